@@ -29,6 +29,8 @@ class Estimate:
     cfo: Tensor | None = None  # [batch], in subcarrier spacings, where it is tracked
     phase: Tensor | None = None  # [batch, symbol], the common phase besides the offset, in radians
     exceeds_span: Tensor | None = None  # bool [batch], on the exact model: the channel seems longer than `taps`
+    moving_channel: Tensor | None = None  # `channel_over_time`, from receivers that follow the channel
+    doppler_hz: Tensor | None = None  # [batch], the greatest Doppler shift that those found
 
     @classmethod
     def from_state(cls, state: State, iterations: Tensor | int, exceeds_span: Tensor | None = None) -> Self:
@@ -56,6 +58,12 @@ class Estimate:
             return parts[0]
         names = [field.name for field in dataclasses.fields(cls) if isinstance(getattr(parts[0], field.name), Tensor)]
         return cls(parts[0].frame, **{name: torch.cat([getattr(part, name) for part in parts]) for name in names})
+
+    @property
+    def channel_over_time(self) -> Tensor:
+        """Complex [batch, rx, tx, subcarrier, symbol]: the channel at each symbol's centre. Its mean is `channel`."""
+        channel = self.channel[..., None] if self.moving_channel is None else self.moving_channel
+        return channel.expand(-1, -1, -1, -1, self.frame.symbols)
 
     @cached_property
     def symbols(self) -> Tensor:

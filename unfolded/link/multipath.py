@@ -1,0 +1,104 @@
+"""A channel's taps as a linear operator, still or moving."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded.link.propagation import convolve, frequency_response, mix
+from unfolded.waveforms import Waveform
+
+
+@dataclass(frozen=True)
+class Multipath:
+    """h(t, l) = Σₖ gainₖ(t)·filterₖ(l), which takes s to r(t) = Σₗ h(t, l)·s(t − l + lead).
+
+    The simulator's terms are paths with fading gains, and a receiver's are basis functions of time with fitted
+    filters. A still channel is one term. Axes of size one broadcast between the two tensors.
+
+    >>> echo = Multipath.still(torch.tensor([[[[1, 0.5j]]]]))
+    >>> echo.apply(torch.ones(1, 1, 3, dtype=torch.complex64)).shape
+    torch.Size([1, 1, 4])
+    """
+
+    filters: Tensor  # [batch, rx, tx, term, tap]
+    gains: Tensor | None = None  # [batch, rx, tx, term, time], at each received sample; None if they are all one
+    lead: int = 0  # taps that come before delay zero
+
+    @classmethod
+    def still(cls, taps: Tensor) -> Self:
+        """From [batch, rx, tx, tap]."""
+        return cls(taps[..., None, :])
+
+    @property
+    def span(self) -> int:
+        return self.filters.shape[-1]
+
+    def apply(self, signal: Tensor) -> Tensor:
+        """[batch, tx, time] to [batch, rx, time]: as many samples as the gains have or, if still, the whole tail."""
+        if self.gains is None:
+            return convolve(signal, self.mean_taps())[..., self.lead :]
+        length = self.gains.shape[-1]
+        size = self._fft_size(signal.shape[-1], length)
+        spectrum = torch.fft.fft(signal, size)[:, None]
+        total = signal.new_zeros(())
+        for taps, gain in zip(self.filters.unbind(-2), self.gains.unbind(-2), strict=True):
+            delayed = torch.fft.ifft(torch.fft.fft(taps, size) * spectrum)
+            total = total + delayed[..., self.lead : self.lead + length] * gain
+        return total.sum(2)
+
+    def adjoint(self, samples: Tensor, length: int) -> Tensor:
+        """The matched filter, [batch, rx, time] to [batch, tx, length]. Samples that are absent count as zero."""
+        time = samples.shape[-1] if self.gains is None else min(samples.shape[-1], self.gains.shape[-1])
+        size = self._fft_size(length, time)
+        samples = samples[..., :time]
+        if self.gains is None:
+            total = mix(torch.fft.fft(self.mean_taps(), size).transpose(1, 2).conj(), torch.fft.fft(samples, size))
+        else:
+            total = samples.new_zeros(())
+            for taps, gain in zip(self.filters.unbind(-2), self.gains.unbind(-2), strict=True):
+                weighted = torch.fft.fft(samples[:, :, None] * gain[..., :time].conj(), size)
+                total = total + weighted * torch.fft.fft(taps, size).conj()
+            total = total.sum(1)
+        return torch.fft.ifft(total).roll(self.lead, -1)[..., :length]
+
+    def mean_taps(self) -> Tensor:
+        """[batch, rx, tx, tap], averaged over all samples."""
+        if self.gains is None:
+            return self.filters[..., 0, :] if self.filters.shape[-2] == 1 else self.filters.sum(-2)
+        return (self.filters * self.gains.mean(-1, keepdim=True)).sum(-2)
+
+    def gains_at(self, times: np.ndarray) -> Tensor:
+        """[batch, rx, tx, term, time] at these samples, which need not be whole; one column if the taps are still."""
+        if self.gains is None:
+            return self.filters.real.new_ones(1, 1, 1, self.filters.shape[-2], 1)
+        last, device = self.gains.shape[-1] - 1, self.gains.device
+        times = np.clip(times, 0, last)
+        earlier = torch.from_numpy(times.astype(np.int64)).to(device)
+        share = torch.from_numpy(times % 1).to(device, self.gains.dtype.to_real())
+        before, after = (self.gains.index_select(-1, index) for index in (earlier, (earlier + 1).clamp_max(last)))
+        return before + share * (after - before)
+
+    def taps_at(self, times: np.ndarray) -> Tensor:
+        """[batch, rx, tx, time, tap] at these samples; one row if the taps are still."""
+        return _combine(self.filters, self.gains_at(times)).mT
+
+    def response_at(self, times: np.ndarray, waveform: Waveform, weights: Tensor | None = None) -> Tensor:
+        """[batch, rx, tx, subcarrier, time]: the DFT of the taps, each times its weight; one column if still."""
+        filters = self.filters if weights is None else self.filters * weights
+        if self.lead:
+            filters = pad(filters, (0, -self.span % waveform.fft_size)).roll(-self.lead, -1)
+        return _combine(frequency_response(filters, waveform), self.gains_at(times))
+
+    def _fft_size(self, sent: int, received: int) -> int:
+        return 16 * next_fast_len(-(-max(sent + self.span - 1, received + self.lead) // 16), real=True)
+
+
+def _combine(filters: Tensor, gains: Tensor) -> Tensor:
+    """Σₖ over [..., term, x] and [..., term, time], as [..., x, time]."""
+    kind = torch.promote_types(filters.dtype, gains.dtype)
+    return filters.mT.to(kind) @ gains.to(kind)
