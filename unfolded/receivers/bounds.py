@@ -2,35 +2,15 @@
 
 import dataclasses
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from unfolded.errors import UnfoldedError
-from unfolded.layers import Combining, Detection, Projection, Remodulation, State
-from unfolded.layers.cancellation import cancellation_for
-from unfolded.layers.exact import tap_equations
-from unfolded.layers.prior import lmmse_taps
+from unfolded.layers import Combining, Detection
 from unfolded.link import Frame, Transmission
-from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.receivers.estimate import Estimate
-from unfolded.receivers.stack import checked_samples
+from unfolded.receivers.genie import Genie
+from unfolded.receivers.oracle import Bound
 
-
-class Bound(nn.Module):
-    """A receiver that is told the channel, the noise level and the frequency offset."""
-
-    def __init__(self, frame: Frame) -> None:
-        super().__init__()
-        self.frame = frame
-
-    def informed_state(self, truth: Transmission) -> State:
-        if not isinstance(truth, Transmission):
-            raise UnfoldedError("a bound needs the truth: pass it all that the simulator returned, not the samples")
-        frame = self.frame
-        samples = shift_frequency(checked_samples(frame, truth.samples), -truth.cfo, frame.waveform)
-        state = State.start(frame, frame.waveform.demodulate(samples, frame.symbols), samples, truth.noise_variance)
-        scale = state.scale[:, None, None, None]
-        return state.replace(channel=truth.channel / scale, taps=truth.taps / scale)
+__all__ = ["Bound", "Genie", "Perfect"]
 
 
 class Perfect(Bound):
@@ -43,36 +23,3 @@ class Perfect(Bound):
     def forward(self, truth: Transmission) -> Estimate:
         estimate = Estimate.from_state(self.readout(self.informed_state(truth)), 0)
         return dataclasses.replace(estimate, channel=truth.channel, taps=truth.taps)
-
-
-class Genie(Bound):
-    """Two bounds in one estimate, both on the exact model.
-
-    The channel is the LMMSE estimate from the true symbols and the true covariance of the taps. The symbols come from
-    soft interference cancellation with the true taps, which is near the optimum but not proven to be it.
-    """
-
-    def __init__(self, frame: Frame, iterations: int = 8) -> None:
-        super().__init__(frame)
-        self.iterations = iterations
-        self.remodulation = Remodulation()
-        self.cancellation = cancellation_for(frame)()
-        self.projection = Projection(softness=1.0)
-
-    def forward(self, truth: Transmission) -> Estimate:
-        state = self.informed_state(truth)
-        taps = self._taps(self.remodulation(state.replace(symbols=truth.symbols)), truth.paths)
-        unknown = self.frame.constellation.energy * self.frame.payload_weight(like=state.noise)
-        state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
-        for _ in range(self.iterations):
-            state = self.projection(self.cancellation(self.remodulation(state)))
-        state = state.replace(taps=taps, channel=frequency_response(taps, self.frame.waveform))
-        return Estimate.from_state(state, self.iterations)
-
-    def _taps(self, state: State, paths: Tensor | None) -> Tensor:
-        assert state.taps is not None
-        span = state.taps.shape[-1]
-        if paths is None:
-            paths = torch.eye(span, device=state.scale.device) * state.scale[:, None, None] / span**0.5
-        paths = paths.double() / state.scale[:, None, None]
-        return lmmse_taps(*tap_equations(state, span), state.noise, paths @ paths.mT)
