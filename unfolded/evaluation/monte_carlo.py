@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.evaluation.statistics import MEASURES, Score, Tally
 from unfolded.link import Simulator, Transmission
-from unfolded.link.metrics import nmse
+from unfolded.link.metrics import channel_error
 from unfolded.receivers import Bound
 from unfolded.receivers.ambiguity import resolve_ambiguity
 from unfolded.receivers.stack import warn_of_long_channel
@@ -97,6 +97,6 @@ def _measure(receiver: nn.Module, sent: Transmission, calibration: bool) -> Tens
         if not estimate.frame.pilots.any():
             estimate = resolve_ambiguity(estimate, sent.channel)
     wrong = (estimate.bits ^ sent.bits).sum(1, dtype=torch.int32)
-    error = nmse(estimate.frame, estimate.channel, sent.channel)
+    error = channel_error(estimate.frame, estimate, sent)
     predicted = torch.sigmoid(-estimate.llr.abs()).sum(1) if calibration else torch.full_like(error, math.nan)
     return torch.stack([values.double() for values in (wrong, error, estimate.iterations, predicted)], dim=1)

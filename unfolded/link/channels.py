@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_name, check_number
+from unfolded.link.frame import Frame
+from unfolded.link.motion import Motion
 from unfolded.link.streams import Stream
 from unfolded.tensors import constant
 
@@ -27,7 +29,7 @@ PROFILES: dict[str, tuple[list[float], list[float]]] = {
 
 
 class Channel(ABC):
-    """Taps as a sum of paths with independent gains, constant over a frame."""
+    """Taps as a sum of paths with independent gains."""
 
     @abstractmethod
     def length(self, sample_rate: float) -> int:
@@ -38,7 +40,19 @@ class Channel(ABC):
         """Real [frames, tap, path]: the taps that each path gives at unit gain."""
 
     def gains(self, shape: tuple[int, ...], stream: Stream) -> Tensor:
+        """Complex [frames, rx, tx, path] of unit power, at the frame's first sample."""
         return stream.complex_normal(*shape)
+
+    def move(self, gains: Tensor, motion: Motion) -> Tensor:
+        """[frames, rx, tx, path, time]: how these gains go on."""
+        return motion.scatter(gains)
+
+    def correlate(self, gains: Tensor) -> Tensor:
+        """Mix the antennas of gains [frames, rx, tx, path, ...], still or moving."""
+        return gains
+
+    def check_link(self, frame: Frame, rx: int, doppler: bool) -> None:  # noqa: B027
+        """Refuse a link that this channel cannot serve."""
 
 
 class FlatRayleigh(Channel):
@@ -56,6 +70,10 @@ class AWGN(FlatRayleigh):
 
     def gains(self, shape: tuple[int, ...], stream: Stream) -> Tensor:
         return self._steering(*shape[1:3], like=stream.like).expand(shape)
+
+    def check_link(self, frame: Frame, rx: int, doppler: bool) -> None:
+        if doppler:
+            raise UnfoldedError("awgn does not fade, so it has no speed or Doppler: use channel=rayleigh, or cfo")
 
     @constant
     def _steering(self, rx: int, tx: int) -> np.ndarray:

@@ -66,11 +66,12 @@ class Multipath:
             total = total.sum(1)
         return torch.fft.ifft(total).roll(self.lead, -1)[..., :length]
 
-    def mean_taps(self) -> Tensor:
-        """[batch, rx, tx, tap], averaged over all samples."""
+    def mean_taps(self, times: np.ndarray | None = None) -> Tensor:
+        """[batch, rx, tx, tap], averaged over these samples or over all."""
         if self.gains is None:
             return self.filters[..., 0, :] if self.filters.shape[-2] == 1 else self.filters.sum(-2)
-        return (self.filters * self.gains.mean(-1, keepdim=True)).sum(-2)
+        gains = self.gains if times is None else self.gains_at(times)
+        return _combine(self.filters, gains.mean(-1, keepdim=True))[..., 0]
 
     def gains_at(self, times: np.ndarray) -> Tensor:
         """[batch, rx, tx, term, time] at these samples, which need not be whole; one column if the taps are still."""

@@ -1,7 +1,7 @@
 """The link from bits to received samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -10,38 +10,30 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.link.channels import Channel, make_channel
 from unfolded.link.frame import Frame, check_frame
-from unfolded.link.propagation import convolve, frequency_response, shift_frequency
+from unfolded.link.motion import Jakes, Motion, doppler_shift
+from unfolded.link.multipath import Multipath
+from unfolded.link.propagation import frequency_response, shift_frequency
+from unfolded.link.replay import Replay, own_multipath
 from unfolded.link.streams import Stream, white_noise
-from unfolded.tensors import as_complex, as_tensor
+from unfolded.link.transmission import Transmission
+from unfolded.tensors import as_tensor
 
 Range = float | Sequence[float]
 """A fixed value, or [low, high] to draw from uniformly for each frame."""
-
-
-@dataclass(frozen=True)
-class Transmission:
-    """Simulated frames. A receiver gets `samples`; the rest is the truth."""
-
-    samples: Tensor  # complex [batch, rx, time], with the channel's tail
-    bits: Tensor  # uint8 [batch, bits]
-    symbols: Tensor  # [batch, tx, subcarrier, symbol], real for OQAM
-    channel: Tensor  # complex [batch, rx, tx, subcarrier], the DFT of the taps
-    taps: Tensor  # complex [batch, rx, tx, tap]
-    noise_variance: Tensor  # [batch], per sample
-    cfo: Tensor  # [batch], in subcarrier spacings
-    paths: Tensor | None = None  # real [batch, tap, path]; times its transpose, the covariance of a link's taps
 
 
 class Simulator(nn.Module):
     """Synthesis, time-domain convolution, frequency offset and noise, on the module's device and precision.
 
     Frame i of a seed and split is always the same, however the frames are batched. Only the noise's scale changes
-    with the SNR.
+    with the SNR. At any speed a frame has the same bits and noise, and starts from the same channel.
 
     Args:
         channel: a name that `make_channel` knows, or a `Channel`.
         rx: receive antennas.
         cfo: the frequency offset in subcarrier spacings, or a range of them.
+        doppler_hz: the greatest Doppler shift, or a range of them. By default the channel is still.
+        speed_kmh: the same as a speed, at the frequency `carrier_hz`.
 
     >>> import unfolded as uf
     >>> Simulator(uf.Frame(uf.OFDM()), "vehb", rx=2)(frames=3, snr_db=10, seed=0).samples.shape
@@ -50,16 +42,43 @@ class Simulator(nn.Module):
 
     anchor: Tensor
 
-    def __init__(self, frame: Frame, channel: str | Channel = "peda", rx: int = 2, cfo: Range = 0.0) -> None:
+    def __init__(
+        self,
+        frame: Frame,
+        channel: str | Channel = "peda",
+        rx: int = 2,
+        cfo: Range = 0.0,
+        *,
+        doppler_hz: Range | None = None,
+        speed_kmh: Range | None = None,
+        carrier_hz: float = 2.5e9,
+    ) -> None:
         super().__init__()
         check_frame("a simulator", frame)
         frame.check_antennas(rx)
         self.frame, self.rx = frame, int(rx)
         self.channel = channel if isinstance(channel, Channel) else make_channel(channel)
         self.cfo = limits("cfo", cfo, frame.waveform.fft_size / 2)
+        self.doppler_hz = doppler_limits(doppler_hz, speed_kmh, carrier_hz, frame.waveform.sample_rate)
+        self.carrier_hz = float(carrier_hz)
+        self.channel.check_link(frame, self.rx, any(self.doppler_hz))
         self.taps = self.channel.length(frame.waveform.sample_rate)
+        fastest = self.doppler_hz[1] / frame.waveform.sample_rate
+        self.jakes = Jakes(frame.length + self.taps - 1, fastest) if fastest else None
         self.block = max(1, min(16, 2**18 // (self.rx * frame.length)))
         self.register_buffer("anchor", torch.zeros(()), persistent=False)
+
+    @property
+    def moves(self) -> bool:
+        """Whether the channel changes within a frame."""
+        return self.channel.moves if isinstance(self.channel, Replay) else self.jakes is not None
+
+    def with_frame(self, frame: Frame) -> Self:
+        """The same link, device and precision for another frame."""
+        other = type(self)(
+            frame, self.channel, self.rx, self.cfo, doppler_hz=self.doppler_hz, carrier_hz=self.carrier_hz
+        )
+        return other.to(self.anchor)
 
     def forward(
         self,
@@ -77,40 +96,59 @@ class Simulator(nn.Module):
         Args:
             split: test, train, validation or prior; different splits never share random numbers.
             bits: [frames, bits] to send in place of random ones.
-            taps: [frames, rx, tx, tap] to apply as they are, in place of the channel model's.
+            taps: [frames, rx, tx, tap] to apply as they are, in place of the channel model's. Taps that move are
+                [frames, rx, tx, time, tap], with a row for each received sample.
         """
         check_count("frames", frames)
         check_count("start", start, 0)
         snr_limits = limits("snr_db", snr_db, 300)
         frame, waveform = self.frame, self.frame.waveform
-        if taps is not None:
-            taps = as_complex(taps).to(self.anchor.device, self.anchor.dtype.to_complex())
-            if taps.ndim != 4 or taps.shape[:3] != (frames, self.rx, frame.tx):
-                raise UnfoldedError(f"taps must be [{frames}, {self.rx}, {frame.tx}, tap], not {list(taps.shape)}")
+        if taps is None and isinstance(self.channel, Replay):
+            taps = self.channel.frames(start, frames)
+        multipath = None if taps is None else own_multipath(taps, frames, self.rx, frame, self.anchor)
         if bits is not None and len(bits) != frames:
             raise UnfoldedError(f"bits must be [{frames}, {frame.bits}], not {list(bits.shape)}")
 
-        length = frame.length + (self.taps if taps is None else taps.shape[-1]) - 1
+        length = frame.length + (self.taps if multipath is None else multipath.span) - 1
         blocks = range(start // self.block, -(-(start + frames) // self.block))
         streams = [Stream(seed, split, block, self.anchor) for block in blocks]
         wanted = slice(start % self.block, start % self.block + frames)
         draws = zip(*map(self._draw, streams), strict=True)
-        drawn_bits, drawn_taps, paths, dice = (torch.cat(parts)[wanted] for parts in draws)
+        drawn_bits, paths, gains, dice = (torch.cat(parts) for parts in draws)
         noise = white_noise(streams, self.block, self.rx, length)[wanted]
-        bits = drawn_bits if bits is None else as_tensor(bits).to(drawn_bits)
-        applied = drawn_taps if taps is None else taps
-        noise_variance = 10 ** (-_between(snr_limits, dice[:, 0]) / 10)
-        cfo = _between(self.cfo, dice[:, 1])
+        bits = drawn_bits[wanted] if bits is None else as_tensor(bits).to(drawn_bits)
+        noise_variance = 10 ** (-_between(snr_limits, dice[wanted, 0]) / 10)
+        cfo = _between(self.cfo, dice[wanted, 1])
+        doppler_hz = torch.zeros_like(cfo) if multipath is None or multipath.gains is None else None
+        if multipath is None and self.jakes is not None:
+            # Motion is drawn last, so that it changes no other random number.
+            moved = zip(*map(self._move, gains.split(self.block), streams), strict=True)
+            gains, doppler_hz = (torch.cat(parts)[wanted] for parts in moved)
+            multipath = Multipath(paths[wanted].mT[:, None, None], gains)
+        elif multipath is None:
+            blocks_of_taps = map(self._still_taps, gains.split(self.block), paths.split(self.block))
+            multipath = Multipath.still(torch.cat(list(blocks_of_taps))[wanted])
 
         symbols = frame.map(bits, self.anchor.dtype)
-        signal = convolve(waveform.modulate(symbols), applied)
+        signal = multipath.apply(waveform.modulate(symbols))
         if any(self.cfo):
             signal = shift_frequency(signal, cfo, waveform)
         deviation = noise_variance.sqrt()[:, None, None, None]
         samples = torch.view_as_complex(noise.mul_(deviation).add_(torch.view_as_real(signal)))
-        channel = frequency_response(applied, waveform)
+        centres = waveform.symbol_times(frame.symbols)
+        mean_taps = multipath.mean_taps(centres)
         return Transmission(
-            samples, bits, symbols, channel, applied, noise_variance, cfo, paths if taps is None else None
+            samples=samples,
+            bits=bits,
+            symbols=symbols,
+            channel=frequency_response(mean_taps, waveform),
+            taps=mean_taps,
+            noise_variance=noise_variance,
+            cfo=cfo,
+            paths=paths[wanted] if taps is None else None,
+            multipath=multipath,
+            doppler_hz=doppler_hz,
+            moving_channel=None if multipath.gains is None else multipath.response_at(centres, waveform),
         )
 
     def check_receiver(self, receiver: object) -> None:
@@ -121,25 +159,52 @@ class Simulator(nn.Module):
             raise UnfoldedError("the receiver and the simulator have different frames: build both from one Frame")
 
     def draw_taps(self, frames: int, stream: Stream) -> tuple[Tensor, Tensor]:
-        """Taps [frames, rx, tx, tap] and the paths that they were made of."""
+        """Taps [frames, rx, tx, tap] at one instant, and the paths that they were made of."""
+        paths, gains = self._draw_paths(frames, stream)
+        return self._still_taps(gains, paths), paths
+
+    def _draw_paths(self, frames: int, stream: Stream) -> tuple[Tensor, Tensor]:
         tx = self.frame.tx
         paths = self.channel.paths(frames, self.frame.waveform.sample_rate, stream) / tx**0.5
-        gains = self.channel.gains((frames, self.rx, tx, paths.shape[-1]), stream)
-        return (gains[..., None, :] * paths[:, None, None]).sum(-1), paths
+        return paths, self.channel.gains((frames, self.rx, tx, paths.shape[-1]), stream)
 
     def _draw(self, stream: Stream) -> tuple[Tensor, ...]:
-        taps, paths = self.draw_taps(self.block, stream)
+        paths, gains = self._draw_paths(self.block, stream)
         bits = stream.bits(self.block, self.frame.bits)
-        return bits, taps, paths, stream.uniform(self.block, 2)
+        return bits, paths, gains, stream.uniform(self.block, 2)
+
+    def _still_taps(self, gains: Tensor, paths: Tensor) -> Tensor:
+        return (self.channel.correlate(gains)[..., None, :] * paths[:, None, None]).sum(-1)
+
+    def _move(self, gains: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
+        """A block's gains over time, and its Doppler shifts."""
+        doppler_hz = _between(self.doppler_hz, stream.uniform(self.block))
+        pace = doppler_hz[:, None, None, None] / self.frame.waveform.sample_rate
+        motion = Motion(cast(Jakes, self.jakes), pace, stream)
+        return self.channel.correlate(self.channel.move(gains, motion)), doppler_hz
 
 
-def limits(key: str, value: Range, largest: float) -> tuple[float, float]:
+def doppler_limits(
+    doppler_hz: Range | None, speed_kmh: Range | None, carrier_hz: float, sample_rate: float
+) -> tuple[float, float]:
+    """The checked ends of the greatest Doppler shift in Hz, however it was given."""
+    check_number("carrier_hz", carrier_hz, 1, 1e15)
+    if doppler_hz is not None and speed_kmh is not None:
+        raise UnfoldedError("doppler_hz and speed_kmh say the same thing: give only one of them")
+    fastest = sample_rate / 8
+    if speed_kmh is None:
+        return limits("doppler_hz", 0 if doppler_hz is None else doppler_hz, fastest, 0)
+    low, high = limits("speed_kmh", speed_kmh, fastest // doppler_shift(1, carrier_hz), 0)
+    return doppler_shift(low, carrier_hz), doppler_shift(high, carrier_hz)
+
+
+def limits(key: str, value: Range, largest: float, least: float | None = None) -> tuple[float, float]:
     """The checked ends of a range."""
     ends = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
     if len(ends) not in (1, 2):
         raise UnfoldedError(f"{key} must be one number or a range [low,high], not {value!r}")
     for end in ends:
-        check_number(key, end, -largest, largest)
+        check_number(key, end, -largest if least is None else least, largest)
     numbers = sorted(float(end) for end in ends)
     return numbers[0], numbers[-1]
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from unfolded.link import Transmission
-from unfolded.link.metrics import nmse
+from unfolded.link.metrics import channel_error
 from unfolded.receivers import Estimate
 from unfolded.receivers.residual import relative_residual
 
@@ -17,7 +17,7 @@ NOISE_KNEE = 0.03  # above 15 dB the weight of the bits stops rising
 
 def channel_loss(estimate: Estimate, truth: Transmission) -> Tensor:
     """The logarithm of the NMSE. It is taken over groups of frames of like SNR, so that bad frames count in full."""
-    errors = nmse(estimate.frame, estimate.channel, truth.channel)[truth.noise_variance.argsort()]
+    errors = channel_error(estimate.frame, estimate, truth)[truth.noise_variance.argsort()]
     return torch.stack([(group.mean() + 1e-9).log() for group in errors.split(8)]).mean()
 
 

@@ -12,7 +12,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.launch import ignore_lightning_warnings
 from unfolded.layers import Bounded
 from unfolded.link import Frame, Simulator, Transmission
-from unfolded.link.metrics import nmse
+from unfolded.link.metrics import channel_error
 from unfolded.link.simulator import limits
 from unfolded.receivers import Estimate, Receiver
 from unfolded.training.losses import stack_loss
@@ -83,7 +83,7 @@ class ReceiverTraining(LightningModule):
         estimates, batch = self.decode("validation", start, count)
         figures = {"val/loss": stack_loss(self.settings.loss, estimates, batch)}
         if isinstance(batch, Transmission):
-            figures["val/nmse"] = nmse(self.receiver.frame, estimates[-1].channel, batch.channel).mean()
+            figures["val/nmse"] = channel_error(self.receiver.frame, estimates[-1], batch).mean()
             figures["val/ber"] = (estimates[-1].bits != batch.bits).float().mean()
         self.log_dict(figures, batch_size=count, sync_dist=True, prog_bar=True)
 
@@ -111,4 +111,4 @@ class ReceiverTraining(LightningModule):
 def _with_constellation(simulator: Simulator, name: str) -> Simulator:
     frame = simulator.frame
     frame = Frame(frame.waveform, None, name, pilots=frame.pilots, pilot_mask=frame.pilot_mask, active=frame.active)
-    return Simulator(frame, simulator.channel, simulator.rx, simulator.cfo).to(simulator.anchor)
+    return simulator.with_frame(frame)
