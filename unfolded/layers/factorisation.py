@@ -50,7 +50,7 @@ class Normalisation(nn.Module):
         # The antenna dimensions that hold no signal tell how much of that power is noise.
         spare = power(state.grid).mean(-1).sum(1, keepdim=True) - power(stream).mean(-1)
         noise = (spare * active).sum(-1, keepdim=True) / (max(rx - 1, 1) * int(frame.active.sum()))
-        if state.noise_given:
+        if state.noise_given or state.least_noise is not None:
             noise = state.noise[:, None, None] * frame.waveform.noise_gain
         signal = torch.maximum(received - noise, received / 16) + tiny(received)
         magnitude = (signal / (frame.constellation.energy * (1 + frame.waveform.leakage))).sqrt()

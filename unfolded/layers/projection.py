@@ -1,9 +1,10 @@
 """Projection onto the constellation."""
 
-from torch import nn
+from torch import Tensor, nn
 
 from unfolded.layers.parameters import Bounded, blend, correction, step_size
 from unfolded.layers.state import State
+from unfolded.tensors import power
 
 
 class Projection(nn.Module):
@@ -25,13 +26,28 @@ class Projection(nn.Module):
     def forward(self, state: State) -> State:
         frame, renewal = state.frame, 1 - self.damping()
         target = blend(state.symbols, state.equalized, self.step())
+        gain = self._gain(state)
+        target = target if gain is None else target / gain
         if self.softness is None:
             symbols, variance = frame.constellation.decide(target), None
         else:
-            symbols, variance = frame.constellation.posterior(target, self.softness() * state.equalized_variance)
+            spread = self.softness() * state.equalized_variance
+            symbols, variance = frame.constellation.posterior(target, spread if gain is None else spread / gain)
             earlier = state.symbol_variance
             if earlier is None:
                 earlier = variance.new_full((), frame.constellation.energy)
             variance = blend(earlier, variance, renewal) * frame.payload_weight(like=variance)
         symbols = frame.with_pilots(blend(state.symbols, symbols, renewal))
         return state.replace(symbols=symbols, symbol_variance=variance)
+
+    def _gain(self, state: State) -> Tensor | None:
+        """What the step scales the symbols by, as unsure decisions fall short of them and the first are zero.
+
+        Two levels do not mind it, but it would move the outer ones of a dense constellation into the next cell.
+        """
+        constellation, step = state.frame.constellation, self.step()
+        if constellation.axis_bits == 1 or (isinstance(step, float) and step == 1):
+            return None
+        if state.symbol_variance is None:
+            return 1 + (step - 1) * (power(state.symbols) == 0).to(state.noise.dtype)
+        return 1 + (step - 1) * (state.symbol_variance / constellation.energy).clamp_max(1)

@@ -23,7 +23,7 @@ class State:
     samples: Tensor | None  # [batch, rx, time], unless the receiver was given a grid
     scale: Tensor  # [batch], what the input was divided by
     noise: Tensor  # σ² per sample, [batch]
-    noise_given: bool  # the caller passed it, so steps leave it alone
+    noise_given: bool  # steps leave it alone, as the bounds need
 
     channel: Tensor  # H, [batch, rx, tx, subcarrier]
     pilot_channel: Tensor  # H from the pilots alone
@@ -37,6 +37,7 @@ class State:
     virtual: Tensor  # C, the symbols with their interference, per point
     symbol_variance: Tensor | None = None  # E|error|² of soft decisions, per point
 
+    least_noise: Tensor | None = None  # [batch], the caller's σ²; `noise` also holds what the model leaves out
     taps: Tensor | None = None  # h, [batch, rx, tx, tap]
     cfo: Tensor | None = None  # [batch], the offset removed so far, in subcarrier spacings
     phase: Tensor | None = None  # [batch, symbol], the common phase removed besides, in radians
@@ -79,8 +80,14 @@ class State:
         return dataclasses.replace(self, **changes)
 
     def with_noise(self, noise: Tensor) -> Self:
-        """Take a new estimate of the noise variance, unless the caller gave the true one."""
-        return self if self.noise_given else self.replace(noise=floored(noise))
+        """Take a new estimate of the noise variance, but none below the caller's."""
+        if self.noise_given:
+            return self
+        return self.replace(noise=floored(noise) if self.least_noise is None else noise.maximum(self.least_noise))
+
+    def with_noise_as_floor(self) -> Self:
+        """Let steps raise a given noise variance. Held to the true one, they take the model's error for signal."""
+        return self.replace(noise_given=False, least_noise=self.noise) if self.noise_given else self
 
     def doubt(self) -> Tensor:
         """Per subcarrier: the mean slope of the last soft projection, from 0 for sure decisions to 1 for guesses."""

@@ -43,7 +43,9 @@ class Estimate:
             channel=state.channel * scale,
             equalized=state.equalized,
             variance=state.equalized_variance,
-            noise_variance=state.noise * state.scale * state.scale,
+            noise_variance=(state.noise if state.least_noise is None else state.least_noise)
+            * state.scale
+            * state.scale,
             iterations=iterations,
             taps=None if state.taps is None else state.taps * scale,
             cfo=state.cfo,

@@ -54,7 +54,8 @@ class Receiver(nn.Module):
     def forward(self, samples: Tensor, noise_variance: Tensor | float | None = None) -> Estimate:
         """Decode complex samples [batch, rx, time] that start with the frame.
 
-        The noise variance per sample, a number or [batch], is estimated unless it is given.
+        The noise variance per sample, a number or [batch], is estimated. One that is given is reported as it is, and
+        is the least that the steps assume.
         """
         return self._decode(checked_samples(self.frame, samples), noise_variance)
 
@@ -118,7 +119,7 @@ class Receiver(nn.Module):
             state = State.start(self.frame, signal, None, noise)
         else:
             state = State.start(self.frame, self.frame.waveform.demodulate(signal, self.frame.symbols), signal, noise)
-        return self.initialiser(self.acquisition(state))
+        return self.initialiser(self.acquisition(state.with_noise_as_floor()))
 
     def _advance(self, layer: nn.Module, state: State, done: Tensor, count: Tensor) -> tuple[State, Tensor, Tensor]:
         """One layer for the frames that have not converged."""

@@ -268,11 +268,9 @@ extern "C" void decode(const Link* link, int64 frames, int64 rx, int64 layers, d
         const real scale = receiver.start(grid + frame * 2 * rx * points, estimate);
         iterations[frame] = receiver.iterate(layers, tolerance);
         receiver.detection();
-        const real level = at_least(noise_given ? noise[frame] / scale / scale
-                                    : rx > 1    ? receiver.noise_from_spare_antennas()
-                                                : receiver.noise_from_symbols(),
-                                    receiver.variance_floor);
+        const real least = at_least(noise_given ? noise[frame] / scale / scale : real(0), receiver.variance_floor);
+        const real level = at_least(rx > 1 ? receiver.noise_from_spare_antennas() : receiver.noise_from_symbols(), least);
         receiver.finish(scale, level, estimate, equalized + frame * (OQAM ? 1 : 2) * points, variance + frame * M);
-        noise[frame] = level * scale * scale;
+        noise[frame] = (noise_given ? least : level) * scale * scale;
     }
 }
