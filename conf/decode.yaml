@@ -5,6 +5,7 @@ defaults:
   - _self_
   - waveform: fbmc
   - receiver: informed
+  - standard: null
 
 verb: decode
 input: null  # a recording, or [a,b] with one file per antenna

@@ -1,16 +1,19 @@
 defaults:
   - common
   - link
+  - fading
   - receiving
   - _self_
   - waveform: fbmc
   - channel: peda
   - receiver: null
+  - standard: null
   - experiment: null
 
 verb: evaluate
 receivers: null  # the paper's four: training, blind, informed, perfect
 waveforms: null  # several on one plot, as [ofdm,fbmc]
+speeds_kmh: null  # several on one plot, as [0,30,120,300]
 rx: 2
 cfo: 0.0
 snr_db: [0, 5, 10, 15, 20, 25, 30]

@@ -1,9 +1,11 @@
 defaults:
   - common
   - link
+  - fading
   - _self_
   - waveform: fbmc
   - channel: peda
+  - standard: null
 
 verb: simulate
 rx: 2

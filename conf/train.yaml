@@ -1,11 +1,13 @@
 defaults:
   - common
   - link
+  - fading
   - receiving
   - _self_
   - waveform: fbmc
   - channel: peda
   - receiver: unfolded
+  - standard: null
 
 verb: train
 rx: null  # 2, or as in the input

@@ -79,7 +79,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(command, message, capsys):
     "choice",
     [
         *(f"{group}={name}" for group in ("waveform", "experiment", "receiver") for name in options(group)),
-        *(f"channel={name} receiver=informed" for name in options("channel") if name != "custom"),
+        *(f"channel={name} receiver=informed" for name in options("channel") if name not in ("custom", "file")),
         "channel=custom channel.delays_ns=[0,900] channel.powers_db=[0,-3] precision=double",
     ],
 )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import math
 from functools import partial
 from pathlib import Path
@@ -18,26 +17,30 @@ from unfolded.cli.job import (
     Config,
     as_list,
     check_memory,
+    checksums,
     choose_device,
     claim_output,
     group_option,
     resolved,
+    standard,
     typed_keys,
 )
-from unfolded.cli.link import build_frame, build_simulator, frame_bytes
+from unfolded.cli.link import build_frame, build_simulator, frame_bytes, link_files
 from unfolded.cli.receivers import build_receivers, tune, weight_files
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.evaluation import evaluate
 from unfolded.evaluation.plots import QUANTITIES, plot
-from unfolded.io.results import read_results, save_figure, write_table
+from unfolded.io.results import STILL, read_results, save_figure, write_table
 from unfolded.io.weights import read_config
 from unfolded.launch import external_rank, hardware, ignore_lightning_warnings, plain_lightning, start_method
 from unfolded.link import Simulator
+from unfolded.link.motion import doppler_shift
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
 
-Links = dict[str, tuple[Simulator, dict[str, nn.Module]]]
+Links = dict[str, tuple[list[Simulator], dict[str, nn.Module]]]
+"""For each waveform, a simulator at each speed, and the receivers."""
 Rows = list[dict[str, Any]]
 
 PAPER_RECEIVERS = ["training", "blind", "informed", "perfect"]
@@ -52,8 +55,8 @@ def run(hydra_config: DictConfig) -> None:
     machines = hardware(device, config["devices"], config["nodes"])
     config["snr_db"] = _checked_points(config)
     links = _build_links(config, device)
-    config["checksums"] = _checksums(config)
-    out = claim_output(config, RESULTS, free=("snr_db", "devices", "batch"))
+    config["checksums"] = checksums({"weights": weight_files(config)} | link_files(config))
+    out = claim_output(config, RESULTS, free=("snr_db", "speeds_kmh", "devices", "batch"))
     table = out / "results.csv"
     finished = read_results(table) if config["resume"] and table.exists() else []
 
@@ -69,8 +72,10 @@ def run(hydra_config: DictConfig) -> None:
     if not external_rank():
         rows = read_results(table)
         print(_format(rows))
+        speeds, levels = (len(_values(rows, column)) for column in ("speed_kmh", "snr_db"))
+        x = "speed_kmh" if speeds >= max(levels, 2) else "snr_db"
         for quantity in QUANTITIES:
-            save_figure(plot(rows, [quantity], _title(config, rows)), out / quantity)
+            save_figure(plot(rows, [quantity], _title(config, rows, x), x), out / quantity)
         print(f"wrote {table} and the plots beside it")
 
 
@@ -88,11 +93,18 @@ def _checked_points(config: Config) -> list[float]:
     return list(dict.fromkeys(points))
 
 
-def _checksums(config: Config) -> dict[str, str]:
-    """Of the files that the run reads, so that a resumed curve cannot mix two versions of one."""
-    files = {"weights": weight_files(config), "frame.file": as_list(config["frame"]["file"])}
-    contents = {key: b"".join(Path(str(path)).read_bytes() for path in paths) for key, paths in files.items() if paths}
-    return {key: hashlib.sha256(content).hexdigest() for key, content in contents.items()}
+def _speeds(config: Config) -> list[Config]:
+    """What each speed to run changes in the config."""
+    if config["speeds_kmh"] is None:
+        return [{}]
+    if config["speed_kmh"] is not None or config["doppler_hz"] is not None:
+        raise UnfoldedError("speeds_kmh takes the place of speed_kmh and doppler_hz: give only one of the three")
+    speeds = as_list(config["speeds_kmh"])
+    if not speeds:
+        raise UnfoldedError("speeds_kmh is empty: give a list such as [0,30,120]")
+    for speed in speeds:
+        check_number("speeds_kmh", speed, 0)
+    return [{"speed_kmh": speed} for speed in dict.fromkeys(speeds)]
 
 
 def _waveforms(config: Config) -> dict[str, Config]:
@@ -121,15 +133,17 @@ def _build_links(config: Config, device: torch.device) -> Links:
         files = [path for path in weight_files(config) if read_config(path)["waveform"].get("name") not in others]
         own = config | {"waveform": waveform} | ({"weights": files} if weight_files(config) else {})
         frame = build_frame(own)
-        simulator = build_simulator(own, frame, device)
-        check_memory(frame_bytes(simulator) * min(config["batch"] or 1, config["frames"]), device, "lower batch")
+        simulators = [build_simulator(own | speed, frame, device) for speed in _speeds(config)]
+        check_memory(
+            max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"
+        )
         receivers = build_receivers(own, frame, names)
-        frames = config["frames"] * len(config["snr_db"]) // (config["devices"] * config["nodes"])
+        frames = config["frames"] * len(config["snr_db"]) * len(simulators) // (config["devices"] * config["nodes"])
         if config["errors"] is not None:
             frames = min(frames, SURE_FRAMES)
         for receiver in receivers.values():
-            tune(receiver, config["compiled"], frames, simulator.rx, device)
-        links[name] = simulator, receivers
+            tune(receiver, config["compiled"], frames, simulators[0].rx, device)
+        links[name] = simulators, receivers
     return links
 
 
@@ -141,14 +155,21 @@ def _run_points(
     if fabric is not None:
         ignore_lightning_warnings()
         device, rows = fabric.device, fabric.broadcast(rows)
-    done = {(row["waveform"], row["snr_db"]) for row in rows}
-    points = [(name, snr_db) for name in links for snr_db in config["snr_db"] if (name, snr_db) not in done]
+    done = {_point(row) for row in rows}
+    points: list[tuple[Simulator, dict[str, Any]]] = [
+        (simulator, {"waveform": name, "snr_db": float(snr_db)} | _motion(simulator))
+        for name, (simulators, _) in links.items()
+        for simulator in simulators
+        for snr_db in config["snr_db"]
+    ]
+    points = [(simulator, point) for simulator, point in points if _point(point) not in done]
     frames, hidden = config["frames"], not (leader and config["progress"])
     options = {key: config[key] for key in ("errors", "calibration", "batch")}
     with tqdm(total=len(points) * frames, unit="frame", leave=False, disable=hidden, mininterval=0.5) as bar:
-        for name, snr_db in points:
-            bar.set_description(f"{name} {snr_db:g} dB")
-            simulator, receivers = links[name]
+        for simulator, point in points:
+            name, snr_db = point["waveform"], point["snr_db"]
+            bar.set_description(f"{name} {snr_db:g} dB" + f" {point['speed_kmh']:g} km/h" * (point["speed_kmh"] > 0))
+            receivers = links[name][1]
             for module in (simulator, *receivers.values()):
                 module.to(device, simulator.anchor.dtype).eval()
             scores = evaluate(
@@ -162,28 +183,70 @@ def _run_points(
                 "seed": config["seed"],
             }
             for receiver, score in scores.items():
-                point = {"waveform": name, "channel": config["channel"]["name"], "receiver": receiver}
-                rows.append(point | {"snr_db": float(snr_db)} | dataclasses.asdict(score) | link)
+                names = {"waveform": name, "channel": config["channel"]["name"], "receiver": receiver}
+                rows.append(names | {"snr_db": snr_db} | dataclasses.asdict(score) | link | point)
             bar.update(frames - rows[-1]["frames"])
             if leader:
                 write_table(table, rows)
 
 
-def _title(config: Config, rows: Rows) -> str:
+def _motion(simulator: Simulator) -> dict[str, float]:
+    """The columns that say how the channel moved. Of moving taps from a file nothing is known."""
+    low, high = simulator.doppler_hz
+    if simulator.moves and not high:
+        return dict.fromkeys(STILL, math.nan)
+    speed_kmh = round(high / doppler_shift(1, simulator.carrier_hz), 9)
+    return {"speed_kmh": speed_kmh, "doppler_hz": high, "doppler_low_hz": low}
+
+
+def _point(row: dict[str, Any]) -> tuple[str, float, str]:
+    return row["waveform"], row["snr_db"], str(row["speed_kmh"])  # as text, NaN equals itself
+
+
+def _values(rows: Rows, column: str) -> set[str]:
+    return {str(row[column]) for row in rows}
+
+
+def _title(config: Config, rows: Rows, x: str) -> str:
     first = rows[0]
     waveform = [first["waveform"].upper()] if len({row["waveform"] for row in rows}) == 1 else []
     offset = [f"offset {config['cfo']}"] if config["cfo"] else []
     link = [first["channel"], f"{first['tx']}×{first['rx']}", first["constellation"].upper()]
-    return ", ".join([*waveform, *link, *offset])
+    size = [f"{config['waveform']['subcarriers']} subcarriers"] if standard() else []
+    details = [f"correlated {end}" for end in ("rx", "tx") if config[f"{end}_correlation"]]
+    if "delay_spread_ns" in config["channel"]:
+        link[0] += f" {config['channel']['delay_spread_ns']} ns"
+    if config["rician_k_db"] is not None:
+        details.append(f"K {config['rician_k_db']:g} dB")
+    if x != "snr_db" and len(_values(rows, "snr_db")) == 1:
+        details.append(f"{first['snr_db']:g} dB")
+    if len(_values(rows, "speed_kmh")) > 1:
+        details.append(f"{config['carrier_hz'] / 1e9:g} GHz")
+    elif first["doppler_hz"]:
+        details.append(_describe_motion(first))
+    return "\n".join(", ".join(line) for line in ([*waveform, *size, *link, *offset], details) if line)
+
+
+def _describe_motion(row: dict[str, Any]) -> str:
+    low, high, speed = row["doppler_low_hz"], row["doppler_hz"], row["speed_kmh"]
+    if math.isnan(high):
+        return "moving"
+    if low == high:
+        return f"{speed:.4g} km/h (Doppler {high:.4g} Hz)"
+    return f"{speed * low / high:.4g} to {speed:.4g} km/h (Doppler up to {high:.4g} Hz)"
 
 
 def _format(rows: Rows) -> str:
     width = max(8, *(len(row["receiver"]) for row in rows))
-    lines = [f"waveform  SNR dB  {'receiver':<{width}}   frames  NMSE dB       BER  95% interval         iterations"]
+    moving = any(row["speed_kmh"] > 0 for row in rows)
+    point = "waveform  SNR dB  " + "  km/h  " * moving
+    lines = [f"{point}{'receiver':<{width}}   frames  NMSE dB       BER  95% interval         iterations"]
     for row in rows:
         nmse = "" if math.isnan(row["nmse_db"]) else f"{row['nmse_db']:.2f}"
+        speed = "<" * (row["doppler_low_hz"] < row["doppler_hz"]) + f"{row['speed_kmh']:.4g}"
+        point = f"{row['waveform']:<8}  {row['snr_db']:>6g}  " + f"{speed:>6}  " * moving
         lines.append(
-            f"{row['waveform']:<8}  {row['snr_db']:>6g}  {row['receiver']:<{width}}  {row['frames']:>7}  {nmse:>7}  "
+            f"{point}{row['receiver']:<{width}}  {row['frames']:>7}  {nmse:>7}  "
             f"{row['ber']:.2e}  {row['ber_low']:.1e} to {row['ber_high']:.1e}  {row['iterations']:>11.1f}"
         )
     return "\n".join(lines)

@@ -1,7 +1,8 @@
 """What every verb does first: check its keys, pick the device and claim its output folder."""
 
+import hashlib
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -25,13 +26,28 @@ FREE_ON_RESUME = ("out", "resume", "overwrite", "progress", "device", "nodes")
 def resolved(config: DictConfig) -> Config:
     """The config as plain data. Keys that `+key=` slipped past Hydra, and switches that are not bool, are refused."""
     plain = cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    _check_keys(plain, cast(Config, OmegaConf.to_container(hydra.compose(plain["verb"]))), plain["verb"])
+    _check_keys(plain, _defaults(plain["verb"]), plain["verb"])
+    if standard() and {plain["waveform"]["name"], *as_list(plain.get("waveforms"))} != {"ofdm"}:
+        raise UnfoldedError(
+            f"standard={standard()} is an OFDM frame: for another waveform, set the sizes by their keys"
+        )
     if plain["out"] in (None, ""):
         raise UnfoldedError("out must name a folder")
     settings = HydraConfig.get()
     if settings.mode == RunMode.MULTIRUN:
         plain["out"] = str(Path(str(plain["out"])) / str(settings.sweep.subdir))
     return plain
+
+
+def standard() -> str | None:
+    """The chosen preset of sizes."""
+    return HydraConfig.get().runtime.choices.get("standard")
+
+
+def checksums(files: Mapping[str, Any]) -> dict[str, str]:
+    """Of the files that each key names, so that a resumed run cannot mix two versions of one."""
+    paths = {key: [Path(str(path)) for path in as_list(named)] for key, named in files.items() if named}
+    return {key: hashlib.sha256(b"".join(map(Path.read_bytes, own))).hexdigest() for key, own in paths.items()}
 
 
 def typed_keys() -> set[str]:
@@ -91,9 +107,9 @@ def claim_output(
         record = out / f"config.{config['verb']}.yaml"
     earlier = _earlier(config, results)
     if earlier and config.get("resume"):
-        before = _read(record)
+        before = _read(record)  # a key that its release did not have ran at the default
         fixed = {key: value for key, value in config.items() if key not in (*FREE_ON_RESUME, *free)}
-        changed = _changed_keys(before, fixed)
+        changed = _changed_keys(_defaults(config["verb"]) | before, fixed) if before else []
         if changed or not before:
             cause = f"had another {changed[0]}" if changed else f"has lost its {record.name}"
             raise UnfoldedError(f"the run in {out} {cause}: resume with the keys it began with, or choose another out")
@@ -114,12 +130,16 @@ def refuse_overwriting(config: Config, results: Sequence[str]) -> None:
         raise UnfoldedError(f"{earlier[0]} exists: choose another out, or set {resume}overwrite=true to replace it")
 
 
+def _defaults(verb: str) -> Config:
+    return cast(Config, OmegaConf.to_container(hydra.compose(verb)))
+
+
 def _earlier(config: Config, results: Sequence[str]) -> list[Path]:
     return [path for pattern in results for path in sorted(Path(str(config["out"])).glob(pattern))]
 
 
 def _changed_keys(before: Config, now: Config) -> list[str]:
-    """A key that an earlier release did not have counts as unchanged."""
+    """A key that `before` lacks counts as unchanged."""
     changed = []
     for key, value in now.items():
         earlier = before.get(key, value)

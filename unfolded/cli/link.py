@@ -10,11 +10,14 @@ from hydra.utils import instantiate
 from unfolded.cli.job import Config, check_memory
 from unfolded.errors import UnfoldedError, check_name, check_number
 from unfolded.io.recordings import read_arrays
-from unfolded.link import Frame, Simulator, make_channel
+from unfolded.io.recordings.companions import read_companions
+from unfolded.link import Channel, Fading, Frame, Replay, Simulator, make_channel
 from unfolded.waveforms import Waveform
 
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
 LAYOUT = ("pilots", "pilot_mask", "active")  # the arrays that describe a frame
+MOTION = ("doppler_hz", "speed_kmh", "carrier_hz")
+FADING = ("rician_k_db", "rx_correlation", "tx_correlation")
 MAX_SUBCARRIERS = 2**16
 TOO_LARGE = "lower rx, frame.symbols or waveform.subcarriers"
 WORKING_COPIES = 8  # tensors of a frame's size that are alive at once while it is simulated and decoded
@@ -50,21 +53,50 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     return Frame(waveform, constellation=config["constellation"], tx=config["tx"], **options)
 
 
+def build_channel(config: Config) -> Channel:
+    spec = dict(config["channel"])
+    name = spec.pop("name")
+    if "_target_" in spec:
+        channel = instantiate(spec, _convert_="all")
+    elif spec.keys() == {"file"}:
+        channel = _read_channel(spec["file"])
+    elif spec.keys() <= {"delay_spread_ns"}:
+        channel = make_channel(name, **spec)
+    else:
+        raise UnfoldedError(f"channel={name} takes no such keys: use channel=custom for your own paths")
+    fading = {key: config[key] for key in FADING if config[key] is not None}
+    return Fading(channel, **fading) if fading else channel
+
+
+def link_files(config: Config) -> dict[str, Any]:
+    """The keys of the link that may name a file."""
+    return {f"{group}.file": config[group].get("file") for group in ("frame", "channel")}
+
+
+def _read_channel(path: object) -> Replay:
+    if not isinstance(path, str) or not path:
+        raise UnfoldedError("channel=file needs the one file that has your taps: set channel.file=FILE")
+    arrays = read_companions(Path(path), ["taps"], lone="taps")
+    if "taps" not in arrays:
+        raise UnfoldedError(f"{path} has no array called taps: save it as taps [frame, rx, tx, tap]")
+    return Replay(arrays["taps"], f"the taps in {path}")
+
+
 def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simulator:
     """The link of the config, on the CPU: whoever runs it moves it, as a worker has a device of its own."""
     check_name("precision", config["precision"], PRECISIONS)
-    spec = {key: value for key, value in config["channel"].items() if key != "name"}
-    channel = instantiate(spec, _convert_="all") if "_target_" in spec else make_channel(config["channel"]["name"])
-    if spec and "_target_" not in spec:
-        raise UnfoldedError(f"channel={config['channel']['name']} takes no keys: use channel=custom for your own paths")
-    simulator = Simulator(frame, channel, config["rx"], config["cfo"]).to(PRECISIONS[config["precision"]])
+    motion = {key: config[key] for key in MOTION}
+    simulator = Simulator(frame, build_channel(config), config["rx"], config["cfo"], **motion)
+    simulator.to(PRECISIONS[config["precision"]])
     check_memory(frame_bytes(simulator), device, TOO_LARGE)
     return simulator
 
 
 def frame_bytes(simulator: Simulator) -> int:
     """Roughly the memory that it takes to simulate and decode one frame."""
-    return decoding_bytes(simulator.frame, simulator.rx, simulator.anchor.dtype, simulator.taps)
+    frame, precision = simulator.frame, simulator.anchor.dtype
+    gains = simulator.moving_gains * (frame.length + simulator.taps) * 2 * precision.itemsize
+    return decoding_bytes(frame, simulator.rx, precision, simulator.taps) + 2 * gains
 
 
 def decoding_bytes(frame: Frame, rx: int, precision: torch.dtype, tail: int = 0) -> int:

@@ -31,12 +31,13 @@ def run(hydra_config: DictConfig) -> None:
     out = claim_output(config, [f"frames.{config['format']}*", *truth])
 
     batch = default_batch(simulator)
-    parts: dict[str, list[np.ndarray]] = {name: [] for name in FIELDS}
+    fields = [*FIELDS, *["channel_over_time"] * simulator.moves, *["doppler_hz"] * any(simulator.doppler_hz)]
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in fields}
     for start in range(0, frames, batch):
         sent = simulator(min(batch, frames - start), config["snr_db"], config["seed"], start=start)
-        for name in FIELDS:
+        for name in fields:
             parts[name].append(getattr(sent, name).numpy(force=True))
-    arrays = {name: np.concatenate(parts.pop(name)) for name in FIELDS}
+    arrays = {name: np.concatenate(parts.pop(name)) for name in fields}
     layout = {name: getattr(frame, name) for name in LAYOUT}
     samples, extras = arrays.pop("samples"), layout | {"format_version": np.array(FORMAT_VERSION)}
     if config["format"] not in BATCHED_FORMATS:
@@ -49,14 +50,15 @@ def run(hydra_config: DictConfig) -> None:
 
 
 def _check_size(format: str, frames: int, simulator: Simulator) -> int:
-    """The bytes of the samples. What `decode` could not read back is refused before any of it is made."""
+    """The bytes of the largest array. What `decode` could not read back is refused before any of it is made."""
     frame, number = simulator.frame, simulator.anchor.element_size()
     values = 2 * simulator.rx * (frame.length + simulator.taps)
     symbols = frame.tx * frame.subcarriers * frame.symbols * (1 if frame.waveform.real else 2)
     channels = 2 * simulator.rx * frame.tx * (frame.subcarriers + simulator.taps)
-    parts = [values * number, symbols * number, frame.bits, channels * number]
+    over_time = 2 * simulator.rx * frame.tx * frame.subcarriers * frame.symbols * simulator.moves
+    parts = [values * number, symbols * number, frame.bits, channels * number, over_time * number]
     what = f"a {format} file of {frames} frames"
     check_size(what, frames * (sum(parts) if format == "mat" else max(parts)), fix="lower frames")
     if format == "csv":
         check_size(what, frames * values * (2 * number + 9), TEXT_LIMIT, "lower frames, or choose another format")
-    return frames * parts[0]
+    return frames * max(parts[0], parts[-1])

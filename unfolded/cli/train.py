@@ -8,8 +8,8 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from unfolded.cli.decode_input import describe_frame, open_input
-from unfolded.cli.job import Config, check_memory, choose_device, claim_output, resolved
-from unfolded.cli.link import build_frame, build_simulator, frame_bytes
+from unfolded.cli.job import Config, check_memory, checksums, choose_device, claim_output, resolved
+from unfolded.cli.link import FADING, MOTION, build_frame, build_simulator, frame_bytes, link_files
 from unfolded.cli.receivers import SHIPPED, UNTRAINED, build_receivers, weight_files
 from unfolded.errors import UnfoldedError
 from unfolded.io.weights import ANY_CONSTELLATION, read_config, save_weights
@@ -33,6 +33,8 @@ def run(hydra_config: DictConfig) -> None:
     if config["rx"] is None:
         config["rx"] = DEFAULT_RX if recorded is None else recorded.shape[1]
     simulator = build_simulator(config, frame, device)
+    if recorded is not None and (simulator.moves or any(config[key] is not None for key in FADING)):
+        raise UnfoldedError("input has its own channel: leave out the speed, Doppler, Rician factor and correlation")
     source = simulator if recorded is None else recorded.to(simulator.anchor.dtype.to_complex())
 
     torch.manual_seed(settings.seed)  # for the first weights of a user's own steps
@@ -42,11 +44,13 @@ def run(hydra_config: DictConfig) -> None:
     assert isinstance(receiver, Receiver)
     check_memory(frame_bytes(simulator) * settings.batch * len(receiver.layers), device, "lower training.batch")
 
-    link = {"channel": config["channel"], "cfo": config["cfo"]} if recorded is None else {}
+    keys = [key for key in ("channel", "cfo", *MOTION, *FADING) if config[key] is not None]
+    link = {key: config[key] for key in keys} if recorded is None else {}
     notes: Config = {"training": dataclasses.asdict(settings) | link | {"rx": config["rx"], "tx": frame.tx}}
     general = (read_config(path)["constellation"] == ANY_CONSTELLATION for path in weight_files(config))
     if settings.constellations or start == SHIPPED or any(general):
         notes["constellation"] = ANY_CONSTELLATION
+    config["checksums"] = checksums(link_files(config))
     out = claim_output(config, [WEIGHTS, CHECKPOINT], spared=[WEIGHTS])
     save = partial(save_weights, path=out / WEIGHTS, receiver_name=name, **notes)
     machines = {key: config[key] for key in ("devices", "nodes", "progress", "resume")}

@@ -83,7 +83,8 @@ def evaluate(
 
 def default_batch(simulator: Simulator) -> int:
     """Whole blocks of the simulator, as many as suit the device."""
-    fitting = chunk_frames(simulator.rx * simulator.frame.length, simulator.anchor.device)
+    signals = simulator.rx + simulator.moving_gains // 8  # a gain is held once, and a signal in many copies
+    fitting = chunk_frames(signals * simulator.frame.length, simulator.anchor.device)
     return simulator.block * 2 ** max(0, round(math.log2(fitting / simulator.block)))
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 TEXT_COLUMNS = ("waveform", "channel", "receiver", "constellation")
 COUNT_COLUMNS = ("frames", "bits", "bit_errors", "frame_errors", "tx", "rx", "seed")
+STILL = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # what a table without these columns ran at
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -35,7 +36,8 @@ def read_results(path: str | Path) -> list[dict[str, Any]]:
         with Path(path).open(newline="", encoding="utf-8-sig") as file:
             rows = list(csv.DictReader(file))
         if all(int(row.pop("format_version")) <= FORMAT_VERSION for row in rows):
-            return [{key: _parse(key, text) for key, text in row.items()} for row in rows]
+            parsed = [{key: _parse(key, text) for key, text in row.items()} for row in rows]
+            return [row | {key: value for key, value in STILL.items() if key not in row} for row in parsed]
     except (KeyError, TypeError, ValueError, csv.Error) as error:
         raise UnfoldedError(f"{path} is not as unfolded evaluate wrote it: restore it, or run again") from error
     raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")

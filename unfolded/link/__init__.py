@@ -1,8 +1,24 @@
 """Constellations, frames, channels and the simulator."""
 
-from unfolded.link.channels import Channel, DelayProfile, make_channel
+from unfolded.link.channels import Channel, DelayProfile, Fading, make_channel
 from unfolded.link.constellation import Constellation
 from unfolded.link.frame import Frame
-from unfolded.link.simulator import Simulator, Transmission
+from unfolded.link.multipath import Multipath
+from unfolded.link.replay import Replay
+from unfolded.link.simulator import Simulator
+from unfolded.link.standards import standard_frame
+from unfolded.link.transmission import Transmission
 
-__all__ = ["Channel", "Constellation", "DelayProfile", "Frame", "Simulator", "Transmission", "make_channel"]
+__all__ = [
+    "Channel",
+    "Constellation",
+    "DelayProfile",
+    "Fading",
+    "Frame",
+    "Multipath",
+    "Replay",
+    "Simulator",
+    "Transmission",
+    "make_channel",
+    "standard_frame",
+]

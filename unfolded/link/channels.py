@@ -3,33 +3,29 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_name, check_number
+from unfolded.link.antennas import checked_correlation, correlation_root
 from unfolded.link.frame import Frame
 from unfolded.link.motion import Motion
+from unfolded.link.profiles import PROFILES, TDL, TDL_LINE_OF_SIGHT_DB
 from unfolded.link.streams import Stream
-from unfolded.tensors import constant
+from unfolded.tensors import constant, phasor
 
 LEAD = 4  # taps before the first path and after the last, which hold the skirts of the sinc
-
-# Delays in ns and powers in dB, from ITU-R M.1225 and 3GPP TS 36.104.
-PROFILES: dict[str, tuple[list[float], list[float]]] = {
-    "peda": ([0, 110, 190, 410], [0, -9.7, -19.2, -22.8]),
-    "pedb": ([0, 200, 800, 1200, 2300, 3700], [0, -0.9, -4.9, -8, -7.8, -23.9]),
-    "veha": ([0, 310, 710, 1090, 1730, 2510], [0, -1, -9, -10, -15, -20]),
-    "vehb": ([0, 300, 8900, 12900, 17100, 20000], [-2.5, 0, -12.8, -10, -25.2, -16]),
-    "epa": ([0, 30, 70, 90, 110, 190, 410], [0, -1, -2, -3, -8, -17.2, -20.8]),
-    "eva": ([0, 30, 150, 310, 370, 710, 1090, 1730, 2510], [0, -1.5, -1.4, -3.6, -0.6, -9.1, -7, -12, -16.9]),
-    "etu": ([0, 50, 120, 200, 230, 500, 1600, 2300, 5000], [-1, -1, -1, 0, 0, 0, -3, -5, -7]),
-}
+LINE_OF_SIGHT_DOPPLER = 0.7  # of the greatest shift, as in TR 38.901
+DELAY_SPREAD_NS = 100
 
 
 class Channel(ABC):
     """Taps as a sum of paths with independent gains."""
+
+    fades = True  # whether the gains are random, and so can move and be correlated
 
     @abstractmethod
     def length(self, sample_rate: float) -> int:
@@ -51,7 +47,7 @@ class Channel(ABC):
         """Mix the antennas of gains [frames, rx, tx, path, ...], still or moving."""
         return gains
 
-    def check_link(self, frame: Frame, rx: int, doppler: bool) -> None:  # noqa: B027
+    def check_link(self, frame: Frame, rx: int) -> None:  # noqa: B027
         """Refuse a link that this channel cannot serve."""
 
 
@@ -68,12 +64,10 @@ class FlatRayleigh(Channel):
 class AWGN(FlatRayleigh):
     """One tap of unit gain. Several transmit antennas get the columns of a DFT matrix, so that they are separable."""
 
+    fades = False
+
     def gains(self, shape: tuple[int, ...], stream: Stream) -> Tensor:
         return self._steering(*shape[1:3], like=stream.like).expand(shape)
-
-    def check_link(self, frame: Frame, rx: int, doppler: bool) -> None:
-        if doppler:
-            raise UnfoldedError("awgn does not fade, so it has no speed or Doppler: use channel=rayleigh, or cfo")
 
     @constant
     def _steering(self, rx: int, tx: int) -> np.ndarray:
@@ -145,6 +139,92 @@ class RandomProfiles(Channel):
         return shapes / torch.linalg.matrix_norm(shapes, keepdim=True)
 
 
+class Fading(Channel):
+    """A fading channel with a line of sight, correlated antennas, or both. What is not given stays as it was.
+
+    Args:
+        rician_k_db: the line of sight's power over that of all other paths. It has the first path's delay, a random
+            phase at each antenna, and 0.7 of the greatest Doppler shift.
+        rx_correlation, tx_correlation: of the scattered paths, E[hᵢ·hⱼ*] between antennas i and j. A number ρ gives
+            ρ^|i − j|, and a matrix is taken as it is.
+    """
+
+    scattered: Channel
+    rician_k_db: float | None
+    correlations: dict[str, np.ndarray]
+
+    def __init__(
+        self,
+        channel: str | Channel,
+        *,
+        rician_k_db: float | None = None,
+        rx_correlation: Any = None,
+        tx_correlation: Any = None,
+    ) -> None:
+        channel = channel if isinstance(channel, Channel) else make_channel(channel)
+        check_fades(channel, "rician_k_db, rx_correlation and tx_correlation")
+        self.scattered, self.rician_k_db, self.correlations = channel, None, {}
+        if isinstance(channel, Fading):
+            self.scattered, self.rician_k_db = channel.scattered, channel.rician_k_db
+            self.correlations = dict(channel.correlations)
+        if rician_k_db is not None:
+            check_number("rician_k_db", rician_k_db, -100, 100)
+            self.rician_k_db = rician_k_db
+        for end, value in (("rx", rx_correlation), ("tx", tx_correlation)):
+            if value is not None:
+                self.correlations[end] = checked_correlation(f"{end}_correlation", value)
+
+    def length(self, sample_rate: float) -> int:
+        return self.scattered.length(sample_rate)
+
+    def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
+        paths = self.scattered.paths(frames, sample_rate, stream)
+        if self.rician_k_db is None:
+            return paths
+        factor = 10 ** (self.rician_k_db / 10)
+        direct = paths[..., :1] / torch.linalg.matrix_norm(paths[..., :1], keepdim=True)
+        return torch.cat([paths, direct * factor**0.5], -1) / (1 + factor) ** 0.5
+
+    def gains(self, shape: tuple[int, ...], stream: Stream) -> Tensor:
+        if self.rician_k_db is None:
+            return self.scattered.gains(shape, stream)
+        frames, rx, tx, paths = shape
+        scattered = self.scattered.gains((frames, rx, tx, paths - 1), stream)
+        turns = stream.uniform(frames, rx, 1, 1) + stream.uniform(frames, 1, tx, 1)  # one plane wave has rank one
+        return torch.cat([scattered, phasor(2 * math.pi * turns)], -1)
+
+    def move(self, gains: Tensor, motion: Motion) -> Tensor:
+        if self.rician_k_db is None:
+            return self.scattered.move(gains, motion)
+        direct = motion.turn(gains[..., -1:], LINE_OF_SIGHT_DOPPLER)
+        return torch.cat([self.scattered.move(gains[..., :-1], motion), direct], 3)
+
+    def correlate(self, gains: Tensor) -> Tensor:
+        count = gains.shape[3] - (self.rician_k_db is not None)
+        mixed = self.scattered.correlate(gains[:, :, :, :count])
+        for axis, end in enumerate(("rx", "tx"), 1):
+            if end in self.correlations:
+                root = self._root(end, gains.shape[axis], like=gains)
+                mixed = (mixed.movedim(axis, -1) @ root.mT).movedim(-1, axis)
+        return torch.cat([mixed, gains[:, :, :, count:]], 3)
+
+    def check_link(self, frame: Frame, rx: int) -> None:
+        self.scattered.check_link(frame, rx)
+        for end, matrix in self.correlations.items():
+            antennas = rx if end == "rx" else frame.tx
+            if matrix.ndim and len(matrix) != antennas:
+                raise UnfoldedError(f"{end}_correlation is for {len(matrix)} antennas, but {end} is {antennas}")
+
+    @constant
+    def _root(self, end: str, antennas: int) -> np.ndarray:
+        return correlation_root(self.correlations[end], antennas)
+
+
+def check_fades(channel: Channel, keys: str) -> None:
+    if not channel.fades:
+        raise UnfoldedError(f"awgn and your own taps are applied as they are: {keys} need a channel such as rayleigh")
+
+
 MODELS = {
     "awgn": AWGN,
     "rayleigh": FlatRayleigh,
@@ -154,7 +234,20 @@ MODELS = {
 }
 
 
-def make_channel(name: str) -> Channel:
-    """A channel by name: awgn, rayleigh (or flat), exponential, random, or one of the seven profiles."""
-    check_name("channel", name, [*MODELS, *PROFILES])
-    return DelayProfile(*PROFILES[name]) if name in PROFILES else MODELS[name]()
+def make_channel(name: str, delay_spread_ns: float | None = None) -> Channel:
+    """A channel by name: awgn, rayleigh (or flat), exponential, random, one of the seven profiles, or tdl_a to tdl_e.
+
+    The last five scale to `delay_spread_ns`, 100 by default.
+    """
+    check_name("channel", name, [*MODELS, *PROFILES, *TDL])
+    if name not in TDL:
+        if delay_spread_ns is not None:
+            raise UnfoldedError(f"{name} has no delay_spread_ns: leave it out, or choose one of {', '.join(TDL)}")
+        return DelayProfile(*PROFILES[name]) if name in PROFILES else MODELS[name]()
+    spread = DELAY_SPREAD_NS if delay_spread_ns is None else delay_spread_ns
+    check_number("channel.delay_spread_ns", spread, 0, 1e6)
+    delays, powers_db = TDL[name]
+    profile = DelayProfile([spread * delay for delay in delays], powers_db)
+    if name not in TDL_LINE_OF_SIGHT_DB:
+        return profile
+    return Fading(profile, rician_k_db=TDL_LINE_OF_SIGHT_DB[name] - 20 * math.log10(np.linalg.norm(profile.amplitudes)))

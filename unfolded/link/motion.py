@@ -38,7 +38,7 @@ class Jakes:
     def __init__(self, length: int, fastest: float) -> None:
         self.length = length
         self.segment = math.ceil(min(0.25 / fastest, length, 1024))
-        # The lines repeat after this many cycles. So far beyond the frame, the correlation is within 0.004 of J₀.
+        # The lines repeat after this many cycles. So far beyond the frame, the correlation is within 0.002 of J₀.
         self.period = next_fast_len(max(64, math.ceil(24 * fastest * length)), real=True)
 
     def __call__(self, first: Tensor, pace: Tensor, stream: Stream) -> Tensor:

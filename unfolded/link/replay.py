@@ -22,9 +22,12 @@ class Replay(Channel):
         source: what messages call them.
     """
 
+    fades = False
+
     def __init__(self, taps: Any, source: str = "taps") -> None:
         taps = as_complex(taps)
-        self.taps, self.source = taps[None, None, None] if taps.ndim == 1 else taps, source
+        vector = taps.ndim == 1 or (taps.ndim == 2 and 1 in taps.shape)  # MATLAB's have two axes
+        self.taps, self.source = taps.reshape(1, 1, 1, -1) if vector else taps, source
         if self.taps.ndim not in (4, 5) or not taps.numel():
             raise UnfoldedError(
                 f"{source} must be [frame, rx, tx, tap] or [frame, rx, tx, time, tap], not {list(taps.shape)}"
@@ -34,9 +37,7 @@ class Replay(Channel):
             raise UnfoldedError(f"{source} has a frame whose taps are all zero: remove it")
         self.moves = self.taps.ndim == 5
 
-    def check_link(self, frame: Frame, rx: int, doppler: bool) -> None:
-        if doppler:
-            raise UnfoldedError(f"{self.source} is replayed as it is: leave out doppler_hz and speed_kmh")
+    def check_link(self, frame: Frame, rx: int) -> None:
         _check_shape(self.taps, len(self.taps), rx, frame, self.source)
 
     def frames(self, start: int, count: int) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count, check_number
-from unfolded.link.channels import Channel, make_channel
+from unfolded.link.channels import Channel, check_fades, make_channel
 from unfolded.link.frame import Frame, check_frame
 from unfolded.link.motion import Jakes, Motion, doppler_shift
 from unfolded.link.multipath import Multipath
@@ -61,7 +61,9 @@ class Simulator(nn.Module):
         self.cfo = limits("cfo", cfo, frame.waveform.fft_size / 2)
         self.doppler_hz = doppler_limits(doppler_hz, speed_kmh, carrier_hz, frame.waveform.sample_rate)
         self.carrier_hz = float(carrier_hz)
-        self.channel.check_link(frame, self.rx, any(self.doppler_hz))
+        if any(self.doppler_hz):
+            check_fades(self.channel, "doppler_hz and speed_kmh")
+        self.channel.check_link(frame, self.rx)
         self.taps = self.channel.length(frame.waveform.sample_rate)
         fastest = self.doppler_hz[1] / frame.waveform.sample_rate
         self.jakes = Jakes(frame.length + self.taps - 1, fastest) if fastest else None
@@ -72,6 +74,13 @@ class Simulator(nn.Module):
     def moves(self) -> bool:
         """Whether the channel changes within a frame."""
         return self.channel.moves if isinstance(self.channel, Replay) else self.jakes is not None
+
+    @property
+    def moving_gains(self) -> int:
+        """How many gains, each as long as the frame, a frame's channel holds: none if it is still."""
+        if not self.moves:
+            return 0
+        return self._draw_paths(1, Stream(0, "prior", 0, self.anchor))[1].numel()
 
     def with_frame(self, frame: Frame) -> Self:
         """The same link, device and precision for another frame."""
@@ -188,7 +197,9 @@ def doppler_limits(
     doppler_hz: Range | None, speed_kmh: Range | None, carrier_hz: float, sample_rate: float
 ) -> tuple[float, float]:
     """The checked ends of the greatest Doppler shift in Hz, however it was given."""
-    check_number("carrier_hz", carrier_hz, 1, 1e15)
+    check_number("carrier_hz", carrier_hz, 0, 1e15)
+    if carrier_hz < 1e4:
+        raise UnfoldedError(f"carrier_hz is in Hz, as 2.5e9: {carrier_hz!r} is too low for a radio")
     if doppler_hz is not None and speed_kmh is not None:
         raise UnfoldedError("doppler_hz and speed_kmh say the same thing: give only one of them")
     fastest = sample_rate / 8

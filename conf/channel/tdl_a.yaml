@@ -1,0 +1,2 @@
+name: tdl_a
+delay_spread_ns: 100

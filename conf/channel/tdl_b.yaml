@@ -1,0 +1,2 @@
+name: tdl_b
+delay_spread_ns: 100

@@ -1,0 +1,2 @@
+name: tdl_c
+delay_spread_ns: 100

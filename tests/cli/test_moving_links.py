@@ -1,0 +1,170 @@
+"""The keys for speed, fading, replayed taps and standard sizes."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+
+import unfolded as uf
+from tests.cli.decoding import decode, folder, refusal, report, run  # noqa: F401
+from unfolded.cli import evaluate
+from unfolded.cli.main import config_folder
+from unfolded.evaluation.plots import plot
+from unfolded.io.results import read_results
+from unfolded.io.weights import read_config
+from unfolded.link import Fading, Replay, make_channel, standard_frame
+from unfolded.link.standards import STANDARDS
+
+SHORT = "waveform=ofdm frame.symbols=6"
+SCORE = f"evaluate {SHORT} receivers=[training] frames=4 compiled=false out=out"
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    saved = {}
+    monkeypatch.setattr(evaluate, "save_figure", lambda figure, stem: saved.update({stem.name: figure}))
+    return saved
+
+
+def test_simulate_writes_the_moving_link_of_the_keys():
+    keys = "channel=tdl_c channel.delay_spread_ns=300 rician_k_db=3 rx_correlation=[[1,0.5],[0.5,1]]"
+    run(f"simulate {SHORT} {keys} speed_kmh=[30,90] carrier_hz=1e9 frames=3 snr_db=30 out=sent")
+    channel = Fading(make_channel("tdl_c", 300), rician_k_db=3, rx_correlation=0.5)
+    expected = uf.Simulator(uf.Frame(uf.OFDM(), 6), channel, speed_kmh=[30, 90], carrier_hz=1e9)(3, 30)
+    with np.load("sent/frames.npz") as file:
+        for name in ("samples", "channel_over_time", "doppler_hz"):
+            np.testing.assert_array_equal(file[name], getattr(expected, name))
+    np.testing.assert_array_equal(decode("input=sent/frames.npz waveform=ofdm")["bits"], expected.bits)
+
+
+def test_speeds_make_one_plot_and_resume(figures):
+    run(f"{SCORE} snr_db=10 speeds_kmh=[0,500]")
+    run(f"{SCORE} snr_db=10 speeds_kmh=[0,120,500] resume=true")
+    rows = read_results("out/results.csv")
+    assert [(row["speed_kmh"], round(row["doppler_hz"])) for row in rows] == [(0, 0), (500, 1158), (120, 278)]
+    assert rows[0]["nmse_db"] < rows[2]["nmse_db"] < rows[1]["nmse_db"]
+    (line,) = figures["nmse"].axes[0].lines
+    assert list(line.get_xdata()) == [0, 120, 500] and "10 dB" in figures["nmse"].get_suptitle()
+
+
+def test_curves_never_join_unlike_points(figures):
+    run(f"{SCORE} snr_db=[0,5,10] speeds_kmh=[0,500]")
+    assert [line.get_label() for line in figures["nmse"].axes[0].lines] == ["0 km/h training", "500 km/h training"]
+    across = plot(read_results("out/results.csv"), ["nmse"], x="doppler_hz")
+    assert [line.get_label() for line in across.axes[0].lines] == [f"{snr} dB training" for snr in (0, 5, 10)]
+
+
+def test_a_range_is_labelled_as_one(figures):
+    run(f"{SCORE} snr_db=10 speed_kmh=[30,120]")
+    (row,) = read_results("out/results.csv")
+    assert row["doppler_low_hz"] == pytest.approx(row["doppler_hz"] / 4)
+    assert "30 to 120 km/h" in figures["ber"].get_suptitle()
+
+
+def test_a_run_from_before_these_keys_does_not_resume_at_speed(capsys):
+    shutil.copytree(Path(__file__).parents[1] / "stored/version1/evaluate", "out")
+    keys = "waveform.subcarriers=8 frame.symbols=20 receivers=[informed] frames=4 resume=true out=out"
+    assert "had another speed_kmh" in refusal(f"evaluate {keys} speed_kmh=120", capsys)
+
+
+@pytest.mark.parametrize(("name", "time"), [("é.npy", ()), ("taps.npz", (242,)), ("taps.mat", (242,))])
+def test_a_file_is_replayed(name, time):
+    taps = np.random.default_rng(0).normal(size=(2, 2, 1, *time, 3, 2)) @ [1, 1j]
+    savers = {"npz": lambda: np.savez(name, taps=taps, other=1), "mat": lambda: scipy.io.savemat(name, {"h": taps})}
+    savers.get(name[-3:], lambda: np.save(name, taps))()
+    run(f"simulate {SHORT} channel=file channel.file={name} frames=3 out=sent")
+    expected = uf.Simulator(uf.Frame(uf.OFDM(), 6), Replay(taps[[0, 1, 0]]))(3, 10)
+    with np.load("sent/frames.npz") as file:
+        np.testing.assert_array_equal(file["samples"], expected.samples)
+        assert ("channel_over_time" in file) == bool(time)
+
+
+def test_a_changed_file_does_not_resume(figures, capsys):
+    np.save("taps.npy", np.ones((1, 2, 1, 240, 1)))
+    command = f"{SCORE} channel=file channel.file=taps.npy snr_db=10 resume=true"
+    run(command)
+    run(command)
+    (row,) = read_results("out/results.csv")
+    assert np.isnan(row["doppler_hz"]) and figures["ber"].get_suptitle().endswith("moving")
+    np.save("taps.npy", -np.ones((1, 2, 1, 240, 1)))
+    assert "channel.file" in refusal(command, capsys)
+
+
+def test_training_takes_a_standard_and_a_speed():
+    steps = "training.steps=1 training.batch=2 training.validation_frames=2 training.constellations=[qpsk,16qam]"
+    run(f"train standard=wifi_20 frame.symbols=4 speed_kmh=[0,120] receiver.iterations=1 {steps} out=out")
+    stored = read_config("out/receiver.safetensors")
+    assert stored["training"]["speed_kmh"] == [0, 120] and stored["waveform"]["subcarriers"] == 64
+
+
+def test_the_standards_have_their_sizes():
+    frames = {path.stem: standard_frame(path.stem) for path in (config_folder() / "standard").glob("*.yaml")}
+    assert {name: (frame.active.sum(), frame.waveform.sample_rate / 1e6) for name, frame in frames.items()} == {
+        "lte_1_4": (72, 1.92),
+        "lte_5": (300, 7.68),
+        "nr_1024": (51 * 12, 30.72),
+        "nr_2048": (106 * 12, 61.44),
+        "wifi_20": (52, 20),
+        "wifi_40": (116, 40),
+        "wifi_80": (244, 80),
+    }
+
+
+@pytest.mark.parametrize("name", STANDARDS)
+def test_a_standard_is_the_same_by_its_key_and_from_python(name):
+    run(f"simulate standard={name} frames=1 out=sent")
+    np.testing.assert_array_equal(
+        np.load("sent/frames.npz")["samples"], uf.Simulator(standard_frame(name))(1, 10).samples
+    )
+
+
+def test_typed_keys_override_a_standard(figures):
+    keys = "waveform.prefix=32 frame.symbols=5 standard=lte_1_4"
+    run(f"simulate {keys} frames=1 snr_db=40 format=npy out=sent")
+    assert np.load("sent/frames.npy").shape[-1] == 5 * 160 + 8
+    decode(f"input=sent/frames.npy {keys}", "decoded")
+    assert not report("decoded")["ber"].any()
+    run(f"evaluate {keys} receivers=[training] frames=1 snr_db=0 out=out")
+    assert read_results("out/results.csv")[0]["bits"] == 72 * 4 * 2
+    assert figures["ber"].get_suptitle().startswith("OFDM, 128 subcarriers")
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("speed_kmh=-3", "speed_kmh must be from 0"),
+        ("doppler_hz=nan", "doppler_hz must be a finite number"),
+        ("speed_kmh=[0,30,120]", "range [low,high]"),
+        ("doppler_hz=0 speed_kmh=30", "only one"),
+        ("speeds_kmh=[0,30] speed_kmh=30", "only one"),
+        ("speeds_kmh=[]", "empty"),
+        ("speed_kmh=30 carrier_hz=2.5", "in Hz"),
+        ("channel=awgn speed_kmh=30", "rayleigh"),
+        ("channel=awgn rician_k_db=3", "rayleigh"),
+        ("channel=tdl_a channel.delay_spread_ns=-1", "delay_spread_ns"),
+        ("+channel.delay_spread_ns=30", "tdl_a"),
+        ("rx_correlation=1.5", "from -1 to 1"),
+        ("rx_correlation=[[1,2],[2,1]]", "Hermitian"),
+        ("rx_correlation=[[1,0],[1]]", "Hermitian"),
+        ("tx_correlation=[[1,0],[0,1]]", "tx is 1"),
+        ("channel=file", "channel.file=FILE"),
+        ("channel=file channel.file=absent.npy", "absent.npy"),
+        ("channel=file channel.file=flat.npy", "[frame, rx, tx, tap]"),
+        ("channel=file channel.file=nan.npy", "NaN"),
+        ("channel=file channel.file=zero.npy", "all zero"),
+        ("channel=file channel.file=good.npy rx=3", "rx=3"),
+        ("channel=file channel.file=good.npy speed_kmh=30", "as they are"),
+        ("standard=lte_5 waveform=fbmc", "OFDM frame"),
+        ("standard=lte_5 waveforms=[ofdm,fmt]", "OFDM frame"),
+        ("standard=lte", "lte_1_4"),
+    ],
+)
+def test_bad_input_gets_one_line(keys, message, capsys):
+    good = np.ones((1, 2, 1, 3))
+    for name, taps in {"good": good, "flat": np.ones((4, 3)), "nan": good * np.nan, "zero": 0 * good}.items():
+        np.save(name, taps)
+    assert message in refusal(f"evaluate {keys} out=out", capsys)
+    assert not Path("out").exists()
