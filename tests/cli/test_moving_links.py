@@ -136,35 +136,21 @@ def test_typed_keys_override_a_standard(figures):
     ("keys", "message"),
     [
         ("speed_kmh=-3", "speed_kmh must be from 0"),
-        ("doppler_hz=nan", "doppler_hz must be a finite number"),
-        ("speed_kmh=[0,30,120]", "range [low,high]"),
         ("doppler_hz=0 speed_kmh=30", "only one"),
         ("speeds_kmh=[0,30] speed_kmh=30", "only one"),
         ("speeds_kmh=[]", "empty"),
-        ("speed_kmh=30 carrier_hz=2.5", "in Hz"),
         ("channel=awgn speed_kmh=30", "rayleigh"),
-        ("channel=awgn rician_k_db=3", "rayleigh"),
-        ("channel=tdl_a channel.delay_spread_ns=-1", "delay_spread_ns"),
-        ("+channel.delay_spread_ns=30", "tdl_a"),
-        ("rx_correlation=1.5", "from -1 to 1"),
-        ("rx_correlation=[[1,2],[2,1]]", "Hermitian"),
-        ("rx_correlation=[[1,0],[1]]", "Hermitian"),
-        ("tx_correlation=[[1,0],[0,1]]", "tx is 1"),
         ("channel=file", "channel.file=FILE"),
         ("channel=file channel.file=absent.npy", "absent.npy"),
         ("channel=file channel.file=flat.npy", "[frame, rx, tx, tap]"),
-        ("channel=file channel.file=nan.npy", "NaN"),
-        ("channel=file channel.file=zero.npy", "all zero"),
         ("channel=file channel.file=good.npy rx=3", "rx=3"),
-        ("channel=file channel.file=good.npy speed_kmh=30", "as they are"),
         ("standard=lte_5 waveform=fbmc", "OFDM frame"),
         ("standard=lte_5 waveforms=[ofdm,fmt]", "OFDM frame"),
         ("standard=lte", "lte_1_4"),
     ],
 )
 def test_bad_input_gets_one_line(keys, message, capsys):
-    good = np.ones((1, 2, 1, 3))
-    for name, taps in {"good": good, "flat": np.ones((4, 3)), "nan": good * np.nan, "zero": 0 * good}.items():
-        np.save(name, taps)
+    np.save("good.npy", np.ones((1, 2, 1, 3)))
+    np.save("flat.npy", np.ones((4, 3)))
     assert message in refusal(f"evaluate {keys} out=out", capsys)
     assert not Path("out").exists()

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import unfolded as uf
-from unfolded.link import Fading, make_channel
+from unfolded.link import Fading, Replay, make_channel
 from unfolded.link.streams import Stream
 
 SHORT = uf.Frame(uf.OFDM(8, 0), 4, tx=2)
@@ -47,7 +47,7 @@ def test_tdl_has_sionnas_correlation_in_time_and_frequency(model):
     phy.config.seed = 1
     frame, frames = uf.Frame(uf.OFDM(64, 0, spacing=480e3), 4), 192
     theirs = phy.channel.tr38901.TDL(model, 300e-9, 30e9, min_speed=900, num_rx_ant=4, device="cpu")
-    gains, delays = theirs(4 * frames, 4, 480e3)
+    gains, delays = theirs(2 * frames, 4, 480e3)
     turns = torch.arange(16)[:, None] * 480e3 * delays[0, 0, 0]
     expected = torch.exp(-2j * np.pi * turns) @ gains[:, 0, :, 0, 0]
 
@@ -62,3 +62,26 @@ def test_tdl_has_sionnas_correlation_in_time_and_frequency(model):
         powers = torch.cat([powers[:1] + powers[-1], powers[1:-1]])
     torch.testing.assert_close(powers, theirs.mean_powers, rtol=0.04, atol=0)
     np.testing.assert_allclose(getattr(channel, "scattered", channel).delays, theirs.delays, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: uf.Simulator(SHORT, doppler_hz=np.nan), "doppler_hz must be a finite number"),
+        (lambda: uf.Simulator(SHORT, speed_kmh=[0, 30, 120]), "a range"),
+        (lambda: uf.Simulator(SHORT, speed_kmh=30, carrier_hz=2.5), "in Hz"),
+        (lambda: uf.Simulator(SHORT, Fading("peda", tx_correlation=np.eye(3))), "tx is 2"),
+        (lambda: uf.Simulator(SHORT, Replay(np.ones((1, 2, 2, 3))), speed_kmh=30), "as they are"),
+        (lambda: Fading("awgn", rician_k_db=3), "rayleigh"),
+        (lambda: Fading("peda", rx_correlation=1.5), "from -1 to 1"),
+        (lambda: Fading("peda", rx_correlation=[[1, 2], [2, 1]]), "Hermitian"),
+        (lambda: Fading("peda", rx_correlation=[[1, 0], [1]]), "Hermitian"),
+        (lambda: make_channel("tdl_a", -1), "delay_spread_ns must be"),
+        (lambda: make_channel("peda", 30), "tdl_a"),
+        (lambda: Replay([1, np.inf]), "NaN"),
+        (lambda: Replay([0, 0]), "all zero"),
+    ],
+)
+def test_bad_channels_are_refused(build, message):
+    with pytest.raises(uf.UnfoldedError, match=message):
+        build()

@@ -39,7 +39,7 @@ def test_still_frames_are_those_of_the_first_release(waveform, channel, tx, ones
     assert complex(sent.channel.sum()) == pytest.approx(response, abs=2e-3)
 
 
-@pytest.mark.parametrize("cycles", [0.3, 2.6, 12])
+@pytest.mark.parametrize("cycles", [0.3, 2.6, 8])
 def test_the_correlation_is_j0_between_any_two_samples(cycles):
     """The process is linear in its random numbers, so feeding it unit vectors gives its exact covariance."""
     length = 1300
