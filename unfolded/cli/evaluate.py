@@ -26,7 +26,7 @@ from unfolded.cli.job import (
     typed_keys,
 )
 from unfolded.cli.link import build_frame, build_simulator, frame_bytes, link_files
-from unfolded.cli.receivers import build_receivers, tune, weight_files
+from unfolded.cli.receivers import build_receivers, span_for, tune, weight_files
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.evaluation import evaluate
 from unfolded.evaluation.plots import QUANTITIES, plot
@@ -137,7 +137,7 @@ def _build_links(config: Config, device: torch.device) -> Links:
         check_memory(
             max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"
         )
-        receivers = build_receivers(own, frame, names)
+        receivers = build_receivers(own, frame, names, max(map(span_for, simulators)))
         frames = config["frames"] * len(config["snr_db"]) * len(simulators) // (config["devices"] * config["nodes"])
         if config["errors"] is not None:
             frames = min(frames, SURE_FRAMES)

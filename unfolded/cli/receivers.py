@@ -1,6 +1,7 @@
 """From config to receivers, with their weights."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,17 +11,21 @@ from torch import nn
 from unfolded.cli.job import Config, as_list, group_option
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
 from unfolded.io.weights import MODEL_OF, load_weights, pretrained, read_config
-from unfolded.link import Frame
+from unfolded.link import Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
 from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, PRESETS
 from unfolded.receivers.tuned import repays_compiling
 
 SHIPPED, UNTRAINED = "shipped", "untrained"
+LEAST_SPAN, LONGEST_SPAN = 24, 512  # the cost grows with the cube of the span
 SHARED_KEYS = ("iterations", "tolerance", "neighbourhood", "span", "tied", "soft")
 
 
-def build_receivers(config: Config, frame: Frame, names: list[str]) -> dict[str, nn.Module]:
-    """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it."""
+def build_receivers(config: Config, frame: Frame, names: list[str], span: int | None = None) -> dict[str, nn.Module]:
+    """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it.
+
+    `span` is for priors that get none from a key or from weights.
+    """
     untrained = config["weights"] == UNTRAINED
     files = {path: read_config(path) for path in weight_files(config)}
     unused = set(files)
@@ -41,13 +46,30 @@ def build_receivers(config: Config, frame: Frame, names: list[str]) -> dict[str,
             depth = options.pop("iterations", None) if len(names) > 1 else None
             receivers[name] = _at_most(pretrained(preset, frame, path, **options), depth, name)
         else:
-            path, receiver = _file_for(files, name, None), make_receiver(preset, frame, **options)
+            path = _file_for(files, name, None)
+            if options.get("model", MODEL_OF.get(preset)) in ("prior", "exact"):
+                options.setdefault("span", span if path is None else files[path]["options"].get("span"))
+            receiver = make_receiver(preset, frame, **options)
             receivers[name] = load_weights(receiver, path) if path and isinstance(receiver, Receiver) else receiver
         unused.discard(path)
     for path in unused:
         made_for = files[path].get("receiver_name", f"the {files[path]['options'].get('model')} model")
         raise UnfoldedError(f"{path} is for {made_for}, which is not among the receivers: add it, or drop the file")
     return receivers
+
+
+def span_for(simulator: Simulator) -> int:
+    """The span of an untrained prior: the channel's taps. A longer one only costs time."""
+    return min(max(LEAST_SPAN, simulator.taps), LONGEST_SPAN // simulator.frame.tx)
+
+
+def checkpoint_span(path: Path) -> int | None:
+    """The span of the prior in a checkpoint, which a resumed run must keep. Training reports a damaged one."""
+    try:
+        tensors = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
+        return next((tensor.shape[-1] for name, tensor in tensors.items() if name.endswith("prior.factors")), None)
+    except Exception:  # torch raises many kinds
+        return None
 
 
 def weight_files(config: Config) -> list[str]:
@@ -78,6 +100,8 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
     check_name("receiver", preset, PRESETS)
     if preset in BOUNDS:
         return preset, {key: value for key, value in spec.items() if key not in SHARED_KEYS}
+    if preset == "lmmse":  # the shared keys are for layers, and it has none
+        spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS}
     if preset in CLOSED_FORM:
         spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
     if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) == "one_tap":

@@ -2,6 +2,7 @@
 
 import dataclasses
 from functools import partial
+from pathlib import Path
 
 import torch
 from omegaconf import DictConfig
@@ -10,7 +11,7 @@ from torch import Tensor
 from unfolded.cli.decode_input import describe_frame, open_input
 from unfolded.cli.job import Config, check_memory, checksums, choose_device, claim_output, resolved
 from unfolded.cli.link import FADING, MOTION, build_frame, build_simulator, frame_bytes, link_files
-from unfolded.cli.receivers import SHIPPED, UNTRAINED, build_receivers, weight_files
+from unfolded.cli.receivers import SHIPPED, UNTRAINED, build_receivers, checkpoint_span, span_for, weight_files
 from unfolded.errors import UnfoldedError
 from unfolded.io.weights import ANY_CONSTELLATION, read_config, save_weights
 from unfolded.launch import external_rank, hardware
@@ -39,7 +40,9 @@ def run(hydra_config: DictConfig) -> None:
 
     torch.manual_seed(settings.seed)  # for the first weights of a user's own steps
     name, start = config["receiver"]["name"], config["weights"] or UNTRAINED
-    receiver = build_receivers(config | {"weights": start}, frame, [name])[name].to(simulator.anchor.dtype)
+    span = checkpoint_span(Path(str(config["out"])) / CHECKPOINT) if config["resume"] else None
+    span = span or (span_for(simulator) if recorded is None else None)
+    receiver = build_receivers(config | {"weights": start}, frame, [name], span)[name].to(simulator.anchor.dtype)
     check_trainable(receiver, source, settings)
     assert isinstance(receiver, Receiver)
     check_memory(frame_bytes(simulator) * settings.batch * len(receiver.layers), device, "lower training.batch")

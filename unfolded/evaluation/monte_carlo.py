@@ -13,9 +13,9 @@ from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.evaluation.statistics import MEASURES, Score, Tally
 from unfolded.link import Simulator, Transmission
 from unfolded.link.metrics import channel_error
-from unfolded.receivers import Bound
+from unfolded.receivers import Bound, Receiver
 from unfolded.receivers.ambiguity import resolve_ambiguity
-from unfolded.receivers.stack import warn_of_long_channel
+from unfolded.receivers.diagnostics import warn_of_misfit
 from unfolded.tensors import chunk_frames
 
 if TYPE_CHECKING:
@@ -94,7 +94,8 @@ def _measure(receiver: nn.Module, sent: Transmission, calibration: bool) -> Tens
         estimate = receiver(sent)
     else:
         estimate = receiver(sent.samples)
-        warn_of_long_channel(estimate)
+        if sent.samples.device.type != "cpu" or not isinstance(receiver, Receiver):  # else it has looked itself
+            warn_of_misfit(estimate, sent.samples)
         if not estimate.frame.pilots.any():
             estimate = resolve_ambiguity(estimate, sent.channel)
     wrong = (estimate.bits ^ sent.bits).sum(1, dtype=torch.int32)

@@ -1,25 +1,28 @@
 """The only receivers that see the truth. They take a whole `Transmission`."""
 
-import dataclasses
-
 from torch import nn
 
 from unfolded.layers import Combining, Detection
 from unfolded.link import Frame, Transmission
 from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.genie import Genie
+from unfolded.receivers.matched_filter import MatchedFilter
+from unfolded.receivers.one_tap import combine, detect
 from unfolded.receivers.oracle import Bound
 
-__all__ = ["Bound", "Genie", "Perfect"]
+__all__ = ["Bound", "Genie", "MatchedFilter", "Perfect"]
 
 
 class Perfect(Bound):
-    """One-tap detection with the true channel: the paper's PCI."""
+    """One-tap detection with the true channel at each symbol's centre: the paper's PCI."""
 
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self.readout = nn.Sequential(Combining(), Detection())
 
     def forward(self, truth: Transmission) -> Estimate:
-        estimate = Estimate.from_state(self.readout(self.informed_state(truth)), 0)
-        return dataclasses.replace(estimate, channel=truth.channel, taps=truth.taps)
+        state = self.informed_state(truth)
+        if truth.moving_channel is None:
+            return self.with_true_channel(self.readout(state), truth)
+        channel = truth.moving_channel / state.scale[:, None, None, None, None]
+        return self.with_true_channel(detect(combine(state, channel)), truth)

@@ -1,4 +1,4 @@
-"""The receivers that have names. Each is a configuration of `ALS`, or a bound."""
+"""The receivers that have names. Each is a configuration of `ALS`, the pilots-only baseline, or a bound."""
 
 import warnings
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.als import ALS
 from unfolded.receivers.ambiguity import describe_ambiguity
-from unfolded.receivers.bounds import Bound, Genie, Perfect
+from unfolded.receivers.bounds import Bound, Genie, MatchedFilter, Perfect
+from unfolded.receivers.lmmse import LMMSE
 from unfolded.receivers.pilot_estimate import PilotEstimate
 from unfolded.receivers.stack import Receiver
 
@@ -83,6 +84,14 @@ def weighted(
     return _classical("weighted", frame, own, {"neighbourhood": "exact"} | options)
 
 
+def lmmse(frame: Frame, **options: Any) -> LMMSE:
+    """Pilots only, with Wiener interpolation. See `LMMSE` for the options."""
+    options.pop("compiled", None)  # it has no compiled form
+    for key in options:
+        check_name("lmmse option", key, ("profile", "doppler_hz", "track_cfo"))
+    return LMMSE(frame, **options)
+
+
 def _classical(name: str, frame: Frame, steps: dict[str, Any], options: dict[str, Any]) -> ALS:
     if options.get("model", "one_tap") != "one_tap":
         raise UnfoldedError(f"{name} works on the one-tap model: leave model out, or use informed")
@@ -112,6 +121,7 @@ def _has_pilots(name: str, frame: Frame, options: dict[str, Any]) -> bool:
 
 PRESETS: dict[str, Callable[..., Receiver | Bound]] = {
     "training": partial(ALS, iterations=0),
+    "lmmse": lmmse,
     "perfect": Perfect,
     "blind": blind,
     "informed": partial(ALS, **CLASSICAL),
@@ -123,9 +133,10 @@ PRESETS: dict[str, Callable[..., Receiver | Bound]] = {
     "unfolded_prior": partial(ALS, iterations=4, learnable=True, model="prior"),
     "unfolded_exact": partial(ALS, iterations=5, learnable=True, model="exact"),
     "genie": Genie,
+    "matched_filter": MatchedFilter,
 }
 LEARNED = ("unfolded", "unfolded_prior", "unfolded_exact")
-BOUNDS = ("perfect", "genie")
+BOUNDS = ("perfect", "genie", "matched_filter")
 CLOSED_FORM = ("training", "krf")
 
 

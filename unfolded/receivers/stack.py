@@ -1,20 +1,22 @@
 """Running an initialiser, a stack of layers and a readout over a batch."""
 
 import operator
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number
+from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.layers import State
 from unfolded.layers.exact import exceeds_span
 from unfolded.link import Frame
+from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
 from unfolded.receivers.estimate import Estimate, in_chunks
 from unfolded.receivers.tuned import TunedPath
 from unfolded.tensors import as_complex, power
+
+__all__ = ["Receiver", "checked_samples", "warn_of_long_channel"]
 
 
 class Receiver(nn.Module):
@@ -50,6 +52,7 @@ class Receiver(nn.Module):
         self.layers = nn.ModuleList(layers)
         self.readout = readout
         self._tuned = TunedPath()
+        self._checks = Allowance()
 
     def forward(self, samples: Tensor, noise_variance: Tensor | float | None = None) -> Estimate:
         """Decode complex samples [batch, rx, time] that start with the frame.
@@ -108,10 +111,12 @@ class Receiver(nn.Module):
         noise = _checked_noise(noise_variance, signal)
         tuned = self.compiled and type(self).solve is Receiver.solve  # the kernel knows no subclass's algorithm
         estimate = self._tuned(self, signal, noise) if tuned else None
+        checked = signal.device.type == "cpu" and not torch.compiler.is_compiling()  # elsewhere it would wait
+        checked = checked and (estimate is None or self._checks.grants(len(signal)))
         if estimate is None:
             estimate = in_chunks(self.solve, self.frame, signal, noise)
-        if signal.device.type == "cpu":  # elsewhere the check would wait on the host
-            warn_of_long_channel(estimate)
+        if checked:
+            warn_of_misfit(estimate, signal)
         return estimate
 
     def _start(self, signal: Tensor, noise: Tensor | None) -> State:
@@ -139,16 +144,6 @@ def checked_samples(frame: Frame, samples: Any) -> Tensor:
         )
     frame.check_antennas(tensor.shape[1])
     return tensor
-
-
-def warn_of_long_channel(estimate: Estimate) -> None:
-    if estimate.exceeds_span is not None and estimate.taps is not None and estimate.exceeds_span.float().mean() > 0.05:
-        warnings.warn(
-            f"the channel seems to exceed the receiver's span of {estimate.taps.shape[-1]} taps: "
-            "train with a larger receiver.span, or check that the samples start no later than the frame",
-            UnfoldedWarning,
-            stacklevel=1,
-        )
 
 
 def _checked_noise(noise_variance: Tensor | float | None, signal: Tensor) -> Tensor | None:

@@ -1,0 +1,208 @@
+"""Warnings for frames that a receiver of still channels cannot serve. Each names one cause, the likeliest."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from scipy.ndimage import uniform_filter1d
+from torch import Tensor
+
+from unfolded.errors import UnfoldedWarning
+from unfolded.layers.algebra import channel_gram, diagonal, invert, loaded
+from unfolded.layers.symbols import decision_scatter
+from unfolded.link import Frame
+from unfolded.receivers.estimate import Estimate
+from unfolded.receivers.resolution import pilot_limits
+from unfolded.tensors import power
+
+Value = TypeVar("Value")
+
+FRAMES, SUBCARRIERS, ANTENNAS, POINTS = 4, 64, 4, 2**14  # the most that the test for motion looks at
+SURE = 1 / 16  # a variance below this many squared half-distances makes next to no errors
+LEAST_CHANGE = 0.02  # of the antennas' covariance within a frame, squared and relative
+SIGNIFICANCE = 6  # standard deviations of that change on a still channel
+PILOT_FRAMES = 64
+STRAY_SHARE = 0.03  # of the channel's power, at delays that the pilots do not resolve
+UNEVEN = 10  # times the noise on the subcarriers that were decoded well
+COMMON = 0.05  # a fault of fewer frames than this share is not reported
+
+
+class Allowance:
+    """Rations the checks where a call takes no longer than they do: the first calls, then one in so many frames."""
+
+    CALLS, FRAMES = 16, 256
+
+    def __init__(self) -> None:
+        self.left = float(self.CALLS)
+
+    def grants(self, frames: int) -> bool:
+        self.left = min(self.left + frames / self.FRAMES, self.CALLS)
+        granted = self.left >= 1
+        self.left -= granted
+        return granted
+
+
+@torch.no_grad()
+def warn_of_misfit(estimate: Estimate, signal: Tensor) -> None:
+    """Say why the estimate of these samples, or of this grid, is poor. It waits on the device."""
+    if estimate.moving_channel is not None or signal.is_meta:
+        return
+    if has_moved(estimate, signal):
+        _warn("the channel seems to move within the frame, and this receiver takes it as still: use unfolded_adaptive")
+    elif lacks_pilots(estimate):
+        _warn(
+            f"the pilots seem too sparse for this channel (they resolve {_resolved(estimate.frame)} taps at best): "
+            "lower frame.pilot_spacing, add a preamble, or try unfolded_adaptive"
+        )
+    else:
+        warn_of_long_channel(estimate)
+
+
+def warn_of_long_channel(estimate: Estimate) -> None:
+    if estimate.taps is not None and _is_common(estimate.exceeds_span):
+        sparse = ", or use denser pilots" if _is_sparse(estimate.frame) else ""
+        _warn(
+            f"the channel seems to exceed the receiver's span of {estimate.taps.shape[-1]} taps: "
+            f"train with a larger receiver.span, or check that the samples start no later than the frame{sparse}"
+        )
+
+
+def has_moved(estimate: Estimate, signal: Tensor) -> bool:
+    """Whether decisions are unsure, and the antennas' covariance differs between parts of the first few frames.
+
+    That covariance owes nothing to the decisions or to a common phase, so no error of the receiver looks like motion.
+    """
+    frame = estimate.frame
+    count = min(FRAMES, max(1, POINTS // frame.payload_mask.size))
+    variance = estimate.variance[:count].numpy(force=True)
+    if frame.subcarriers == variance.shape[2]:
+        variance = variance[:, :, frame.active]
+    if not (variance > SURE * frame.constellation.step**2).mean() > COMMON:
+        return False
+    signal = signal[:count, :ANTENNAS]
+    grid = signal if signal.ndim == 4 else frame.waveform.demodulate(signal, frame.symbols)
+    rows = np.flatnonzero(frame.payload_mask.sum(1) >= 8)
+    rows = rows[:: len(rows) // SUBCARRIERS + 1]
+    if not len(rows):
+        return False
+    points = grid.numpy(force=True)[:, :, rows]
+    change, deviation = _covariance_change(points, frame.payload_mask[rows], _redundancy(frame))
+    return change > max(LEAST_CHANGE, SIGNIFICANCE * deviation)
+
+
+def lacks_pilots(estimate: Estimate) -> bool:
+    """Whether the gaps between the pilots' subcarriers are to blame."""
+    frame = estimate.frame
+    if not _is_sparse(frame):
+        return False
+    if _is_common(_strays(estimate), 0.25):
+        return True
+    if estimate.taps is None or estimate.exceeds_span is None:  # one tap per subcarrier fits unevenly in any case
+        return False
+    if _is_common(estimate.exceeds_span):  # a span that the pilots cannot fill is not what is short
+        return estimate.taps.shape[-1] >= _resolved(frame)
+    return _is_common(_fits_unevenly(estimate))
+
+
+def _covariance_change(grid: np.ndarray, payload: np.ndarray, redundancy: float) -> tuple[float, float]:
+    """An analysis of variance of y·yᴴ over time: its relative change, and the deviation of that figure by chance."""
+    peak = np.abs(grid).max((1, 2, 3), keepdims=True)
+    if not (np.isfinite(peak).all() and peak.all()):
+        return 0.0, 0.0
+    symbols = grid.shape[-1]
+    grid = (grid / peak).astype(np.complex128) * payload
+    parts = min(max(2, symbols // 13), 32)
+    starts = np.arange(parts) * symbols // parts
+    sums = np.add.reduceat(grid[:, :, None] * grid.conj()[:, None], starts, -1)
+    counts = np.add.reduceat(payload.astype(int), starts, -1)
+    points, freedom = counts.sum(-1), (counts > 0).sum(-1) - 1
+    explained = ((sums * sums.conj()).real.sum((1, 2)) / np.maximum(counts, 1)).sum(-1)
+    steady = (np.abs(sums.sum(-1)) ** 2).sum((1, 2)) / points
+    total = ((grid * grid.conj()).real.sum(1) ** 2).sum(-1)
+    level = steady + 1e-30
+    chance = redundancy * (total - explained) / np.maximum(points - freedom - 1, 1) / level
+    change = (explained - steady) / level - freedom * chance
+    return float(change.mean()), float(np.sqrt((2 * freedom * chance**2).sum()) / change.size)
+
+
+def _strays(estimate: Estimate) -> Tensor:
+    """bool [frame]: whether more of the channel than noise explains lies outside any delays that the pilots resolve."""
+    frame, size = estimate.frame, estimate.frame.waveform.fft_size
+    width, taper = _resolved(frame), frame.active.astype(float)
+    if taper.sum() < size:  # the edges of the band would smear each path over all delays
+        bins = np.arange(frame.subcarriers)
+        band = np.fft.fftshift(bins) if size == frame.subcarriers else bins
+        first, last = np.flatnonzero(frame.active[band])[[0, -1]]
+        taper[band[first : last + 1]] *= np.hanning(last - first + 3)[1:-1] ** 0.5
+
+    def outside(channel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        profile = (np.abs(np.fft.ifft(channel * taper, size)) ** 2).mean((1, 2)) * size / (taper**2).sum()
+        total = profile.sum(-1)
+        # With no spare antenna the noise can be much underrated. Its errors spread evenly, and echoes do not.
+        white = 2 * np.median(profile, -1) * (size - width) * (channel.shape[1] == frame.tx)
+        return total - width * uniform_filter1d(profile, width, mode="wrap").max(-1) - white, total
+
+    stray, total = outside(estimate.channel[:PILOT_FRAMES].numpy(force=True).astype(np.complex128))
+    smear, _ = outside(np.ones((1, 1, 1, frame.subcarriers)))
+    noise = estimate.noise_variance[:PILOT_FRAMES].numpy(force=True)
+    return torch.from_numpy(stray > (STRAY_SHARE + 2 * smear.clip(0)) * total + noise)
+
+
+def _fits_unevenly(estimate: Estimate) -> Tensor:
+    """bool [frame]: whether decisions fail on subcarriers that are strong enough for the noise that the others show."""
+    frame = estimate.frame
+    rows = torch.from_numpy(frame.payload_mask.sum(1) >= 8)
+    if not rows.any():
+        return rows
+    channel = estimate.channel[:PILOT_FRAMES].to("cpu", torch.complex128)[..., rows]
+    gram = channel_gram(channel / channel.abs().amax((1, 2, 3), keepdim=True))
+    scatter = decision_scatter(frame, estimate.equalized[:PILOT_FRAMES]).cpu()[..., rows, 0]
+    scatter = scatter.flatten(1) / frame.constellation.step**2
+    # A stream's gain lies between that of zero forcing and that with the other streams cancelled.
+    least, most = diagonal(invert(loaded(gram))).reciprocal().flatten(1), diagonal(gram).flatten(1)
+    clean = scatter < SURE
+    noise = (scatter * most).where(clean, torch.nan).nanmedian(1, keepdim=True).values
+    return (clean.float().mean(1) > 0.25) & ((scatter > 2 * SURE) & (scatter * least > UNEVEN * noise)).any(1)
+
+
+def _once(measure: Callable[[Frame], Value]) -> Callable[[Frame], Value]:
+    """A cache that keeps no frame alive."""
+    known: WeakKeyDictionary[Frame, Value] = WeakKeyDictionary()
+
+    @functools.wraps(measure)
+    def cached(frame: Frame) -> Value:
+        if frame not in known:
+            known[frame] = measure(frame)
+        return known[frame]
+
+    return cached
+
+
+@_once
+def _resolved(frame: Frame) -> int:
+    return pilot_limits(frame).taps
+
+
+@_once
+def _redundancy(frame: Frame) -> float:
+    """How many points of the grid make one independent look: two for OQAM."""
+    waveform = frame.waveform
+    impulse = torch.zeros(frame.subcarriers, 9 * waveform.block, dtype=torch.float64, device="cpu")
+    impulse[frame.subcarriers // 2, 4 * waveform.block] = 1
+    return float(power(waveform.noise_covariance(impulse)).sum()) / waveform.noise_gain**2
+
+
+def _is_sparse(frame: Frame) -> bool:
+    return 0 < _resolved(frame) < frame.waveform.fft_size
+
+
+def _is_common(faults: Tensor | None, share: float = COMMON) -> bool:
+    return faults is not None and bool(faults.float().mean() > share)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, UnfoldedWarning, stacklevel=1)

@@ -1,0 +1,105 @@
+"""The matched-filter bound, which no receiver beats."""
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from unfolded.layers.state import floored
+from unfolded.link import Transmission
+from unfolded.link.multipath import Multipath
+from unfolded.link.propagation import frequency_response
+from unfolded.receivers.estimate import Estimate
+from unfolded.receivers.oracle import Bound
+from unfolded.tensors import constant, tiny
+from unfolded.waveforms import Waveform
+
+NODES = 6  # instants within a pulse, between which a moving channel is a polynomial
+
+
+class MatchedFilter(Bound):
+    """Each symbol detected with the true channel and all other symbols known.
+
+    The filter is the symbol's whole received pulse, so a prefix's energy counts too.
+    """
+
+    def forward(self, truth: Transmission) -> Estimate:
+        frame, state = self.frame, self.informed_state(truth)
+        assert state.samples is not None
+        true = truth.multipath
+        channel = Multipath(true.filters / state.scale[:, None, None, None, None], true.gains, true.lead)
+        clean = channel.apply(frame.waveform.modulate(truth.symbols))[..., : state.samples.shape[-1]]
+        noise = state.samples[..., : clean.shape[-1]] - clean
+        matched = _correlate_with_pulses(frame.waveform, channel.adjoint(noise, frame.length), frame.symbols)
+        energy = self.energy(channel).clamp_min(tiny(matched))
+        state = state.replace(
+            equalized=truth.symbols + (matched.real if frame.waveform.real else matched) / energy,
+            equalized_variance=floored(state.noise[:, None, None, None] / (2 * energy)),
+        )
+        return self.with_true_channel(state, truth)
+
+    def energy(self, channel: Multipath) -> Tensor:
+        """[batch, tx, subcarrier, symbol]: the energy with which a unit symbol reaches all the antennas.
+
+        The pulse is split into pieces that each meet still taps, and correlations of pieces and of taps give the rest.
+        """
+        frame, waveform, span = self.frame, self.frame.waveform, channel.span
+        like, blocks = channel.filters, frame.symbols // waveform.block
+        if channel.gains is None:
+            nodes, taps = 1, channel.mean_taps()[..., None, None, None, :]
+        else:
+            times = self._times(span, channel.lead, like=like).clamp(0, channel.gains.shape[-1] - 1)
+            nodes, taps = times.shape[-2], like.new_zeros(())
+            for shape, gain in zip(channel.filters.unbind(-2), channel.gains.unbind(-2), strict=True):
+                taps = taps + shape[..., None, None, None, :] * gain[..., times]
+        pieces = self._overlaps(nodes, span, like=like)
+        spectra = torch.fft.fft(taps, pieces.shape[-1])  # [batch, rx, tx, block, position, node, bin]
+        total = taps.new_zeros(())
+        for node in range(nodes):
+            lags = torch.fft.ifft((spectra[..., node, None, :] * spectra.conj()).sum(1))
+            total = total + (lags * pieces[:, node]).sum(-2)
+        # The sum over pairs of pieces is Hermitian in the lag, so half of it serves.
+        half = torch.cat([total[..., :1], 2 * total[..., 1:span]], -1)
+        energy = frequency_response(half, waveform).real
+        return energy.expand(-1, -1, blocks, -1, -1).flatten(2, 3).mT
+
+    @constant
+    def _times(self, span: int, lead: int) -> np.ndarray:
+        """[block, position, node, tap]: when what is sent at each node comes out of each tap."""
+        waveform = self.frame.waveform
+        step = waveform.length(2 * waveform.block) - waveform.length(waveform.block)
+        starts = step * np.arange(self.frame.symbols // waveform.block)
+        return starts[:, None, None, None] + _nodes(_pulses(waveform), NODES)[:, None][None] + np.arange(span) - lead
+
+    @constant
+    def _overlaps(self, nodes: int, span: int) -> np.ndarray:
+        """[position, node, node, lag]: Σₜ a(t − lag)·b*(t) for the pulse times each two of Lagrange's polynomials."""
+        pulses = _pulses(self.frame.waveform)
+        instants, time = _nodes(pulses, NODES if nodes > 1 else 1), np.arange(pulses.shape[-1])
+        others = [np.delete(instants, node)[:, None] for node in range(len(instants))]
+        weights = [np.prod((time - rest) / (at - rest), 0) for at, rest in zip(instants, others, strict=True)]
+        spectra = np.fft.fft(pulses[:, None] * np.array(weights), next_fast_len(len(time) + span))
+        overlaps = np.fft.fft(spectra[:, :, None] * spectra.conj()[:, None], norm="forward")[..., :span]
+        return np.pad(overlaps, [(0, 0)] * 3 + [(0, next_fast_len(2 * span) - span)])
+
+
+def _pulses(waveform: Waveform) -> np.ndarray:
+    """[position, time]: what subcarrier 0 sends for each symbol of a block."""
+    grids = torch.zeros(waveform.block, waveform.subcarriers, waveform.block, dtype=torch.float64, device="cpu")
+    grids[:, 0] = torch.eye(waveform.block, device="cpu")
+    return waveform.modulate(grids).numpy()
+
+
+def _nodes(pulses: np.ndarray, count: int) -> np.ndarray:
+    """The samples nearest to the nodes of Gauss's quadrature, with the pulses' power as its weight."""
+    weight, time = np.linalg.norm(pulses, axis=0), np.arange(pulses.shape[-1])
+    basis = np.linalg.qr(weight[:, None] * np.polynomial.legendre.legvander(2 * time / len(time) - 1, count - 1))[0]
+    return np.unique(np.linalg.eigvalsh(basis.T @ (time[:, None] * basis)).round().astype(int))
+
+
+def _correlate_with_pulses(waveform: Waveform, signal: Tensor, symbols: int) -> Tensor:
+    """The adjoint of `modulate`. Back-propagation gives it for any waveform; `demodulate` has another pulse."""
+    with torch.inference_mode(False), torch.enable_grad():
+        shape = (*signal.shape[:-1], waveform.subcarriers, symbols)
+        grid = torch.zeros(shape, dtype=signal.dtype, device=signal.device, requires_grad=True)
+        return torch.autograd.grad(waveform.modulate(grid), grid, signal.detach().clone())[0]

@@ -1,0 +1,53 @@
+"""How fast a channel may change, in frequency and in time, for a frame's pilots to follow it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded.link import Frame
+
+
+class PilotLimits(NamedTuple):
+    """Each limit holds while the channel stays well within the other. Both are zero if there are too few pilots."""
+
+    taps: int  # the greatest delay spread; the FFT size if every subcarrier has pilots
+    doppler_hz: float  # the greatest Doppler shift; zero if the pilots cover less than half the frame's duration
+
+
+def pilot_limits(frame: Frame) -> PilotLimits:
+    """What the sampling theorem allows at the widest gaps between pilots.
+
+    >>> import unfolded as uf
+    >>> pilot_limits(uf.Frame(uf.OFDM(128, 32), pilots="comb", pilot_spacing=6))
+    PilotLimits(taps=21, doppler_hz=6000.0)
+    """
+    waveform, pilots = frame.waveform, frame.pilots[:, frame.active]
+    rows = _soundings(pilots.transpose(1, 0, 2))
+    if not len(rows):
+        return PilotLimits(0, 0.0)
+    gap = np.diff(rows).max() if len(rows) > 1 else pilots.shape[1]
+    return PilotLimits(int(waveform.fft_size // gap), doppler_limit(frame, pilots))
+
+
+def doppler_limit(frame: Frame, pilots: np.ndarray) -> float:
+    """The limit in Hz of these of the frame's pilots, [tx, subcarrier, symbol]."""
+    times = frame.waveform.symbol_times(frame.symbols)
+    sounded = times[_soundings(pilots.transpose(2, 0, 1))]
+    if len(sounded) < 2 or 2 * np.ptp(sounded) < np.ptp(times):
+        return 0.0
+    return round(float(frame.waveform.sample_rate / (2 * np.diff(sounded).max())), 6)
+
+
+def _soundings(lines: np.ndarray) -> np.ndarray:
+    """Where in [line, tx, point] enough pilots have come together, each time, to tell the antennas apart."""
+    used = np.flatnonzero(lines.any((1, 2)))
+    if lines.shape[1] == 1:
+        return used
+    found, gram = [], 0
+    for line in used:
+        gram = gram + lines[line] @ lines[line].conj().T
+        least, *_, greatest = np.linalg.eigvalsh(gram)
+        if least > 1e-3 * greatest:
+            found.append(line)
+            gram = 0
+    return np.array(found, dtype=int)
