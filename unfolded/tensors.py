@@ -1,14 +1,17 @@
 """Tensor helpers that every folder shares."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
+
+Nested = TypeVar("Nested")
 
 CPU_CHUNK = 2**19  # complex values at once: they fit the last cache, and dwarf the cost of calling an operation
 DEVICE_CHUNK = 2**24
@@ -53,6 +56,18 @@ def as_tensor(values: Any) -> Tensor:
 def as_complex(values: Any) -> Tensor:
     tensor = as_tensor(values)
     return tensor.to(tensor.dtype.to_complex())
+
+
+def map_tensors(function: Callable[..., Tensor], value: Nested, *others: Any) -> Nested:
+    """Apply a function to each tensor within nested dataclasses, and to what the others hold in its place."""
+    mapped: Any = value
+    if isinstance(value, Tensor):
+        mapped = function(value, *others)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = [field.name for field in dataclasses.fields(value)]
+        parts = ([getattr(holder, name, None) for holder in (value, *others)] for name in fields)
+        mapped = type(value)(*(map_tensors(function, *part) for part in parts))
+    return mapped
 
 
 def power(values: Tensor) -> Tensor:

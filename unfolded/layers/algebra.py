@@ -1,4 +1,4 @@
-"""Linear algebra on the small antenna matrices, which sit on axes 1 and 2 with frequency behind them.
+"""Linear algebra on the small antenna matrices, which sit on axes 1 and 2 with frequency, and maybe time, behind them.
 
 Written as elementwise arithmetic, it runs along the long axes, compiles, and never waits on the host.
 """
@@ -11,7 +11,8 @@ from unfolded.tensors import power, tiny
 
 def identity(matrix: Tensor) -> Tensor:
     """The real identity that broadcasts against [batch, n, n, frequency]."""
-    return torch.eye(matrix.shape[1], dtype=matrix.dtype.to_real(), device=matrix.device)[:, :, None]
+    size = matrix.shape[1]
+    return torch.eye(size, dtype=matrix.dtype.to_real(), device=matrix.device).view(size, size, *[1] * (matrix.ndim - 3))
 
 
 def diagonal(matrix: Tensor) -> Tensor:

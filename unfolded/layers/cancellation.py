@@ -1,36 +1,49 @@
-"""Symbol updates on the exact model."""
+"""Symbol updates on any channel model."""
 
 import torch
 from torch import Tensor, nn
 
 from unfolded.layers.algebra import channel_gram, diagonal, identity, invert
-from unfolded.layers.exact import missing_power, with_taps
+from unfolded.layers.bins import onto_subcarriers
+from unfolded.layers.model import missing_share
 from unfolded.layers.parameters import Bounded, correction
 from unfolded.layers.state import State
 from unfolded.layers.symbols import decision_scatter
 from unfolded.link import Frame
-from unfolded.link.propagation import frequency_response, mix
-from unfolded.tensors import power, tiny
+from unfolded.link.propagation import mix
+from unfolded.tensors import tiny
 
 STREAM_DOUBT = 0.3  # times the squared distance from a symbol to its decision boundary
 
 
-class Cancellation(nn.Module):
-    """Soft interference cancellation: add the filtered residual to the last decisions."""
+class ScatterFloor(nn.Module):
+    """Raise the variance of each subcarrier to what its symbols' scatter shows."""
 
-    def __init__(self, calibration: Bounded | None = None, learnable: bool = False) -> None:
+    def forward(self, state: State) -> State:
+        scatter = decision_scatter(state.frame, state.equalized)
+        return state.replace(equalized_variance=torch.maximum(state.equalized_variance, scatter))
+
+
+class Cancellation(nn.Module):
+    """Soft interference cancellation: add the filtered residual to the last decisions.
+
+    Args:
+        check: the step that holds the variance that the model predicts against the symbols.
+    """
+
+    def __init__(
+        self, calibration: Bounded | None = None, learnable: bool = False, check: nn.Module | None = None
+    ) -> None:
         super().__init__()
         self.calibration = correction(False) if calibration is None else calibration
         self.variance_factor = correction(learnable)
+        self.check = ScatterFloor() if check is None else check
 
     def forward(self, state: State) -> State:
-        if state.residual is None:
-            assert state.taps is not None
-            state = with_taps(state, state.taps)
         innovation, variance = self.innovation(state)
         equalized = state.symbols + (innovation.real if state.frame.waveform.real else innovation)
-        variance = torch.maximum(variance / 2, decision_scatter(state.frame, equalized))
-        return state.replace(equalized=equalized, equalized_variance=self.calibration() * variance)
+        state = self.check(state.replace(equalized=equalized, equalized_variance=variance / 2))
+        return state.replace(equalized_variance=self.calibration() * state.equalized_variance)
 
     def assumed(self, frame: Frame, unknown: Tensor) -> Tensor:
         """The power of the decisions' errors that the filter is made for.
@@ -47,36 +60,35 @@ class Cancellation(nn.Module):
         raise NotImplementedError
 
 
-class SpectralCancellation(Cancellation):
-    """Equalise the residual on the bins of the long FFT, then demodulate it. For waveforms with no prefix."""
-
-    def innovation(self, state: State) -> tuple[Tensor, Tensor]:
-        assert state.residual is not None and state.response is not None and state.unknown is not None
-        frame, noise = state.frame, state.noise[:, None, None]
-        inverse, gain, error = _lmmse(state.response, self.assumed(frame, state.unknown), noise)
-        filtered = mix(inverse, mix(state.response.transpose(1, 2).conj(), state.residual))
-        grid = frame.waveform.demodulate(torch.fft.ifft(filtered), frame.symbols)
-        boost = (_subcarrier_mean(frame, gain) + tiny(gain)).reciprocal()
-        return grid * boost, _subcarrier_mean(frame, error) * boost
-
-
 class SubcarrierCancellation(Cancellation):
     """Demodulate the residual, which cancels what the prefix lets through, and combine it with one tap."""
 
     def innovation(self, state: State) -> tuple[Tensor, Tensor]:
-        assert state.residual is not None and state.taps is not None
-        frame, waveform = state.frame, state.frame.waveform
-        kept = waveform.delay_gains(state.taps.shape[-1], like=state.taps)
-        channel = frequency_response(state.taps * kept, waveform)
-        unknown = self.assumed(frame, missing_power(state))
-        leaked = (power(state.taps) * (1 + waveform.leakage - kept.square()).clamp_min(0)).sum(-1).mean(1)
-        noise = state.noise * waveform.noise_gain + (leaked * unknown.mean(-1)).sum(1)
+        frame, model = state.frame, state.link
+        channel = model.one_tap(state)
+        unknown = self.assumed(frame, model.pooled(missing_share(state)))
+        leaked = (model.leakage(state)[..., None, None] * unknown.mean(-2, keepdim=True)).sum(1, keepdim=True)
+        noise = state.noise[:, None, None, None] * frame.waveform.noise_gain + leaked + model.uncertainty()
 
-        inverse, gain, error = _lmmse(channel, unknown, noise[:, None, None])
-        grid = waveform.demodulate(torch.fft.ifft(state.residual), frame.symbols)
+        inverse, gain, error = _lmmse(channel_gram(channel), unknown, noise)
         boost = (gain + tiny(gain)).reciprocal()
-        matched = mix(channel.transpose(1, 2).conj()[..., None], grid)
-        return mix((inverse * boost[:, :, None])[..., None], matched), (error * boost)[..., None]
+        matched = mix(channel.transpose(1, 2).conj(), model.residual_grid(state))
+        return mix(inverse * boost[:, :, None], matched), error * boost
+
+
+class SpectralCancellation(SubcarrierCancellation):
+    """Equalise the residual on bins finer than the subcarriers, then demodulate it. A grid has no finer bins."""
+
+    def innovation(self, state: State) -> tuple[Tensor, Tensor]:
+        if state.samples is None:
+            return super().innovation(state)
+        frame, waveform, bands = state.frame, state.frame.waveform, state.link.bands(state)
+        noise = state.noise[:, None, None, None] + bands.uncertainty
+        inverse, gain, error = _lmmse(bands.gram, self.assumed(frame, bands.unknown), noise)
+        grid = waveform.demodulate(bands.to_samples(mix(inverse, bands.matched)), frame.symbols)
+        gain, error = (bands.to_symbols(onto_subcarriers(waveform, values)) for values in (gain, error))
+        boost = (gain + tiny(gain)).reciprocal()
+        return grid * boost, error * boost * waveform.noise_gain
 
 
 def cancellation_for(frame: Frame) -> type[Cancellation]:
@@ -84,18 +96,9 @@ def cancellation_for(frame: Frame) -> type[Cancellation]:
     return SpectralCancellation if frame.waveform.real else SubcarrierCancellation
 
 
-def _lmmse(channel: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _lmmse(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A = (HᴴH·V + σ²I)⁻¹, the gain μ = diag(A·HᴴH) of the filter AHᴴ, and 1 − vμ."""
-    gram = channel_gram(channel)
     loading = noise + 8 * torch.finfo(noise.dtype).eps * (diagonal(gram) * unknown).sum(1, keepdim=True)
     inverse = invert(gram * unknown[:, None] + identity(gram) * loading[:, None])
     gain = (inverse * gram.transpose(1, 2)).real.sum(2).clamp_min(0)
     return inverse, gain, (loading * diagonal(inverse)).clamp_min(0)
-
-
-def _subcarrier_mean(frame: Frame, values: Tensor) -> Tensor:
-    """[batch, tx, bin] averaged under each subcarrier's spectrum, as [batch, tx, subcarrier, 1]."""
-    cells = values.unflatten(-1, (frame.waveform.fft_size, -1))
-    above = (cells * frame.waveform.subcarrier_share(cells.shape[-1], like=cells)).mean(-1, keepdim=True)
-    below = (cells.mean(-1, keepdim=True) - above).clamp_min(0).roll(1, dims=-2)
-    return (above + below)[:, :, : frame.subcarriers]

@@ -1,20 +1,17 @@
-"""Reconstruction and channel update on the exact model, r = h ∗ s + η, which one long FFT turns into R = HS + W."""
-
-import math
+"""Reconstruction on any channel model, and the channel update of still taps."""
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError
 from unfolded.layers.algebra import channel_gram, identity
+from unfolded.layers.model import missing_share
 from unfolded.layers.parameters import acceleration, correction
 from unfolded.layers.prior import ChannelPrior, toeplitz
 from unfolded.layers.relaxation import Relaxation
 from unfolded.layers.state import State
+from unfolded.layers.still import StillTaps
 from unfolded.link import Frame
-from unfolded.link.propagation import frequency_response, mix
+from unfolded.link.propagation import frequency_response
 from unfolded.tensors import power, tiny
 
 STRAY_THRESHOLD = 40  # times the variance that noise gives a tap
@@ -22,23 +19,10 @@ STRAY_FLOOR = 1e-5  # of the frame's power
 
 
 class Remodulation(nn.Module):
-    """Modulate the decisions again, and take the long FFT of that signal and of the samples."""
+    """Modulate the decisions again, for the channel model to compare with what was received."""
 
     def forward(self, state: State) -> State:
-        frame, waveform = state.frame, state.frame.waveform
-        if state.samples is None or state.taps is None:
-            raise UnfoldedError("the exact model works on the samples: call receiver(samples), not from_grid")
-        length = frame.length + state.taps.shape[-1] - 1
-        bins = 4 * next_fast_len(math.ceil(length / waveform.fft_size / 4), real=True)
-        signal = waveform.modulate(state.symbols)
-        samples = _with_tail(state.samples[..., :length], signal, state.taps)
-
-        variance = missing_power(state)
-        own = pad(variance, (0, waveform.fft_size - frame.subcarriers))[..., None]
-        following = own.roll(-1, dims=-2)
-        unknown = following + (own - following) * waveform.subcarrier_share(bins, like=variance)
-        sent, received = (torch.fft.fft(values, bins * waveform.fft_size) for values in (signal, samples))
-        return state.replace(sent=sent, received=received, unknown=unknown.flatten(-2), residual=None)
+        return state.replace(model=state.link.remodulated(state))
 
 
 class TapFit(nn.Module):
@@ -53,42 +37,39 @@ class TapFit(nn.Module):
         self.acceleration = acceleration(learnable)
 
     def forward(self, state: State) -> State:
-        assert state.samples is not None and state.taps is not None and state.unknown is not None
-        unknown = state.unknown if state.frame.tx == 1 else _reaching_antennas(state)
+        model = state.model_of(StillTaps)
+        unknown = model.signals()[1] if state.frame.tx == 1 else _reaching_antennas(model, state.noise)
         window, prefixes = _duration(state.frame)
         gram, correlation = tap_equations(state, self.prior.span)
         missing = _missing_gram(state.frame, unknown, self.prior.span) * (window * self.variance_factor())
         share = self.acceleration()
         gram = gram + (1 - share) * missing
-        correlation = correlation - share * (state.taps.flatten(2) @ missing.mT).view_as(correlation)
+        correlation = correlation - share * (model.taps.flatten(2) @ missing.mT).view_as(correlation)
         taps = self.prior(gram, correlation, state.noise, self.noise_factor())
         state = with_taps(state, self.relaxation(state, taps))
 
-        assert state.residual is not None and state.response is not None
-        assert state.samples is not None
+        spectrum, residual = state.model_of(StillTaps).misfit()
         # Decisions fit the noise of the samples they were made on, and their errors add to that of the others.
-        absorbed = (power(state.response) * unknown[:, None]).mean(-1).sum(2) * (window - prefixes)
-        expected = power(state.residual).mean(-1) + absorbed
-        observed = min(state.samples.shape[-1], state.frame.length + self.prior.span - 1)
+        absorbed = (power(spectrum) * unknown[:, None]).mean(-1).sum(2) * (window - prefixes)
+        expected = power(residual).mean(-1) + absorbed
+        observed = state.frame.length + self.prior.span - 1
+        if state.samples is not None:
+            observed = min(observed, state.samples.shape[-1])
         return state.with_noise(expected.mean(1) / observed)
 
 
 def tap_equations(state: State, span: int) -> tuple[Tensor, Tensor]:
     """The Toeplitz normal equations of the taps."""
-    assert state.sent is not None and state.received is not None
-    spectrum = channel_gram(state.sent[:, None])
-    correlation = torch.fft.ifft(state.received[:, :, None] * state.sent.conj()[:, None])[..., :span]
+    sent, _, received = state.model_of(StillTaps).signals()
+    spectrum = channel_gram(sent[:, None])
+    correlation = torch.fft.ifft(received[:, :, None] * sent.conj()[:, None])[..., :span]
     return toeplitz(torch.fft.ifft(spectrum), span), correlation
 
 
 def with_taps(state: State, taps: Tensor) -> State:
     """The state with these taps and all that follows from them."""
-    assert state.sent is not None and state.received is not None
-    response = torch.fft.fft(taps, state.sent.shape[-1])
-    channel = frequency_response(taps, state.frame.waveform)
-    return state.replace(
-        taps=taps, channel=channel, response=response, residual=state.received - mix(response, state.sent)
-    )
+    model = state.model_of(StillTaps).refitted(taps)
+    return state.replace(model=model, channel=frequency_response(taps, state.frame.waveform))
 
 
 def exceeds_span(state: State) -> Tensor | None:
@@ -105,17 +86,14 @@ def exceeds_span(state: State) -> Tensor | None:
 
 def missing_power(state: State) -> Tensor:
     """[batch, tx, subcarrier]: the share of a loaded subcarrier's power that the decisions do not account for."""
-    if state.symbol_variance is None:
-        return state.noise.new_zeros(state.symbols.shape[:3])
-    return state.symbol_variance.mean(-1) / state.frame.constellation.energy
+    return missing_share(state).mean(-1)
 
 
-def _reaching_antennas(state: State) -> Tensor:
+def _reaching_antennas(model: StillTaps, noise: Tensor) -> Tensor:
     """`unknown`, at most what a lone stream would have. The errors beyond that cancel between the streams."""
-    assert state.taps is not None and state.unknown is not None
-    gain = power(torch.fft.fft(state.taps, state.unknown.shape[-1])).sum(1)
-    noise = state.noise[:, None, None]
-    return torch.minimum(state.unknown, noise / (gain + noise))
+    unknown, noise = model.signals()[1], noise[:, None, None]
+    gain = power(torch.fft.fft(model.taps, unknown.shape[-1])).sum(1)
+    return torch.minimum(unknown, noise / (gain + noise))
 
 
 def _missing_gram(frame: Frame, unknown: Tensor, span: int) -> Tensor:
@@ -130,13 +108,3 @@ def _duration(frame: Frame) -> tuple[int, int]:
     waveform = frame.waveform
     prefixes = waveform.prefix * frame.symbols // waveform.block
     return waveform.length(2 * frame.symbols) - frame.length - prefixes, prefixes
-
-
-def _with_tail(samples: Tensor, signal: Tensor, taps: Tensor) -> Tensor:
-    """Fill in the channel's tail where the recording stops short of it. Zeros there would bias the taps."""
-    span = taps.shape[-1]
-    absent = signal.shape[-1] + span - 1 - samples.shape[-1]
-    if not absent:
-        return samples
-    windows = pad(signal[..., -span:], (span, span - 1)).unfold(-1, span, 1)[..., -absent:, :]
-    return torch.cat([samples, (windows[:, None] * taps.flip(-1)[..., None, :]).sum((2, 4))], dim=-1)

@@ -2,22 +2,24 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from unfolded.errors import UnfoldedError
+from unfolded.layers.model import ChannelModel
+from unfolded.layers.still import StillTaps
 from unfolded.link import Frame
+from unfolded.tensors import map_tensors, power
+
+Model = TypeVar("Model", bound=ChannelModel)
+# The state's names for the fields of `StillTaps`
+VIEWS = {name: name for name in ("taps", "sent", "unknown", "received", "residual")} | {"response": "spectrum"}
 
 
 @dataclass(frozen=True)
-class State:
-    """A batch of frames, each scaled so that its grid has unit power. Steps return a changed copy, by `replace`.
-
-    "Per point" is the shape [batch, tx, subcarrier, symbol], and "per subcarrier" [batch, tx, subcarrier, 1].
-    Symbols are real for OQAM.
-    """
-
+class _Fields:
     frame: Frame
     grid: Tensor  # Y, [batch, rx, subcarrier, symbol]
     samples: Tensor | None  # [batch, rx, time], unless the receiver was given a grid
@@ -25,7 +27,7 @@ class State:
     noise: Tensor  # σ² per sample, [batch]
     noise_given: bool  # steps leave it alone, as the bounds need
 
-    channel: Tensor  # H, [batch, rx, tx, subcarrier]
+    channel: Tensor  # H, [batch, rx, tx, subcarrier]; if it moves, its mean
     pilot_channel: Tensor  # H from the pilots alone
 
     combined: Tensor  # Ĉ, the linear estimate of the virtual symbols, per point
@@ -38,16 +40,39 @@ class State:
     symbol_variance: Tensor | None = None  # E|error|² of soft decisions, per point
 
     least_noise: Tensor | None = None  # [batch], the caller's σ²; `noise` also holds what the model leaves out
-    taps: Tensor | None = None  # h, [batch, rx, tx, tap]
+    model: ChannelModel | None = None  # the channel in full, where it is more than one tap per subcarrier
     cfo: Tensor | None = None  # [batch], the offset removed so far, in subcarrier spacings
     phase: Tensor | None = None  # [batch, symbol], the common phase removed besides, in radians
 
-    # The exact model, on the bins of one long FFT
-    sent: Tensor | None = None  # S, of the re-modulated symbols, [batch, tx, bin]
-    unknown: Tensor | None = None  # v, the power per sample that `sent` lacks, [batch, tx, bin]
-    received: Tensor | None = None  # R, [batch, rx, bin]
-    response: Tensor | None = None  # of the taps, [batch, rx, tx, bin]
-    residual: Tensor | None = None  # R − HS, [batch, rx, bin]
+
+class _View:
+    """A field of the state's `StillTaps`, or None if it has none."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.field = VIEWS[name]
+
+    def __get__(self, state: _Fields, owner: type) -> Tensor | None:
+        model = getattr(state, "model", None)
+        return getattr(model, self.field) if isinstance(model, StillTaps) else None
+
+
+class State(_Fields):
+    """A batch of frames, each scaled so that its grid has unit power. Steps return a changed copy, by `replace`.
+
+    "Per point" is the shape [batch, tx, subcarrier, symbol], and "per subcarrier" [batch, tx, subcarrier, 1].
+    Symbols are real for OQAM. The fields of a still `model` can be read and replaced as if they were the state's.
+    """
+
+    taps, sent, unknown, received, response, residual = (_View() for _ in VIEWS)
+
+    def __init__(self, *fields: Any, **named: Any) -> None:
+        viewed = {VIEWS[name]: named.pop(name) for name in VIEWS.keys() & named.keys()}
+        if isinstance(named.get("model"), StillTaps):
+            if viewed:
+                named["model"] = dataclasses.replace(named["model"], **viewed)
+        elif any(value is not None for value in viewed.values()):
+            named["model"] = StillTaps(**{"taps": None} | viewed)
+        super().__init__(*fields, **named)
 
     @classmethod
     def start(cls, frame: Frame, grid: Tensor, samples: Tensor | None = None, noise: Tensor | None = None) -> Self:
@@ -96,14 +121,40 @@ class State:
         slope = (self.symbol_variance.mean(-1, keepdim=True) / self.equalized_variance).mean(-1, keepdim=True)
         return (slope / self.frame.constellation.axes).clamp_max(1)
 
+    @property
+    def link(self) -> ChannelModel:
+        """The channel model, for a step that works on any."""
+        if self.model is None:
+            raise UnfoldedError("this step needs more than one tap per subcarrier: choose model=exact or adaptive")
+        return self.model
+
+    def model_of(self, kind: type[Model]) -> Model:
+        """The channel model, for a step that needs this kind."""
+        if not isinstance(self.model, kind):
+            raise UnfoldedError(f"this step needs a {kind.__name__}: choose the receiver's model that it belongs to")
+        return self.model
+
+    def settled(self, earlier: Self, tolerance: float) -> Tensor:
+        """bool [batch]: whether the layer that led here changed the channel by less than this fraction."""
+        unrest = None if self.model is None else self.model.unrest()
+        if unrest is not None:
+            return unrest <= tolerance
+        change = power(self.channel - earlier.channel).sum((1, 2, 3))
+        return change <= tolerance**2 * power(earlier.channel).sum((1, 2, 3))
+
+    def select(self, rows: Tensor) -> Self:
+        """The frames with these indices."""
+        return map_tensors(lambda values: values.index_select(0, rows), self)
+
     def where(self, keep: Tensor, other: Self) -> Self:
         """This state for the frames in `keep` [batch], and the other for the rest."""
-        merged = {}
-        for field in dataclasses.fields(self):
-            mine, theirs = getattr(self, field.name), getattr(other, field.name)
-            if isinstance(mine, Tensor) and isinstance(theirs, Tensor) and mine is not theirs:
-                merged[field.name] = torch.where(keep.view(-1, *[1] * (mine.ndim - 1)), mine, theirs)
-        return other.replace(**merged)
+
+        def choose(theirs: Tensor, mine: Any) -> Tensor:
+            if not isinstance(mine, Tensor) or mine is theirs:
+                return theirs
+            return torch.where(keep.view(-1, *[1] * (mine.ndim - 1)), mine, theirs)
+
+        return map_tensors(choose, other, self)
 
 
 def floored(variance: Tensor) -> Tensor:

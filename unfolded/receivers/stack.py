@@ -14,7 +14,7 @@ from unfolded.link import Frame
 from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
 from unfolded.receivers.estimate import Estimate, in_chunks
 from unfolded.receivers.tuned import TunedPath
-from unfolded.tensors import as_complex, power
+from unfolded.tensors import as_complex, map_tensors
 
 __all__ = ["Receiver", "checked_samples", "warn_of_long_channel"]
 
@@ -94,18 +94,41 @@ class Receiver(nn.Module):
 
         Each stage goes through `run(stage, *arguments)`, which is where the tuned path compiles it.
         """
-        state = run(self._start, signal, noise)
-        if not self.tolerance:
+        return self.iterate(run(self._start, signal, noise), run)
+
+    def iterate(self, state: State, run: Callable[..., Any] = operator.call) -> Estimate:
+        """The layers and the readout, from a state that holds a first channel estimate."""
+        if not self.tolerance or not len(self.layers):
             for layer in self.layers:
                 state = run(layer, state)
             return run(self._finish, state, len(self.layers))
-        done = torch.zeros_like(state.scale, dtype=torch.bool)
+        if run is operator.call and not state.scale.is_meta:
+            return self._shed_settled(state)
+        done = torch.zeros_like(state.scale, dtype=torch.bool)  # a compiled stage takes batches of one size
         iterations = torch.zeros_like(done, dtype=torch.int64)
         for layer in self.layers:
             state, done, iterations = run(self._advance, layer, state, done, iterations)
             if not done.is_meta and done.all():
                 break
         return run(self._finish, state, iterations)
+
+    def _shed_settled(self, state: State) -> Estimate:
+        """Frames leave the batch as they converge, and are put back in order at the end."""
+        rows = torch.arange(len(state.scale), device=state.scale.device)
+        parts, order = [], []
+        for depth, layer in enumerate(self.layers, 1):
+            earlier, state = state, layer(state)
+            done = state.settled(earlier, self.tolerance)
+            leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
+            if depth == len(self.layers) or not len(staying):
+                break
+            if len(leaving):
+                parts.append(self._finish(state.select(leaving), depth))
+                order.append(rows[leaving])
+                state, rows = state.select(staying), rows[staying]
+        places = torch.cat([*order, rows]).argsort()
+        estimate = Estimate.join([*parts, self._finish(state, depth)])
+        return map_tensors(lambda values: values.index_select(0, places), estimate) if parts else estimate
 
     def _decode(self, signal: Tensor, noise_variance: Tensor | float | None) -> Estimate:
         noise = _checked_noise(noise_variance, signal)
@@ -129,8 +152,7 @@ class Receiver(nn.Module):
     def _advance(self, layer: nn.Module, state: State, done: Tensor, count: Tensor) -> tuple[State, Tensor, Tensor]:
         """One layer for the frames that have not converged."""
         later = state.where(done, layer(state))
-        change = power(later.channel - state.channel).sum((1, 2, 3))
-        return later, done | (change <= self.tolerance**2 * power(state.channel).sum((1, 2, 3))), count + ~done
+        return later, done | later.settled(state, self.tolerance), count + ~done
 
     def _finish(self, state: State, iterations: Tensor | int) -> Estimate:
         return Estimate.from_state(self.readout(state), iterations, exceeds_span(state))

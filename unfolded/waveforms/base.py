@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.tensors import as_complex, constant, power
@@ -124,12 +124,13 @@ class Waveform(nn.Module, ABC):
         return float(power(self.demodulate(self.modulate(impulse), impulse.shape[-1]) - impulse).sum())
 
     @constant
-    def delay_gains(self, taps: int) -> np.ndarray:
-        """[tap]: how much of a symbol stays on its own point of the grid after each delay. One within a prefix."""
+    def delay_gains(self, taps: int, lead: int = 0) -> np.ndarray:
+        """[tap]: how much of a symbol stays on its own point after each delay, from −lead on. One within a prefix."""
         impulse = self._impulse(0)
-        pulse = self.modulate(impulse)
-        window = self._synthesise(as_complex(impulse), receive_pulse=True)
-        return np.array([float((window.conj() * pad(pulse, (tap, -tap))).sum().real) for tap in range(taps)])
+        pulse = self.modulate(impulse).numpy()
+        window = self._synthesise(as_complex(impulse), receive_pulse=True).numpy()
+        size = next_fast_len(len(pulse) + taps)
+        return np.fft.ifft(np.fft.fft(window, size) * np.fft.fft(pulse, size).conj()).real[np.arange(taps) - lead]
 
     @constant
     def subcarrier_share(self, bins: int) -> np.ndarray:

@@ -1,0 +1,103 @@
+"""What steps know of a channel, whichever way it is held."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+from torch import Tensor
+
+from unfolded.link import Frame
+from unfolded.link.multipath import Multipath
+from unfolded.tensors import power
+
+
+class Decisions(Protocol):
+    """The part of a `State` that a channel model reads."""
+
+    @property
+    def frame(self) -> Frame: ...
+    @property
+    def grid(self) -> Tensor: ...
+    @property
+    def samples(self) -> Tensor | None: ...
+    @property
+    def symbols(self) -> Tensor: ...
+    @property
+    def symbol_variance(self) -> Tensor | None: ...
+
+
+class Bands(NamedTuple):
+    """The link on fine bins, in blocks of time over which it hardly changes. A still channel is one block."""
+
+    matched: Tensor  # Hᴴ(R − HS), [batch, tx, bin, block]
+    gram: Tensor  # HᴴH, [batch, tx, tx, bin, block]
+    unknown: Tensor  # the power per sample that S lacks, [batch, tx, bin, block]
+    uncertainty: Tensor | float  # the power that the error of H adds at an antenna, [batch, 1, bin, block]
+    to_samples: Callable[[Tensor], Tensor]  # [..., bin, block] to [..., time]
+    to_symbols: Callable[[Tensor], Tensor]  # [..., block] to [..., symbol]
+
+
+class ChannelModel(ABC):
+    """A channel together with the decisions that it was last shown. Like the state it is immutable.
+
+    Where a shape ends in "time", that axis has a column for each symbol, or one if the channel is still.
+    """
+
+    @property
+    @abstractmethod
+    def multipath(self) -> Multipath:
+        """The operator, with its adjoint."""
+
+    @abstractmethod
+    def remodulated(self, decisions: Decisions) -> Self:
+        """The model that holds the signal of these decisions."""
+
+    @abstractmethod
+    def residual_grid(self, decisions: Decisions) -> Tensor:
+        """What the decisions leave of the received signal, [batch, rx, subcarrier, symbol]."""
+
+    @abstractmethod
+    def bands(self, decisions: Decisions) -> Bands: ...
+
+    @abstractmethod
+    def pooled(self, values: Tensor) -> Tensor:
+        """The mean of [..., subcarrier, symbol] over neighbours that have much the same channel."""
+
+    def response(self, frame: Frame, weights: Tensor | None = None) -> Tensor:
+        """[batch, rx, tx, subcarrier, time]: the DFT of the taps, each times its weight."""
+        return self.multipath.response_at(frame.waveform.symbol_times(frame.symbols), frame.waveform, weights)
+
+    def one_tap(self, decisions: Decisions) -> Tensor:
+        """The part of the response that leaves a symbol on its own point of the grid."""
+        return self.response(decisions.frame, self.delay_gains(decisions))
+
+    def leakage(self, decisions: Decisions) -> Tensor:
+        """[batch, tx]: the power that a loaded frame spreads to other points of the grid, at one antenna."""
+        lost = 1 + decisions.frame.waveform.leakage - self.delay_gains(decisions).square()
+        return (self.tap_powers() * lost.clamp_min(0)).sum(-1).mean(1)
+
+    def tap_powers(self) -> Tensor:
+        """[batch, rx, tx, tap]."""
+        return power(self.multipath.mean_taps())
+
+    def delay_gains(self, decisions: Decisions) -> Tensor:
+        """[tap]. A receiver that has only the grid takes one tap per subcarrier for the whole truth."""
+        filters, lead = self.multipath.filters, self.multipath.lead
+        if decisions.samples is None:
+            return filters.real.new_ones(filters.shape[-1])
+        return decisions.frame.waveform.delay_gains(filters.shape[-1], lead, like=filters)
+
+    def uncertainty(self) -> Tensor | float:
+        """The power that the response's error adds at an antenna, [batch, 1, subcarrier, time]."""
+        return 0.0
+
+    def unrest(self) -> Tensor | None:
+        """[batch]: how far the last layer was from converged, if the model has a measure of its own."""
+        return None
+
+
+def missing_share(decisions: Decisions) -> Tensor:
+    """[batch, tx, subcarrier, symbol]: the share of a symbol's energy that its decision does not account for."""
+    if decisions.symbol_variance is None:
+        return decisions.grid.real.new_zeros(decisions.symbols.shape)
+    return decisions.symbol_variance / decisions.frame.constellation.energy

@@ -1,0 +1,92 @@
+"""Taps that are constant over the frame, r = h ∗ s + η, which one long FFT turns into R = HS + W."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded.errors import UnfoldedError
+from unfolded.layers.algebra import channel_gram
+from unfolded.layers.bins import onto_bins
+from unfolded.layers.model import Bands, ChannelModel, Decisions, missing_share
+from unfolded.link.multipath import Multipath
+from unfolded.link.propagation import mix
+
+
+@dataclass(frozen=True)
+class StillTaps(ChannelModel):
+    """The model of `unfolded_prior` and `unfolded_exact`. Only the latter fills the spectra."""
+
+    taps: Tensor  # h, [batch, rx, tx, tap]
+    sent: Tensor | None = None  # S, of the re-modulated symbols, [batch, tx, bin]
+    unknown: Tensor | None = None  # v, the power per sample that `sent` lacks, [batch, tx, bin]
+    received: Tensor | None = None  # R, [batch, rx, bin]
+    spectrum: Tensor | None = None  # H, [batch, rx, tx, bin]
+    residual: Tensor | None = None  # R − HS, [batch, rx, bin]
+
+    @property
+    def multipath(self) -> Multipath:
+        return Multipath.still(self.taps)
+
+    def remodulated(self, decisions: Decisions) -> Self:
+        frame, waveform = decisions.frame, decisions.frame.waveform
+        if decisions.samples is None:
+            raise UnfoldedError("the exact model works on the samples: call receiver(samples), not from_grid")
+        length = frame.length + self.taps.shape[-1] - 1
+        bins = 4 * next_fast_len(math.ceil(length / waveform.fft_size / 4), real=True)
+        signal = waveform.modulate(decisions.symbols)
+        samples = _with_tail(decisions.samples[..., :length], signal, self.taps)
+        unknown = onto_bins(waveform, self.pooled(missing_share(decisions)), bins)[..., 0]
+        sent, received = (torch.fft.fft(values, bins * waveform.fft_size) for values in (signal, samples))
+        return replace(self, sent=sent, received=received, unknown=unknown, residual=None)
+
+    def signals(self) -> tuple[Tensor, Tensor, Tensor]:
+        """S, v and R."""
+        if self.sent is None or self.unknown is None or self.received is None:
+            raise UnfoldedError("this step needs the decisions' signal: put Remodulation before it")
+        return self.sent, self.unknown, self.received
+
+    def misfit(self) -> tuple[Tensor, Tensor]:
+        """H and R − HS."""
+        if self.spectrum is not None and self.residual is not None:
+            return self.spectrum, self.residual
+        sent, _, received = self.signals()
+        spectrum = torch.fft.fft(self.taps, sent.shape[-1])
+        return spectrum, received - mix(spectrum, sent)
+
+    def refitted(self, taps: Tensor) -> Self:
+        """The model with these taps and all that follows from them."""
+        model = replace(self, taps=taps, residual=None)
+        spectrum, residual = model.misfit()
+        return replace(model, spectrum=spectrum, residual=residual)
+
+    def residual_grid(self, decisions: Decisions) -> Tensor:
+        return decisions.frame.waveform.demodulate(torch.fft.ifft(self.misfit()[1]), decisions.frame.symbols)
+
+    def bands(self, decisions: Decisions) -> Bands:
+        spectrum, residual = self.misfit()
+        return Bands(
+            matched=mix(spectrum.transpose(1, 2).conj(), residual)[..., None],
+            gram=channel_gram(spectrum)[..., None],
+            unknown=self.signals()[1][..., None],
+            uncertainty=0.0,
+            to_samples=lambda values: torch.fft.ifft(values[..., 0]),
+            to_symbols=lambda values: values,
+        )
+
+    def pooled(self, values: Tensor) -> Tensor:
+        return values.mean(-1, keepdim=True)
+
+
+def _with_tail(samples: Tensor, signal: Tensor, taps: Tensor) -> Tensor:
+    """Fill in the channel's tail where the recording stops short of it. Zeros there would bias the taps."""
+    span = taps.shape[-1]
+    absent = signal.shape[-1] + span - 1 - samples.shape[-1]
+    if not absent:
+        return samples
+    windows = pad(signal[..., -span:], (span, span - 1)).unfold(-1, span, 1)[..., -absent:, :]
+    return torch.cat([samples, (windows[:, None] * taps.flip(-1)[..., None, :]).sum((2, 4))], dim=-1)
