@@ -1,7 +1,11 @@
+import pytest
+
 from tests.cli.decoding import run
 from unfolded.cli import train
 from unfolded.io.results import read_results
 from unfolded.io.weights import read_config
+
+pytestmark = pytest.mark.usefixtures("plotless_folder")
 
 OFDM = "waveform=ofdm frame.symbols=6 channel=etu"
 TRAINING = (

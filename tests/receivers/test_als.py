@@ -9,11 +9,11 @@ import unfolded as uf
 from unfolded.evaluation import evaluate
 from unfolded.layers import Bounded, ChannelFit
 from unfolded.receivers import Bound
-from unfolded.receivers.presets import LEARNED, PRESETS
+from unfolded.receivers.presets import BOUNDS, LEARNED, PRESETS
 from unfolded.training.losses import stack_loss
 
 WAVEFORMS = [uf.FBMC, uf.OFDM]
-NOT_BOUNDS = [name for name in PRESETS if name not in ("perfect", "genie")]
+NOT_BOUNDS = [name for name in PRESETS if name not in BOUNDS]
 
 
 def link(waveform, frames=3, snr_db=8, channel="vehb", rx=2, **options):
@@ -71,7 +71,7 @@ def test_link_and_receiver_run_on_the_meta_device(name, waveform, track_cfo):
     if name not in NOT_BOUNDS:
         assert uf.make_receiver(name, frame).to("meta")(sent).llr.is_meta
         return
-    depth = {} if name in ("training", "krf") else {"iterations": 1, "tolerance": 0}
+    depth = {} if name in ("training", "krf", "lmmse") else {"iterations": 1, "tolerance": 0}
     depth |= {"steps": 1} if name == "weighted" else {}
     receiver = uf.make_receiver(name, frame, track_cfo=track_cfo, **depth).to("meta")
     samples = sent.samples.requires_grad_()
