@@ -117,6 +117,11 @@ class Frame(nn.Module):
         return self.payload_mask.astype(float)
 
     @constant
+    def pilot_weight(self) -> np.ndarray:
+        """[subcarrier, symbol]: one on the pilots and zero elsewhere."""
+        return self.pilot_mask.astype(float)
+
+    @constant
     def active_weight(self) -> np.ndarray:
         """[subcarrier]: one where active and zero elsewhere."""
         return self.active.astype(float)

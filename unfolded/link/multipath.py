@@ -1,6 +1,6 @@
 """A channel's taps as a linear operator, still or moving."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -37,6 +37,10 @@ class Multipath:
     @property
     def span(self) -> int:
         return self.filters.shape[-1]
+
+    def scaled(self, factors: Tensor) -> Self:
+        """Each frame times its factor [batch]."""
+        return replace(self, filters=self.filters * factors[:, None, None, None, None])
 
     def apply(self, signal: Tensor) -> Tensor:
         """[batch, tx, time] to [batch, rx, time]: as many samples as the gains have or, if still, the whole tail."""
