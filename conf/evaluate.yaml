@@ -2,6 +2,7 @@ defaults:
   - common
   - link
   - fading
+  - radio
   - receiving
   - _self_
   - waveform: fbmc

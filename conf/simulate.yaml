@@ -2,6 +2,7 @@ defaults:
   - common
   - link
   - fading
+  - radio
   - _self_
   - waveform: fbmc
   - channel: peda

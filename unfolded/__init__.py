@@ -2,7 +2,7 @@
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.io.weights import load_weights, pretrained, save_weights
-from unfolded.link import Frame, Simulator
+from unfolded.link import Frame, Radio, Simulator
 from unfolded.receivers import ALS, Estimate, make_receiver
 from unfolded.waveforms import FBMC, FMT, GFDM, OFDM, FilterBank
 
@@ -17,6 +17,7 @@ __all__ = [
     "Estimate",
     "FilterBank",
     "Frame",
+    "Radio",
     "Simulator",
     "UnfoldedError",
     "UnfoldedWarning",

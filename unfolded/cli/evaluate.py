@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import textwrap
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,7 +31,7 @@ from unfolded.cli.receivers import build_receivers, span_for, tune, weight_files
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.evaluation import evaluate
 from unfolded.evaluation.plots import QUANTITIES, plot
-from unfolded.io.results import STILL, read_results, save_figure, write_table
+from unfolded.io.results import CONDITIONS, STILL, read_results, save_figure, write_table
 from unfolded.io.weights import read_config
 from unfolded.launch import external_rank, hardware, ignore_lightning_warnings, plain_lightning, start_method
 from unfolded.link import Simulator
@@ -184,7 +185,9 @@ def _run_points(
             }
             for receiver, score in scores.items():
                 names = {"waveform": name, "channel": config["channel"]["name"], "receiver": receiver}
-                rows.append(names | {"snr_db": snr_db} | dataclasses.asdict(score) | link | point)
+                rows.append(
+                    names | {"snr_db": snr_db} | dataclasses.asdict(score) | link | point | simulator.conditions()
+                )
             bar.update(frames - rows[-1]["frames"])
             if leader:
                 write_table(table, rows)
@@ -224,7 +227,8 @@ def _title(config: Config, rows: Rows, x: str) -> str:
         details.append(f"{config['carrier_hz'] / 1e9:g} GHz")
     elif first["doppler_hz"]:
         details.append(_describe_motion(first))
-    return "\n".join(", ".join(line) for line in ([*waveform, *size, *link, *offset], details) if line)
+    lines = [", ".join(line) for line in ([*waveform, *size, *link, *offset], details) if line]
+    return "\n".join(lines + [textwrap.fill(f"{key}: {first[key]}", 56) for key in CONDITIONS if key in first])
 
 
 def _describe_motion(row: dict[str, Any]) -> str:

@@ -11,7 +11,7 @@ from unfolded.cli.job import Config, check_memory
 from unfolded.errors import UnfoldedError, check_name, check_number
 from unfolded.io.recordings import read_arrays
 from unfolded.io.recordings.companions import read_companions
-from unfolded.link import Channel, Fading, Frame, Replay, Simulator, make_channel
+from unfolded.link import Channel, Fading, Frame, Radio, Replay, Simulator, make_channel
 from unfolded.waveforms import Waveform
 
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
@@ -86,7 +86,9 @@ def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simul
     """The link of the config, on the CPU: whoever runs it moves it, as a worker has a device of its own."""
     check_name("precision", config["precision"], PRECISIONS)
     motion = {key: config[key] for key in MOTION}
-    simulator = Simulator(frame, build_channel(config), config["rx"], config["cfo"], **motion)
+    simulator = Simulator(
+        frame, build_channel(config), config["rx"], config["cfo"], radio=Radio(**config["radio"]), **motion
+    )
     simulator.to(PRECISIONS[config["precision"]])
     check_memory(frame_bytes(simulator), device, TOO_LARGE)
     return simulator

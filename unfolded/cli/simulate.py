@@ -2,6 +2,7 @@
 
 import numpy as np
 from omegaconf import DictConfig
+from torch import Tensor
 
 from unfolded.cli.job import check_memory, choose_device, claim_output, resolved
 from unfolded.cli.link import LAYOUT, build_frame, build_simulator
@@ -10,7 +11,8 @@ from unfolded.evaluation.monte_carlo import default_batch
 from unfolded.io.recordings import FORMATS, write_recording
 from unfolded.io.recordings.guards import TEXT_LIMIT, check_size
 from unfolded.io.results import FORMAT_VERSION
-from unfolded.link.simulator import Simulator, limits
+from unfolded.link import Simulator, Transmission
+from unfolded.link.ranges import limits
 
 FIELDS = ("samples", "symbols", "channel", "bits", "taps", "cfo", "noise_variance")
 BATCHED_FORMATS = ("npz", "npy", "mat")
@@ -32,12 +34,12 @@ def run(hydra_config: DictConfig) -> None:
 
     batch = default_batch(simulator)
     fields = [*FIELDS, *["channel_over_time"] * simulator.moves, *["doppler_hz"] * any(simulator.doppler_hz)]
-    parts: dict[str, list[np.ndarray]] = {name: [] for name in fields}
+    parts: dict[str, list[np.ndarray]] = {}
     for start in range(0, frames, batch):
         sent = simulator(min(batch, frames - start), config["snr_db"], config["seed"], start=start)
-        for name in fields:
-            parts[name].append(getattr(sent, name).numpy(force=True))
-    arrays = {name: np.concatenate(parts.pop(name)) for name in fields}
+        for name, values in ({name: getattr(sent, name) for name in fields} | _drawn(simulator, sent)).items():
+            parts.setdefault(name, []).append(values.numpy(force=True))
+    arrays = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
     layout = {name: getattr(frame, name) for name in LAYOUT}
     samples, extras = arrays.pop("samples"), layout | {"format_version": np.array(FORMAT_VERSION)}
     if config["format"] not in BATCHED_FORMATS:
@@ -47,6 +49,11 @@ def run(hydra_config: DictConfig) -> None:
     if config["format"] not in BATCHED_FORMATS and frames > 1:
         search = "sync=true or " * (config["frame"]["pilots"] == "preamble")
         print(f"the frames lie end to end: decode them with {search}period={samples.shape[-1]}")
+
+
+def _drawn(simulator: Simulator, sent: Transmission) -> dict[str, Tensor]:
+    """What each frame drew of the settings that are on."""
+    return {f"radio_{key}": getattr(sent.radio, key) for key in simulator.radio.ranges()}
 
 
 def _check_size(format: str, frames: int, simulator: Simulator) -> int:

@@ -36,6 +36,8 @@ def run(hydra_config: DictConfig) -> None:
     simulator = build_simulator(config, frame, device)
     if recorded is not None and (simulator.moves or any(config[key] is not None for key in FADING)):
         raise UnfoldedError("input has its own channel: leave out the speed, Doppler, Rician factor and correlation")
+    if recorded is not None and simulator.conditions():
+        raise UnfoldedError(f"input has its own link: leave out the keys of {' and '.join(simulator.conditions())}")
     source = simulator if recorded is None else recorded.to(simulator.anchor.dtype.to_complex())
 
     torch.manual_seed(settings.seed)  # for the first weights of a user's own steps
@@ -48,7 +50,7 @@ def run(hydra_config: DictConfig) -> None:
     check_memory(frame_bytes(simulator) * settings.batch * len(receiver.layers), device, "lower training.batch")
 
     keys = [key for key in ("channel", "cfo", *MOTION, *FADING) if config[key] is not None]
-    link = {key: config[key] for key in keys} if recorded is None else {}
+    link = {key: config[key] for key in keys} | simulator.conditions() if recorded is None else {}
     notes: Config = {"training": dataclasses.asdict(settings) | link | {"rx": config["rx"], "tx": frame.tx}}
     general = (read_config(path)["constellation"] == ANY_CONSTELLATION for path in weight_files(config))
     if settings.constellations or start == SHIPPED or any(general):

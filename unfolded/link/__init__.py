@@ -4,6 +4,7 @@ from unfolded.link.channels import Channel, DelayProfile, Fading, make_channel
 from unfolded.link.constellation import Constellation
 from unfolded.link.frame import Frame
 from unfolded.link.multipath import Multipath
+from unfolded.link.radio import Radio
 from unfolded.link.replay import Replay
 from unfolded.link.simulator import Simulator
 from unfolded.link.standards import standard_frame
@@ -16,6 +17,7 @@ __all__ = [
     "Fading",
     "Frame",
     "Multipath",
+    "Radio",
     "Replay",
     "Simulator",
     "Transmission",

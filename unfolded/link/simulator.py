@@ -1,6 +1,6 @@
 """The link from bits to received samples."""
 
-from collections.abc import Sequence
+import dataclasses
 from typing import Self, cast
 
 import numpy as np
@@ -13,13 +13,14 @@ from unfolded.link.frame import Frame, check_frame
 from unfolded.link.motion import Jakes, Motion, doppler_shift
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
+from unfolded.link.radio import Impairments, Radio
+from unfolded.link.ranges import Range, between, limits
 from unfolded.link.replay import Replay, own_multipath
 from unfolded.link.streams import Stream, white_noise
 from unfolded.link.transmission import Transmission
 from unfolded.tensors import as_tensor
 
-Range = float | Sequence[float]
-"""A fixed value, or [low, high] to draw from uniformly for each frame."""
+RADIO_LANE = (1,)
 
 
 class Simulator(nn.Module):
@@ -34,6 +35,7 @@ class Simulator(nn.Module):
         cfo: the frequency offset in subcarrier spacings, or a range of them.
         doppler_hz: the greatest Doppler shift, or a range of them. By default the channel is still.
         speed_kmh: the same as a speed, at the frequency `carrier_hz`.
+        radio: impairments. A frame keeps its bits, channel and noise under them.
 
     >>> import unfolded as uf
     >>> Simulator(uf.Frame(uf.OFDM()), "vehb", rx=2)(frames=3, snr_db=10, seed=0).samples.shape
@@ -52,6 +54,7 @@ class Simulator(nn.Module):
         doppler_hz: Range | None = None,
         speed_kmh: Range | None = None,
         carrier_hz: float = 2.5e9,
+        radio: Radio | None = None,
     ) -> None:
         super().__init__()
         check_frame("a simulator", frame)
@@ -64,6 +67,10 @@ class Simulator(nn.Module):
         if any(self.doppler_hz):
             check_fades(self.channel, "doppler_hz and speed_kmh")
         self.channel.check_link(frame, self.rx)
+        self.radio = Radio() if radio is None else radio
+        if not isinstance(self.radio, Radio):
+            raise UnfoldedError(f"radio must be an unfolded.Radio, as Radio(iq_gain_db=1), not {radio!r}")
+        self.radio.check_frame(frame)
         self.taps = self.channel.length(frame.waveform.sample_rate)
         fastest = self.doppler_hz[1] / frame.waveform.sample_rate
         self.jakes = Jakes(frame.length + self.taps - 1, fastest) if fastest else None
@@ -82,12 +89,14 @@ class Simulator(nn.Module):
             return 0
         return self._draw_paths(1, Stream(0, "prior", 0, self.anchor))[1].numel()
 
+    def conditions(self) -> dict[str, str]:
+        """What sets this link apart from a plain one, as text for tables and titles."""
+        return {"radio": str(self.radio)} if self.radio.ranges() else {}
+
     def with_frame(self, frame: Frame) -> Self:
         """The same link, device and precision for another frame."""
-        other = type(self)(
-            frame, self.channel, self.rx, self.cfo, doppler_hz=self.doppler_hz, carrier_hz=self.carrier_hz
-        )
-        return other.to(self.anchor)
+        options = {key: getattr(self, key) for key in ("doppler_hz", "carrier_hz", "radio")}
+        return type(self)(frame, self.channel, self.rx, self.cfo, **options).to(self.anchor)
 
     def forward(
         self,
@@ -126,8 +135,8 @@ class Simulator(nn.Module):
         drawn_bits, paths, gains, dice = (torch.cat(parts) for parts in draws)
         noise = white_noise(streams, self.block, self.rx, length)[wanted]
         bits = drawn_bits[wanted] if bits is None else as_tensor(bits).to(drawn_bits)
-        noise_variance = 10 ** (-_between(snr_limits, dice[wanted, 0]) / 10)
-        cfo = _between(self.cfo, dice[wanted, 1])
+        noise_variance = 10 ** (-between(snr_limits, dice[wanted, 0]) / 10)
+        cfo = between(self.cfo, dice[wanted, 1])
         doppler_hz = torch.zeros_like(cfo) if multipath is None or multipath.gains is None else None
         if multipath is None and self.jakes is not None:
             # Motion is drawn last, so that it changes no other random number.
@@ -139,15 +148,12 @@ class Simulator(nn.Module):
             multipath = Multipath.still(torch.cat(list(blocks_of_taps))[wanted])
 
         symbols = frame.map(bits, self.anchor.dtype)
-        signal = multipath.apply(waveform.modulate(symbols))
-        if any(self.cfo):
-            signal = shift_frequency(signal, cfo, waveform)
-        deviation = noise_variance.sqrt()[:, None, None, None]
-        samples = torch.view_as_complex(noise.mul_(deviation).add_(torch.view_as_real(signal)))
+        signal = self._propagate(waveform.modulate(symbols), multipath, cfo)
+        noise = torch.view_as_complex(noise.mul_(noise_variance.sqrt()[:, None, None, None]))
         centres = waveform.symbol_times(frame.symbols)
         mean_taps = multipath.mean_taps(centres)
-        return Transmission(
-            samples=samples,
+        sent = Transmission(
+            samples=signal + noise,
             bits=bits,
             symbols=symbols,
             channel=frequency_response(mean_taps, waveform),
@@ -159,6 +165,10 @@ class Simulator(nn.Module):
             doppler_hz=doppler_hz,
             moving_channel=None if multipath.gains is None else multipath.response_at(centres, waveform),
         )
+        if not self.radio.ranges():
+            return sent
+        streams = [Stream(seed, split, block, self.anchor, RADIO_LANE) for block in blocks]
+        return self._impair(sent, self.radio.draw(streams, self.block, wanted, length, waveform.sample_rate), noise)
 
     def check_receiver(self, receiver: object) -> None:
         """Refuse a receiver that was built for another payload or other pilots. Its pulse may differ."""
@@ -171,6 +181,24 @@ class Simulator(nn.Module):
         """Taps [frames, rx, tx, tap] at one instant, and the paths that they were made of."""
         paths, gains = self._draw_paths(frames, stream)
         return self._still_taps(gains, paths), paths
+
+    def _propagate(self, signal: Tensor, multipath: Multipath, cfo: Tensor) -> Tensor:
+        signal = multipath.apply(signal)
+        return shift_frequency(signal, cfo, self.frame.waveform) if any(self.cfo) else signal
+
+    def _impair(self, ideal: Transmission, radio: Impairments, noise: Tensor) -> Transmission:
+        """No receiver can tell the radio's gain from the channel, so the true channel includes it."""
+        signal, sending = radio.transmit(self.frame, ideal.symbols)
+        samples, receiving = radio.receive(self._propagate(signal, ideal.multipath, ideal.cfo), noise)
+        gain = sending * receiving
+        return dataclasses.replace(
+            ideal,
+            samples=samples,
+            channel=ideal.channel * gain,
+            moving_channel=None if ideal.moving_channel is None else ideal.moving_channel * gain[..., None],
+            radio=dataclasses.replace(radio, gain=gain),
+            ideal=ideal,
+        )
 
     def _draw_paths(self, frames: int, stream: Stream) -> tuple[Tensor, Tensor]:
         tx = self.frame.tx
@@ -187,7 +215,7 @@ class Simulator(nn.Module):
 
     def _move(self, gains: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
         """A block's gains over time, and its Doppler shifts."""
-        doppler_hz = _between(self.doppler_hz, stream.uniform(self.block))
+        doppler_hz = between(self.doppler_hz, stream.uniform(self.block))
         pace = doppler_hz[:, None, None, None] / self.frame.waveform.sample_rate
         motion = Motion(cast(Jakes, self.jakes), pace, stream)
         return self.channel.correlate(self.channel.move(gains, motion)), doppler_hz
@@ -207,18 +235,3 @@ def doppler_limits(
         return limits("doppler_hz", 0 if doppler_hz is None else doppler_hz, fastest, 0)
     low, high = limits("speed_kmh", speed_kmh, fastest // doppler_shift(1, carrier_hz), 0)
     return doppler_shift(low, carrier_hz), doppler_shift(high, carrier_hz)
-
-
-def limits(key: str, value: Range, largest: float, least: float | None = None) -> tuple[float, float]:
-    """The checked ends of a range."""
-    ends = list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value]
-    if len(ends) not in (1, 2):
-        raise UnfoldedError(f"{key} must be one number or a range [low,high], not {value!r}")
-    for end in ends:
-        check_number(key, end, -largest if least is None else least, largest)
-    numbers = sorted(float(end) for end in ends)
-    return numbers[0], numbers[-1]
-
-
-def _between(ends: tuple[float, float], fraction: Tensor) -> Tensor:
-    return ends[0] + (ends[1] - ends[0]) * fraction

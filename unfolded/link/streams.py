@@ -14,16 +14,17 @@ SPLITS = ("test", "train", "validation", "prior")
 class Stream:
     """The random numbers of one block of frames, on the device and in the precision of `like`.
 
-    They are drawn in single precision, so that both precisions simulate the same frames.
+    They are drawn in single precision, so that both precisions simulate the same frames. Each `lane` has numbers
+    of its own, so that what a link gains changes nothing that it had.
     """
 
-    def __init__(self, seed: int, split: str, block: int, like: Tensor) -> None:
+    def __init__(self, seed: int, split: str, block: int, like: Tensor, lane: tuple[int, ...] = ()) -> None:
         check_count("seed", seed, 0)
         check_name("split", split, SPLITS)
         self.like, self.generator = like, None
         if not like.is_meta:
             # The CPU generator reads 32 bits. The split takes the lowest two, so splits never share a stream.
-            origin = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+            origin = int(np.random.SeedSequence(seed, spawn_key=lane).generate_state(1, np.uint64)[0])
             state = ((origin + block) * len(SPLITS) + SPLITS.index(split)) % 2**63
             self.generator = torch.Generator(like.device).manual_seed(state)
 

@@ -6,6 +6,7 @@ from typing import cast
 from torch import Tensor
 
 from unfolded.link.multipath import Multipath
+from unfolded.link.radio import Impairments
 
 _FROM_TAPS = cast(Multipath, None)
 
@@ -17,7 +18,7 @@ class Transmission:
     samples: Tensor  # complex [batch, rx, time], with the channel's tail
     bits: Tensor  # uint8 [batch, bits]
     symbols: Tensor  # [batch, tx, subcarrier, symbol], real for OQAM
-    channel: Tensor  # complex [batch, rx, tx, subcarrier], the DFT of the taps
+    channel: Tensor  # complex [batch, rx, tx, subcarrier], the DFT of the taps, times the radio's gain
     taps: Tensor  # complex [batch, rx, tx, tap]; if they move, their mean over the symbols' centres
     noise_variance: Tensor  # [batch], per sample
     cfo: Tensor  # [batch], in subcarrier spacings
@@ -25,6 +26,8 @@ class Transmission:
     multipath: Multipath = _FROM_TAPS  # what was applied to the signal, before the offset and the noise
     doppler_hz: Tensor | None = None  # [batch], the greatest Doppler shift; None with moving taps of your own
     moving_channel: Tensor | None = None  # `channel_over_time`, if the channel moves
+    radio: Impairments | None = None  # what each frame drew, if the radio is not ideal
+    ideal: "Transmission | None" = None  # then, the same bits, channel and noise through an ideal one
 
     def __post_init__(self) -> None:
         # A still channel follows `taps`, also through `dataclasses.replace`.

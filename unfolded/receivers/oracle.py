@@ -1,11 +1,12 @@
 """What the bounds share: they take a whole `Transmission`, and no other receiver does."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 from torch import nn
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.layers import State
 from unfolded.link import Frame, Transmission
 from unfolded.link.propagation import shift_frequency
@@ -14,11 +15,25 @@ from unfolded.receivers.stack import checked_samples
 
 
 class Bound(nn.Module):
-    """A receiver that is told the channel, the noise level and the frequency offset."""
+    """A receiver that is told the channel, the noise level and the frequency offset.
+
+    It is also rid of the radio's impairments: `forward` gets the same frames as an ideal radio would have had them.
+    """
 
     def __init__(self, frame: Frame) -> None:
         super().__init__()
         self.frame = frame
+
+    def __call__(self, truth: Transmission) -> Estimate:
+        if not isinstance(truth, Transmission) or truth.ideal is None or truth.radio is None:
+            return super().__call__(truth)
+        if keys := truth.radio.irreversible:
+            message = f"the bounds are those of an ideal radio: with {', '.join(keys)}, no receiver may reach them"
+            warnings.warn(message, UnfoldedWarning, stacklevel=2)
+        estimate, gain = super().__call__(truth.ideal), truth.radio.gain
+        assert gain is not None
+        moving = None if estimate.moving_channel is None else estimate.moving_channel * gain[..., None]
+        return dataclasses.replace(estimate, channel=estimate.channel * gain, moving_channel=moving)
 
     def with_true_channel(self, state: State, truth: Transmission) -> Estimate:
         """The estimate of a state that has been read out, for a bound that estimates no channel."""

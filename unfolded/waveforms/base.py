@@ -63,6 +63,17 @@ class Waveform(nn.Module, ABC):
     @abstractmethod
     def _analyse(self, samples: Tensor, symbols: int) -> Tensor: ...
 
+    def block_starts(self, symbols: int) -> np.ndarray:
+        """The first sample of each block, which is that of its prefix if it has one."""
+        step = self.length(2 * self.block) - self.length(self.block)
+        return step * np.arange(symbols // self.block)
+
+    @constant
+    def block_positions(self, symbols: int) -> np.ndarray:
+        """[time]: how far each sample is past the start of the latest block."""
+        starts, time = self.block_starts(symbols), np.arange(self.length(symbols), dtype=float)
+        return time - starts[np.searchsorted(starts, time, "right") - 1]
+
     def describe(self) -> dict[str, Any]:
         """What tells this waveform from others, as plain data."""
         return {"name": type(self).__name__.lower(), "subcarriers": self.subcarriers, "fft_size": self.fft_size}
