@@ -5,7 +5,7 @@ defaults:
 
 waveform:
   subcarriers: 128
-  prefix: 9
+  prefix: [10, 9, 9, 9, 9, 9, 9]
   spacing: 15000
 frame:
   symbols: 14

@@ -5,7 +5,7 @@ defaults:
 
 waveform:
   subcarriers: 512
-  prefix: 36
+  prefix: [40, 36, 36, 36, 36, 36, 36]
   spacing: 15000
 frame:
   symbols: 14

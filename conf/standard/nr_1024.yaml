@@ -5,7 +5,7 @@ defaults:
 
 waveform:
   subcarriers: 1024
-  prefix: 72
+  prefix: [88, 72, 72, 72, 72, 72, 72, 72, 72, 72, 72, 72, 72, 72]
   spacing: 30000
 frame:
   symbols: 14

@@ -5,7 +5,7 @@ defaults:
 
 waveform:
   subcarriers: 2048
-  prefix: 144
+  prefix: [176, 144, 144, 144, 144, 144, 144, 144, 144, 144, 144, 144, 144, 144]
   spacing: 30000
 frame:
   symbols: 14

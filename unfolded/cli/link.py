@@ -12,10 +12,10 @@ from unfolded.errors import UnfoldedError, check_name, check_number
 from unfolded.io.recordings import read_arrays
 from unfolded.io.recordings.companions import read_companions
 from unfolded.link import Channel, Fading, Frame, Radio, Replay, Simulator, make_channel
+from unfolded.link.frame import LAYOUT
 from unfolded.waveforms import Waveform
 
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
-LAYOUT = ("pilots", "pilot_mask", "active")  # the arrays that describe a frame
 MOTION = ("doppler_hz", "speed_kmh", "carrier_hz")
 FADING = ("rician_k_db", "rx_correlation", "tx_correlation")
 MAX_SUBCARRIERS = 2**16
@@ -43,7 +43,7 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     path = options.pop("file")
     if path is not None:
         layout = read_arrays(Path(str(path)))
-        if "pilots" not in layout or "pilot_mask" not in layout:
+        if not layout.keys() >= {"pilots", "pilot_mask"} and layout.keys() != {"unknown_mask"}:
             raise UnfoldedError(f"{path} must hold pilots [tx, subcarrier, symbol] and pilot_mask [subcarrier, symbol]")
     options |= {key: value for key, value in (layout or {}).items() if key in LAYOUT}
     waveform = build_waveform(config)

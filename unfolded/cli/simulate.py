@@ -5,7 +5,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from unfolded.cli.job import check_memory, choose_device, claim_output, resolved
-from unfolded.cli.link import LAYOUT, build_frame, build_simulator
+from unfolded.cli.link import build_frame, build_simulator
 from unfolded.errors import check_count, check_name
 from unfolded.evaluation.monte_carlo import default_batch
 from unfolded.io.recordings import FORMATS, write_recording
@@ -40,8 +40,7 @@ def run(hydra_config: DictConfig) -> None:
         for name, values in ({name: getattr(sent, name) for name in fields} | _drawn(simulator, sent)).items():
             parts.setdefault(name, []).append(values.numpy(force=True))
     arrays = {name: np.concatenate(parts.pop(name)) for name in list(parts)}
-    layout = {name: getattr(frame, name) for name in LAYOUT}
-    samples, extras = arrays.pop("samples"), layout | {"format_version": np.array(FORMAT_VERSION)}
+    samples, extras = arrays.pop("samples"), frame.layout() | {"format_version": np.array(FORMAT_VERSION)}
     if config["format"] not in BATCHED_FORMATS:
         extras |= {"rx": np.array(simulator.rx), "position": np.arange(frames) * samples.shape[-1]}
     paths = write_recording(out / "frames", samples, config["format"], frame.waveform.sample_rate, arrays | extras)

@@ -39,6 +39,8 @@ class Enumeration(nn.Module):
         matched = mix(gram[..., None], linear)
         found = self._search(gram.detach(), matched.detach())
         equalized = found + (matched - mix(gram[..., None], found)) / diagonal(gram)[..., None]
+        if frame.has_unknown:
+            equalized = torch.where(frame.unknown_weight(like=equalized) > 0, state.equalized, equalized)
         return state.replace(equalized=equalized)
 
     def _search(self, gram: Tensor, matched: Tensor) -> Tensor:
@@ -69,7 +71,7 @@ def _cancel_interference(state: State, covariance: Tensor) -> tuple[Tensor, Tens
     on the real axis.
     """
     frame = state.frame
-    decisions = frame.with_pilots(frame.constellation.decide(state.equalized))
+    decisions = frame.decide(state.equalized)
     remainder = state.combined.imag - frame.waveform.virtual_symbols(decisions, "exact").imag
     own = _with_excess(state, covariance.real, power(remainder).mean(-1))
     gain = multiply(covariance.imag, invert(loaded(own)))

@@ -106,5 +106,5 @@ def _missing_gram(frame: Frame, unknown: Tensor, span: int) -> Tensor:
 def _duration(frame: Frame) -> tuple[int, int]:
     """The samples that decisions are made on and those in prefixes, without the ramps of the pulses."""
     waveform = frame.waveform
-    prefixes = waveform.prefix * frame.symbols // waveform.block
-    return waveform.length(2 * frame.symbols) - frame.length - prefixes, prefixes
+    prefixes, later = (int(half.sum()) for half in waveform.prefixes(2 * frame.symbols).reshape(2, -1))
+    return waveform.length(2 * frame.symbols) - frame.length - later, prefixes

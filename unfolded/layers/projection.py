@@ -1,5 +1,6 @@
 """Projection onto the constellation."""
 
+import torch
 from torch import Tensor, nn
 
 from unfolded.layers.parameters import Bounded, blend, correction, step_size
@@ -8,7 +9,7 @@ from unfolded.tensors import power
 
 
 class Projection(nn.Module):
-    """Decide each symbol, with the pilots clamped to their known values.
+    """Decide each symbol, with the pilots clamped to their known values. Unknown points get a linear estimate.
 
     Args:
         softness: 0 takes the nearest symbol, as the paper does. Otherwise the posterior mean is taken, with the
@@ -30,15 +31,18 @@ class Projection(nn.Module):
         target = target if gain is None else target / gain
         if self.softness is None:
             symbols, variance = frame.constellation.decide(target), None
+            if frame.has_unknown:
+                symbols = torch.where(frame.unknown_weight(like=symbols) > 0, state.equalized, symbols)
         else:
             spread = self.softness() * state.equalized_variance
             symbols, variance = frame.constellation.posterior(target, spread if gain is None else spread / gain)
+            symbols, variance = frame.with_unknown(symbols, variance, state.equalized, state.equalized_variance)
             earlier = state.symbol_variance
             if earlier is None:
                 earlier = variance.new_full((), frame.constellation.energy)
-            variance = blend(earlier, variance, renewal) * frame.payload_weight(like=variance)
-        symbols = frame.with_pilots(blend(state.symbols, symbols, renewal))
-        return state.replace(symbols=symbols, symbol_variance=variance)
+            variance = blend(earlier, variance, renewal) * frame.open_weight(like=variance)
+        symbols = blend(state.symbols, symbols, renewal)
+        return state.replace(symbols=frame.with_pilots(symbols, symbols), symbol_variance=variance)
 
     def _gain(self, state: State) -> Tensor | None:
         """What the step scales the symbols by, as unsure decisions fall short of them and the first are zero.

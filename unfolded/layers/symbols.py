@@ -61,7 +61,7 @@ def separate(frame: Frame, virtual: Tensor) -> Tensor:
         return virtual.real
     equalized = virtual
     for _ in range(CANCELLATION_PASSES if waveform.leakage > NEGLIGIBLE_LEAKAGE else 0):
-        decisions = frame.with_pilots(frame.constellation.decide(equalized))
+        decisions = frame.decide(equalized)
         equalized = virtual - (waveform.virtual_symbols(decisions) - decisions)
     return equalized
 

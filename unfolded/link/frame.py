@@ -14,6 +14,7 @@ from unfolded.tensors import constant
 from unfolded.waveforms import Waveform
 
 MAX_POINTS = 2**27
+LAYOUT = ("pilots", "pilot_mask", "active", "unknown_mask")
 
 
 class Frame(nn.Module):
@@ -28,13 +29,16 @@ class Frame(nn.Module):
         tx: transmit antennas; by default those of `pilots`, else 1.
         pilots: "preamble", "comb", "scattered", "none", or your own values [tx, subcarrier, symbol].
         pilot_mask: bool [subcarrier, symbol], where your own pilots are. Known zeros count as pilots.
+        unknown_mask: bool [subcarrier, symbol], points that hold something else, such as a header. They carry no bits,
+            and receivers take them for Gaussian symbols of the payload's energy. A pattern's pilots keep their points.
         pilot_spacing: subcarriers from one comb or scattered pilot to the next.
         active: bool [subcarrier]; the others are empty.
         guards: empty subcarriers at the lower and the upper edge of the band.
         empty_dc: leave bin 0 empty.
 
     Attributes:
-        pilots, pilot_mask, active, payload_mask: NumPy arrays; the last is [subcarrier, symbol].
+        pilots, pilot_mask, unknown_mask, active, payload_mask: NumPy arrays; the last is [subcarrier, symbol].
+        open_mask: the payload and the unknown points together: all that a receiver has to estimate.
         bits: payload bits in a frame.
         length: samples in a frame, without the channel's tail.
     """
@@ -48,6 +52,7 @@ class Frame(nn.Module):
         tx: int | None = None,
         pilots: Any = "preamble",
         pilot_mask: Any = None,
+        unknown_mask: Any = None,
         pilot_spacing: int = 4,
         active: Any = None,
         guards: Sequence[int] = (0, 0),
@@ -73,7 +78,12 @@ class Frame(nn.Module):
             values, mask = _own_pilots(waveform, pilots, pilot_mask, tx, symbols)
         self.tx, _, self.symbols = values.shape
         self.pilot_mask = mask & self.active[:, None]
-        self.payload_mask = ~mask & self.active[:, None]
+        self.open_mask = ~mask & self.active[:, None]
+        unknown = np.zeros_like(mask) if unknown_mask is None else _mask("unknown_mask", unknown_mask, mask.shape)
+        if not isinstance(pilots, str) and (unknown & self.pilot_mask).any():
+            raise UnfoldedError("a point is in both pilot_mask and unknown_mask: take it out of one")
+        self.unknown_mask, self.payload_mask = self.open_mask & unknown, self.open_mask & ~unknown
+        self.has_unknown = bool(self.unknown_mask.any())
         self.pilots = np.where(self.pilot_mask, values, 0)
         self.bits = self.tx * int(self.payload_mask.sum()) * self.constellation.bits
         self.length = waveform.length(self.symbols)
@@ -88,8 +98,12 @@ class Frame(nn.Module):
         if rx < self.tx:
             raise UnfoldedError(f"{rx} receive antenna(s) cannot separate {self.tx} streams: use rx >= tx")
 
+    def layout(self) -> dict[str, Any]:
+        """The arrays that describe this frame, as arguments of `Frame` and as `frame.file` holds them."""
+        return {key: getattr(self, key) for key in LAYOUT if key != "unknown_mask" or self.has_unknown}
+
     def map(self, bits: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Payload bits [batch, bits] to symbols [batch, tx, subcarrier, symbol], pilots included."""
+        """Payload bits [batch, bits] to symbols [batch, tx, subcarrier, symbol], with pilots. Unknown points are 0."""
         bits = torch.as_tensor(bits)
         if bits.ndim != 2 or bits.shape[1] != self.bits:
             raise UnfoldedError(f"expected bits of the shape [batch, {self.bits}], not {list(bits.shape)}")
@@ -102,9 +116,24 @@ class Frame(nn.Module):
         rows = values.expand(-1, self.tx, self.subcarriers, self.symbols).reshape(len(values) * self.tx, -1)
         return rows.gather(1, self._payload_points(like=values).expand(len(rows), -1)).reshape(len(values), -1)
 
-    def with_pilots(self, symbols: Tensor) -> Tensor:
-        """Overwrite all that is not payload with its known value."""
-        return torch.addcmul(self.known_symbols(like=symbols), symbols, self.payload_weight(like=symbols))
+    def with_pilots(self, symbols: Tensor, unknown: Tensor | None = None) -> Tensor:
+        """Overwrite all that is not payload with its known value, and the unknown points with `unknown` or zero."""
+        symbols = torch.addcmul(self.known_symbols(like=symbols), symbols, self.payload_weight(like=symbols))
+        if unknown is None or not self.has_unknown:
+            return symbols
+        return torch.addcmul(symbols, unknown, self.unknown_weight(like=symbols))
+
+    def decide(self, equalized: Tensor) -> Tensor:
+        """The nearest symbols with the pilots in place. Unknown points have no constellation, and stay as they are."""
+        return self.with_pilots(self.constellation.decide(equalized), equalized)
+
+    def with_unknown(self, mean: Tensor, spread: Tensor, equalized: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Soft decisions, with a Gaussian symbol's posterior at the unknown points. `variance` is per real axis."""
+        if not self.has_unknown:
+            return mean, spread
+        energy, error = self.constellation.energy, variance * (1 if self.waveform.real else 2)
+        unknown, share = self.unknown_weight(like=variance) > 0, energy / (energy + error)
+        return torch.where(unknown, share * equalized, mean), torch.where(unknown, share * error, spread)
 
     @constant
     def known_symbols(self) -> np.ndarray:
@@ -120,6 +149,16 @@ class Frame(nn.Module):
     def pilot_weight(self) -> np.ndarray:
         """[subcarrier, symbol]: one on the pilots and zero elsewhere."""
         return self.pilot_mask.astype(float)
+
+    @constant
+    def unknown_weight(self) -> np.ndarray:
+        """[subcarrier, symbol]: one on the unknown points and zero elsewhere."""
+        return self.unknown_mask.astype(float)
+
+    @constant
+    def open_weight(self) -> np.ndarray:
+        """[subcarrier, symbol]: one on the payload and the unknown points, and zero elsewhere."""
+        return self.open_mask.astype(float)
 
     @constant
     def active_weight(self) -> np.ndarray:

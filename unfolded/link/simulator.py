@@ -20,7 +20,7 @@ from unfolded.link.streams import Stream, white_noise
 from unfolded.link.transmission import Transmission
 from unfolded.tensors import as_tensor
 
-RADIO_LANE = (1,)
+RADIO_LANE, UNKNOWN_LANE = (1,), (2,)
 
 
 class Simulator(nn.Module):
@@ -148,6 +148,9 @@ class Simulator(nn.Module):
             multipath = Multipath.still(torch.cat(list(blocks_of_taps))[wanted])
 
         symbols = frame.map(bits, self.anchor.dtype)
+        if frame.has_unknown:
+            fillings = [self._filling(Stream(seed, split, block, self.anchor, UNKNOWN_LANE)) for block in blocks]
+            symbols = frame.with_pilots(symbols, torch.cat(fillings)[wanted])
         signal = self._propagate(waveform.modulate(symbols), multipath, cfo)
         noise = torch.view_as_complex(noise.mul_(noise_variance.sqrt()[:, None, None, None]))
         centres = waveform.symbol_times(frame.symbols)
@@ -181,6 +184,12 @@ class Simulator(nn.Module):
         """Taps [frames, rx, tx, tap] at one instant, and the paths that they were made of."""
         paths, gains = self._draw_paths(frames, stream)
         return self._still_taps(gains, paths), paths
+
+    def _filling(self, stream: Stream) -> Tensor:
+        """A block's symbols for the unknown points: Gaussian, and so like no constellation."""
+        frame = self.frame
+        draw = stream.normal if frame.waveform.real else stream.complex_normal
+        return draw(self.block, frame.tx, frame.subcarriers, frame.symbols) * frame.constellation.energy**0.5
 
     def _propagate(self, signal: Tensor, multipath: Multipath, cfo: Tensor) -> Tensor:
         signal = multipath.apply(signal)

@@ -39,7 +39,15 @@ class MatchedFilter(Bound):
         return self.with_true_channel(state, truth)
 
     def energy(self, channel: Multipath) -> Tensor:
-        """[batch, tx, subcarrier, symbol]: the energy with which a unit symbol reaches all the antennas.
+        """[batch, tx, subcarrier, symbol]: the energy with which a unit symbol reaches all the antennas."""
+        firsts = np.unique(self.frame.waveform.prefixes(self.frame.symbols), return_index=True)[1].tolist()
+        energy = self._energy(channel, firsts[0])
+        for block in firsts[1:]:
+            energy = torch.where(self._alike(block, like=energy), self._energy(channel, block), energy)
+        return energy
+
+    def _energy(self, channel: Multipath, block: int) -> Tensor:
+        """As if every block had the pulses of this one.
 
         The pulse is split into pieces that each meet still taps, and correlations of pieces and of taps give the rest.
         """
@@ -48,11 +56,11 @@ class MatchedFilter(Bound):
         if channel.gains is None:
             nodes, taps = 1, channel.mean_taps()[..., None, None, None, :]
         else:
-            times = self._times(span, channel.lead, like=like).clamp(0, channel.gains.shape[-1] - 1)
+            times = self._times(block, span, channel.lead, like=like).clamp(0, channel.gains.shape[-1] - 1)
             nodes, taps = times.shape[-2], like.new_zeros(())
             for shape, gain in zip(channel.filters.unbind(-2), channel.gains.unbind(-2), strict=True):
                 taps = taps + shape[..., None, None, None, :] * gain[..., times]
-        pieces = self._overlaps(nodes, span, like=like)
+        pieces = self._overlaps(block, nodes, span, like=like)
         spectra = torch.fft.fft(taps, pieces.shape[-1])  # [batch, rx, tx, block, position, node, bin]
         total = taps.new_zeros(())
         for node in range(nodes):
@@ -64,17 +72,22 @@ class MatchedFilter(Bound):
         return energy.expand(-1, -1, blocks, -1, -1).flatten(2, 3).mT
 
     @constant
-    def _times(self, span: int, lead: int) -> np.ndarray:
-        """[block, position, node, tap]: when what is sent at each node comes out of each tap."""
-        waveform = self.frame.waveform
-        step = waveform.length(2 * waveform.block) - waveform.length(waveform.block)
-        starts = step * np.arange(self.frame.symbols // waveform.block)
-        return starts[:, None, None, None] + _nodes(_pulses(waveform), NODES)[:, None][None] + np.arange(span) - lead
+    def _alike(self, block: int) -> np.ndarray:
+        """bool [symbol]: whether its prefix is as long as this block's."""
+        prefixes = self.frame.waveform.prefixes(self.frame.symbols)
+        return np.repeat(prefixes == prefixes[block], self.frame.waveform.block)
 
     @constant
-    def _overlaps(self, nodes: int, span: int) -> np.ndarray:
+    def _times(self, block: int, span: int, lead: int) -> np.ndarray:
+        """[block, position, node, tap]: when what is sent at each node comes out of each tap."""
+        waveform = self.frame.waveform
+        starts, nodes = waveform.block_starts(self.frame.symbols), _nodes(_pulses(waveform, block), NODES)
+        return starts[:, None, None, None] + nodes[:, None][None] + np.arange(span) - lead
+
+    @constant
+    def _overlaps(self, block: int, nodes: int, span: int) -> np.ndarray:
         """[position, node, node, lag]: Σₜ a(t − lag)·b*(t) for the pulse times each two of Lagrange's polynomials."""
-        pulses = _pulses(self.frame.waveform)
+        pulses = _pulses(self.frame.waveform, block)
         instants, time = _nodes(pulses, NODES if nodes > 1 else 1), np.arange(pulses.shape[-1])
         others = [np.delete(instants, node)[:, None] for node in range(len(instants))]
         weights = [np.prod((time - rest) / (at - rest), 0) for at, rest in zip(instants, others, strict=True)]
@@ -83,11 +96,12 @@ class MatchedFilter(Bound):
         return np.pad(overlaps, [(0, 0)] * 3 + [(0, next_fast_len(2 * span) - span)])
 
 
-def _pulses(waveform: Waveform) -> np.ndarray:
-    """[position, time]: what subcarrier 0 sends for each symbol of a block."""
-    grids = torch.zeros(waveform.block, waveform.subcarriers, waveform.block, dtype=torch.float64, device="cpu")
-    grids[:, 0] = torch.eye(waveform.block, device="cpu")
-    return waveform.modulate(grids).numpy()
+def _pulses(waveform: Waveform, block: int) -> np.ndarray:
+    """[position, time]: what subcarrier 0 sends for each symbol of this block, from its start."""
+    symbols = (block + 1) * waveform.block
+    grids = torch.zeros(waveform.block, waveform.subcarriers, symbols, dtype=torch.float64, device="cpu")
+    grids[:, 0, -waveform.block :] = torch.eye(waveform.block, device="cpu")
+    return waveform.modulate(grids).numpy()[:, waveform.block_starts(symbols)[-1] :]
 
 
 def _nodes(pulses: np.ndarray, count: int) -> np.ndarray:

@@ -43,7 +43,7 @@ class PilotEstimate(nn.Module):
             raise UnfoldedError("this receiver needs pilots, and the frame has none: add some, or use blind or krf")
         pilots = virtual_pilots(frame, neighbourhood)[..., self.columns].transpose(1, 0, 2)
         if waveform.leakage > NEGLIGIBLE_LEAKAGE:
-            touched = maximum_filter(frame.payload_mask, size=3, mode=("wrap", "constant"))
+            touched = maximum_filter(frame.open_mask, size=3, mode=("wrap", "constant"))
             clean = pilots * ~touched[:, None, self.columns]
             enough = np.linalg.matrix_rank(clean, rtol=1e-4) >= np.linalg.matrix_rank(pilots, rtol=1e-4)
             pilots = np.where(enough[:, None, None], clean, pilots)
@@ -103,7 +103,7 @@ class PilotPrior(nn.Module):
         gram = gram.expand(len(state.grid), -1, -1, -1)
         noise = state.noise * frame.waveform.noise_gain
         taps = fit_taps(self.prior, state, gram, multiply(state.channel, gram), noise, self.noise_factor())
-        unknown = frame.constellation.energy * frame.payload_weight(like=noise).expand(state.symbols.shape)
+        unknown = frame.constellation.energy * frame.open_weight(like=noise).expand(state.symbols.shape)
         return state.replace(taps=taps, channel=frequency_response(taps, frame.waveform), symbol_variance=unknown)
 
 

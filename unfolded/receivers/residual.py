@@ -25,8 +25,9 @@ def relative_residual(estimate: Estimate, samples: Tensor, soft: bool = False) -
 
     if soft:
         mean, variance = frame.constellation.posterior(estimate.equalized, estimate.variance)
-        symbols = frame.with_pilots(mean)
-        missing = (variance * frame.payload_weight(like=variance)).sum(-1) * (1 + waveform.leakage)
+        mean, variance = frame.with_unknown(mean, variance, estimate.equalized, estimate.variance)
+        symbols = frame.with_pilots(mean, mean)
+        missing = (variance * frame.open_weight(like=variance)).sum(-1) * (1 + waveform.leakage)
     else:
         symbols, missing = estimate.symbols, torch.zeros_like(channel.real[:, 0])
     if estimate.taps is None:

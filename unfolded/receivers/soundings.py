@@ -96,7 +96,7 @@ def payload_interference(frame: Frame) -> np.ndarray:
     # The spread is circular in frequency and within a block, and linear from block to block.
     blocks = frame.symbols // block
     shape, axes = (waveform.fft_size, blocks + 32, block), (0, 1, 2)
-    spectra = [np.fft.rfftn(x.reshape(frame.subcarriers, -1, block), shape, axes) for x in (spread, frame.payload_mask)]
+    spectra = [np.fft.rfftn(x.reshape(frame.subcarriers, -1, block), shape, axes) for x in (spread, frame.open_mask)]
     total = np.roll(np.fft.irfftn(spectra[0] * spectra[1], shape, axes), -(frame.subcarriers // 2), 0)
     return frame.constellation.energy * total[: frame.subcarriers, 16 : 16 + blocks].reshape(-1, frame.symbols).clip(0)
 

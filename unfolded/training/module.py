@@ -110,5 +110,5 @@ class ReceiverTraining(LightningModule):
 
 def _with_constellation(simulator: Simulator, name: str) -> Simulator:
     frame = simulator.frame
-    frame = Frame(frame.waveform, None, name, pilots=frame.pilots, pilot_mask=frame.pilot_mask, active=frame.active)
+    frame = Frame(frame.waveform, None, name, **frame.layout())
     return simulator.with_frame(frame)

@@ -24,7 +24,7 @@ class Waveform(nn.Module, ABC):
         subcarriers: M. Subcarrier m is FFT bin m.
         fft_size: P, at least M. Bins M to P − 1 stay empty.
         real: whether symbols are real (OQAM), with their interference on the imaginary axis.
-        prefix: samples of cyclic prefix.
+        prefix: samples of cyclic prefix; the shortest, if they differ.
         block: a frame holds a multiple of this many symbols.
         pilot_neighbourhood: where the interference among pilots is rebuilt from.
     """
@@ -63,10 +63,28 @@ class Waveform(nn.Module, ABC):
     @abstractmethod
     def _analyse(self, samples: Tensor, symbols: int) -> Tensor: ...
 
+    def prefixes(self, symbols: int) -> np.ndarray:
+        """The samples of cyclic prefix before each block."""
+        return np.full(symbols // self.block, self.prefix)
+
     def block_starts(self, symbols: int) -> np.ndarray:
         """The first sample of each block, which is that of its prefix if it has one."""
-        step = self.length(2 * self.block) - self.length(self.block)
-        return step * np.arange(symbols // self.block)
+        prefixes = self.prefixes(symbols)
+        steps = self.length(2 * self.block) - self.length(self.block) - self.prefixes(2 * self.block)[1] + prefixes
+        return np.cumsum(steps) - steps
+
+    def evened(self, samples: Tensor, symbols: int) -> Tensor:
+        """A frame's samples [..., time] with each prefix cut to the shortest, so that its blocks are equally long."""
+        if (self.prefixes(symbols) == self.prefix).all():
+            return samples[..., : self.length(symbols)]
+        return samples.index_select(-1, self.even_places(symbols, like=samples))
+
+    @constant
+    def even_places(self, symbols: int) -> np.ndarray:
+        """[time]: the samples that `evened` keeps."""
+        starts, spare = self.block_starts(symbols), self.prefixes(symbols) - self.prefix
+        dropped = [start + np.arange(count) for start, count in zip(starts, spare, strict=True)]
+        return np.delete(np.arange(self.length(symbols)), np.concatenate(dropped))
 
     @constant
     def block_positions(self, symbols: int) -> np.ndarray:

@@ -1,11 +1,14 @@
 """CP-OFDM, FBMC/OQAM and FMT, as instances of the flexible filter bank."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
+from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_count, check_name, check_number
+from unfolded.tensors import constant
 from unfolded.waveforms.filter_bank import FilterBank
 from unfolded.waveforms.prototypes import checked_taps, hermite, phydyas, root_raised_cosine, unit_energy
 
@@ -20,28 +23,75 @@ def _period(subcarriers: int, fft_size: int | None) -> int:
 class OFDM(FilterBank):
     """CP-OFDM with a unitary FFT and `prefix` samples of cyclic prefix.
 
+    A list gives the prefix of each symbol in turn, and repeats. The attributes `prefix` and `hop` are then those of
+    the shortest symbol: `prefixes`, `block_starts` and `symbol_times` have them all.
+
     >>> OFDM(subcarriers=32, prefix=8).length(symbols=53)
     2120
+    >>> OFDM(2048, prefix=[160, 144, 144, 144, 144, 144, 144]).length(symbols=14)
+    30720
     """
 
     def __init__(
-        self, subcarriers: int = 32, prefix: int = 8, *, fft_size: int | None = None, spacing: float = 15e3
+        self,
+        subcarriers: int = 32,
+        prefix: int | Sequence[int] = 8,
+        *,
+        fft_size: int | None = None,
+        spacing: float = 15e3,
     ) -> None:
         period = _period(subcarriers, fft_size)
-        check_count("waveform.prefix", prefix, 0)
-        check_number("waveform.prefix", prefix, 0, period)
-        pulse = np.full(period + prefix, period**-0.5)
-        window = pulse * (np.arange(period + prefix) >= prefix)
+        listed = isinstance(prefix, Sequence | np.ndarray) and not isinstance(prefix, str)
+        cycle: list[Any] = list(cast(Sequence[int], prefix)) if listed else [prefix]
+        if not cycle:
+            raise UnfoldedError("waveform.prefix is empty: give a number, or one for each symbol as [10,9,9]")
+        for samples in cycle:
+            check_count("waveform.prefix", samples, 0)
+            check_number("waveform.prefix", samples, 0, period)
+        shortest = int(min(cycle))
+        pulse = np.full(period + shortest, period**-0.5)
+        window = pulse * (np.arange(period + shortest) >= shortest)
         super().__init__(
-            subcarriers, period + prefix, pulse, receive_prototype=window, fft_size=period, spacing=spacing
+            subcarriers, period + shortest, pulse, receive_prototype=window, fft_size=period, spacing=spacing
         )
-        self.prefix = int(prefix)
+        self.prefix = shortest
+        self._cycle = [int(samples) for samples in cycle] if max(cycle) > shortest else None
 
     def phase(self, subcarrier: np.ndarray, symbol: np.ndarray) -> np.ndarray:
         return -2 * np.pi * (subcarrier * (symbol + 1) * self.prefix % self.fft_size) / self.fft_size
 
+    def prefixes(self, symbols: int) -> np.ndarray:
+        return np.resize(self._cycle or self.prefix, symbols)
+
+    def length(self, symbols: int) -> int:
+        return symbols * self.hop if self._cycle is None else int((self.fft_size + self.prefixes(symbols)).sum())
+
+    def symbol_times(self, symbols: int) -> np.ndarray:
+        return super().symbol_times(symbols) + np.cumsum(self.prefixes(symbols) - self.prefix)
+
     def describe(self) -> dict[str, Any]:
-        return {"name": "ofdm", "subcarriers": self.subcarriers, "fft_size": self.fft_size, "prefix": self.prefix}
+        prefix = self._cycle or self.prefix
+        return {"name": "ofdm", "subcarriers": self.subcarriers, "fft_size": self.fft_size, "prefix": prefix}
+
+    # The filter bank works on the frame with the shortest prefix throughout.
+
+    def _synthesise(self, grid: Tensor, receive_pulse: bool) -> Tensor:
+        even, symbols = super()._synthesise(grid, receive_pulse), grid.shape[-1]
+        if self._cycle is None:
+            return even
+        if receive_pulse:  # it is zero throughout the prefix
+            silence = even.new_zeros(*even.shape[:-1], self.length(symbols))
+            return silence.index_copy(-1, self.even_places(symbols, like=even), even)
+        return even.index_select(-1, self._sources(symbols, like=even))
+
+    def _analyse(self, samples: Tensor, symbols: int) -> Tensor:
+        return super()._analyse(samples if self._cycle is None else self.evened(samples, symbols), symbols)
+
+    @constant
+    def _sources(self, symbols: int) -> np.ndarray:
+        """[time]: the sample of the even frame that each one repeats."""
+        bodies = [np.arange(-prefix, self.fft_size) % self.fft_size for prefix in self.prefixes(symbols)]
+        return np.concatenate([body + self.prefix + symbol * self.hop for symbol, body in enumerate(bodies)])
 
 
 class FBMC(FilterBank):

@@ -11,7 +11,7 @@ from unfolded.io.recordings.names import iq_pairs, words
 from unfolded.io.recordings.source import Hints, Source
 from unfolded.io.recordings.stored import Paired, Stored, load
 
-COMPANIONS = ("bits", "symbols", "channel", "pilots", "pilot_mask", "active", "llr")
+COMPANIONS = ("bits", "symbols", "channel", "pilots", "pilot_mask", "active", "unknown_mask", "llr")
 _RATE_NAMES = ("fs", "samplerate", "samprate", "samplingrate", "samplefrequency", "samplingfrequency", "samplingfreq")
 
 Choice = tuple[str, ...]  # one name, or the names of I and Q

@@ -171,7 +171,7 @@ def preamble_marker(frame: Frame) -> Marker | None:
 def payload_envelope(frame: Frame) -> np.ndarray:
     """[time]: the payload's mean power at each sample, where a symbol that is all payload has one."""
     waveform = frame.waveform
-    share = torch.from_numpy(frame.payload_mask.sum(0) / frame.active.sum() * frame.constellation.energy)
+    share = torch.from_numpy(frame.open_mask.sum(0) / frame.active.sum() * frame.constellation.energy)
     envelope, apart = np.zeros(frame.length), 16 * waveform.block
     for first in range(min(apart, frame.symbols)):  # symbols this far apart do not overlap, so their powers add
         symbols = torch.zeros(frame.subcarriers, frame.symbols, dtype=torch.float64)

@@ -43,10 +43,12 @@ class OffsetSearch:
         self.pilot_estimate = PilotEstimate(frame) if frame.pilots.any() else None
         # Symbols lie on a lattice in time, so one FFT tries all fine offsets.
         elapsed = np.round(self.carrier.times - self.carrier.times[0]).astype(np.int64)
-        unit = int(np.gcd.reduce(elapsed)) or frame.waveform.fft_size
-        self.slots = elapsed // unit
+        unit = elapsed[-1] / max(len(elapsed) - 1, 1)  # a few longer prefixes need no finer lattice
+        if np.abs(elapsed - unit * np.arange(len(elapsed))).max() > frame.waveform.fft_size / 64 or not unit:
+            unit = int(np.gcd.reduce(elapsed)) or frame.waveform.fft_size
+        self.slots = np.round(elapsed / unit).astype(np.int64)
         self.size = next_fast_len(OVERSAMPLING * max(int(self.slots[-1]) + 1, 16), real=True)
-        self.resolution = frame.waveform.fft_size / (unit * self.size)
+        self.resolution = float(frame.waveform.fft_size / (unit * self.size))
 
         pilots = self.likelihood.virtual_pilots
         sounded = (pilots != 0).any(0)

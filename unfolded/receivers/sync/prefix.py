@@ -22,7 +22,7 @@ def prefix_correlation(frame: Frame, samples: Tensor) -> Tensor:
     """
     waveform = frame.waveform
     body, blocks = waveform.block * waveform.fft_size, frame.symbols // waveform.block
-    samples = samples[..., : frame.length]
+    samples = waveform.evened(samples, frame.symbols)
     products = (samples[..., body:] * samples[..., :-body].conj()).sum(1)
     folded = pad(products, (0, body)).unflatten(-1, (blocks, -1)).sum(1)
     windows = torch.cat([folded, folded[:, : waveform.prefix - 1]], dim=-1).unfold(-1, waveform.prefix, 1).sum(-1)
@@ -38,11 +38,11 @@ def mend_late_cut(frame: Frame, samples: Tensor) -> Tensor:
     Unlike moving the window, this leaves the channel as it is.
     """
     prefix, blocks = frame.waveform.prefix, frame.symbols // frame.waveform.block
-    rows = samples[..., : frame.length].unflatten(-1, (blocks, -1))
+    rows = frame.waveform.evened(samples, frame.symbols).unflatten(-1, (blocks, -1))
     turn = phasor(prefix_correlation(frame, samples.detach()).angle())[:, None, None, None]
     copies, ends = rows[..., :prefix] * turn, rows[..., -prefix:]
     mismatch = power((ends - copies).detach()).mean((1, 2))
     least, cleanest = mismatch.min(-1, keepdim=True)
     spoilt = (torch.arange(prefix, device=samples.device) > cleanest) & (mismatch > SPOILT * least + 1e-3)
     rows = torch.cat([rows[..., :-prefix], torch.where(spoilt[:, None, None], copies, ends)], dim=-1)
-    return torch.cat([rows.flatten(-2), samples[..., frame.length :]], dim=-1)
+    return samples.index_copy(-1, frame.waveform.even_places(frame.symbols, like=samples), rows.flatten(-2))

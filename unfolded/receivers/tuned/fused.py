@@ -48,6 +48,8 @@ def is_classical(receiver: Receiver) -> bool:
     frame, waveform = receiver.frame, receiver.frame.waveform
     if frame.tx > 1 or type(frame) is not Frame or type(frame.constellation) is not Constellation:
         return False
+    if frame.has_unknown:
+        return False
     if type(waveform).virtual_symbols not in (FilterBank.virtual_symbols, Waveform.virtual_symbols):
         return False
     neighbourhood = _neighbourhood(receiver)

@@ -76,7 +76,7 @@ def repays_compiling(receiver: Receiver, frames: int, rx: int, device: torch.dev
 
 
 def _build(receiver: Receiver, signal: Tensor, noise: Tensor | None) -> Solver | None:
-    if signal.is_meta or has_hooks(receiver):
+    if signal.is_meta or has_hooks(receiver) or receiver.frame.has_unknown:
         return None
     if signal.device.type == "cpu" and is_classical(receiver):
         return Fused(receiver, signal)
