@@ -43,7 +43,7 @@ def build_receivers(config: Config, frame: Frame, names: list[str], span: int | 
                 raise UnfoldedError(
                     f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors"
                 )
-            depth = options.pop("iterations", None) if len(names) > 1 else None
+            depth = options.pop("iterations", None) if len(names) > 1 and preset != "unfolded_adaptive" else None
             receivers[name] = _at_most(pretrained(preset, frame, path, **options), depth, name)
         else:
             path = _file_for(files, name, None)
@@ -104,7 +104,7 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
         spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS}
     if preset in CLOSED_FORM:
         spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
-    if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) == "one_tap":
+    if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", "adaptive"):
         spec.pop("span", None)
     return preset, instantiate(spec, _convert_="all") | {"track_cfo": config["track_cfo"]}
 

@@ -47,7 +47,7 @@ def run(hydra_config: DictConfig) -> None:
     receiver = build_receivers(config | {"weights": start}, frame, [name], span)[name].to(simulator.anchor.dtype)
     check_trainable(receiver, source, settings)
     assert isinstance(receiver, Receiver)
-    check_memory(frame_bytes(simulator) * settings.batch * len(receiver.layers), device, "lower training.batch")
+    check_memory(frame_bytes(simulator) * settings.batch * settings.depth_of(receiver), device, "lower training.batch")
 
     keys = [key for key in ("channel", "cfo", *MOTION, *FADING) if config[key] is not None]
     link = {key: config[key] for key in keys} | simulator.conditions() if recorded is None else {}

@@ -20,7 +20,8 @@ from unfolded.waveforms.base import Neighbourhood
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).parent.parent / "weights"
 ANY_CONSTELLATION = "any"
-MODEL_OF = dict(zip(LEARNED, ("one_tap", "prior", "exact"), strict=True))
+WAVEFORMS = ("fbmc", "ofdm", "fmt", "gfdm")
+MODEL_OF = dict(zip(LEARNED, ("one_tap", "prior", "exact", "adaptive"), strict=True))
 
 
 def save_weights(receiver: Receiver, path: str | Path, **notes: Any) -> None:
@@ -56,7 +57,8 @@ def read_config(path: str | Path) -> dict[str, Any]:
 def load_weights(receiver: Receiver, path: str | Path) -> Receiver:
     """Load weights into a receiver that was built as theirs was, and return it.
 
-    The waveform and the constellation must match. Frame length, pilots, guards and antenna counts are free.
+    The waveform and the constellation must match. Frame length, pilots, guards and antenna counts are free. For
+    the adaptive model only the waveform's kind must.
     """
     misfit = _misfit(read_config(path), receiver.frame)
     if misfit:
@@ -74,7 +76,7 @@ def load_weights(receiver: Receiver, path: str | Path) -> Receiver:
 def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **options: Any) -> Receiver:
     """A learned receiver with the shipped weights, or with those of a file, ready for inference.
 
-    `iterations` may cut the depth. Other `options` go to `ALS`, your own steps among them. Parameters are frozen;
+    `iterations` may cut the depth, and for `unfolded_adaptive` raise it. Other `options` go to `ALS`, your own steps among them. Parameters are frozen;
     `requires_grad_()` thaws them, as `train` does.
 
     >>> import unfolded as uf
@@ -86,7 +88,9 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     trained = read_config(path)["options"]
     if trained.get("model") != options.get("model", MODEL_OF[name]):
         raise UnfoldedError(f"{path} is not for {name} but for the {trained.get('model')} model: name its receiver")
-    depth = options.pop("iterations", None)
+    if trained["model"] == "adaptive" and trained["tied"]:  # one layer, which needs no neighbourhood, at any depth
+        trained = {key: value for key, value in trained.items() if key not in ("iterations", "neighbourhood")}
+    depth = options.pop("iterations", None) if "iterations" in trained else None
     for key in trained.keys() & options.keys():
         if options[key] != trained[key] and not (key == "neighbourhood" and _serves(trained, options[key], frame)):
             raise UnfoldedError(f"{path.name} was trained with {key}={trained[key]}: train anew to change it")
@@ -101,7 +105,7 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
 def shipped_weights(name: str, frame: Frame) -> Path:
     """The shipped file that fits the frame."""
     waveform = frame.waveform.describe()
-    path = SHIPPED / f"{waveform['name']}_{name}.safetensors"
+    path = SHIPPED / f"{_kind(frame) if MODEL_OF[name] == 'adaptive' else waveform['name']}_{name}.safetensors"
     misfit = _misfit(read_config(path), frame) if path.exists() else "they are for FBMC and OFDM"
     if misfit:
         raise UnfoldedError(
@@ -121,9 +125,18 @@ def _serves(trained: dict[str, Any], neighbourhood: Neighbourhood, frame: Frame)
     return not any(map(waveform.interference_terms, both)) or waveform.stencil(both[0]) is waveform.stencil(both[1])
 
 
+def _kind(frame: Frame) -> str:
+    """The named waveform that this one is, or is most like."""
+    waveform = frame.waveform
+    name = waveform.describe()["name"]
+    return name if name in WAVEFORMS else "fbmc" if waveform.real else "ofdm" if waveform.prefix else "fmt"
+
+
 def _misfit(config: dict[str, Any], frame: Frame) -> str | None:
     theirs = config["waveform"] | {"constellation": config["constellation"]}
     ours = frame.waveform.describe() | {"constellation": frame.constellation.name}
+    if config["options"].get("model") == "adaptive":
+        ours = {} if theirs.get("name") == _kind(frame) else {"name": ours["name"]}
     for key, value in ours.items():
         if theirs.get(key) not in (value, ANY_CONSTELLATION):
             return f"{'waveform' if key == 'name' else key} {theirs.get(key)}, not {value}"

@@ -12,7 +12,9 @@ from unfolded.tensors import power, tiny
 def identity(matrix: Tensor) -> Tensor:
     """The real identity that broadcasts against [batch, n, n, frequency]."""
     size = matrix.shape[1]
-    return torch.eye(size, dtype=matrix.dtype.to_real(), device=matrix.device).view(size, size, *[1] * (matrix.ndim - 3))
+    return torch.eye(size, dtype=matrix.dtype.to_real(), device=matrix.device).view(
+        size, size, *[1] * (matrix.ndim - 3)
+    )
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
-"""Between subcarriers and the finer bins of a long FFT, by the spectrum of the pulse."""
+"""Moving powers about the grid: to the finer bins of a long FFT and back, and along time."""
 
+import numpy as np
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -19,3 +21,27 @@ def onto_subcarriers(waveform: Waveform, values: Tensor) -> Tensor:
     above = (cells * waveform.subcarrier_share(cells.shape[-2], like=cells)[:, None]).mean(-2)
     below = (cells.mean(-2) - above).clamp_min(0).roll(1, dims=-2)
     return (above + below)[..., : waveform.subcarriers, :]
+
+
+def interpolate(values: Tensor, places: np.ndarray) -> Tensor:
+    """[..., column] at these places, which need not be whole. Beyond the ends it is constant."""
+    last = values.shape[-1] - 1
+    places = np.clip(places, 0, last)
+    earlier = torch.from_numpy(places.astype(np.int64)).to(values.device)
+    share = torch.from_numpy(places % 1).to(values.device, values.dtype.to_real())
+    before, after = (values.index_select(-1, index) for index in (earlier, (earlier + 1).clamp_max(last)))
+    return before + share * (after - before)
+
+
+def local_mean(values: Tensor, subcarriers: int, symbols: int) -> Tensor:
+    """The mean of [..., subcarrier, symbol] over this many neighbours on each side."""
+    total = values
+    for shift in range(1, subcarriers + 1):
+        total = total + values.roll(shift, -2) + values.roll(-shift, -2)
+    if symbols:
+        ends = (total[..., place].expand(*total.shape[:-1], symbols) for place in (slice(1), slice(-1, None)))
+        padded = torch.cat([next(ends), total, next(ends)], -1)
+        total = padded[..., : values.shape[-1]]
+        for shift in range(1, 2 * symbols + 1):
+            total = total + padded[..., shift : shift + values.shape[-1]]
+    return total / ((2 * subcarriers + 1) * (2 * symbols + 1))

@@ -96,6 +96,12 @@ def cancellation_for(frame: Frame) -> type[Cancellation]:
     return SpectralCancellation if frame.waveform.real else SubcarrierCancellation
 
 
+def finest_cancellation(frame: Frame) -> type[Cancellation]:
+    """Only where each symbol has a prefix of its own is one tap per subcarrier as good as finer bins."""
+    waveform = frame.waveform
+    return SubcarrierCancellation if waveform.prefix and waveform.block == 1 else SpectralCancellation
+
+
 def _lmmse(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A = (HᴴH·V + σ²I)⁻¹, the gain μ = diag(A·HᴴH) of the filter AHᴴ, and 1 − vμ."""
     loading = noise + 8 * torch.finfo(noise.dtype).eps * (diagonal(gram) * unknown).sum(1, keepdim=True)

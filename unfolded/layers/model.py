@@ -21,6 +21,8 @@ class Decisions(Protocol):
     @property
     def samples(self) -> Tensor | None: ...
     @property
+    def noise(self) -> Tensor: ...
+    @property
     def symbols(self) -> Tensor: ...
     @property
     def symbol_variance(self) -> Tensor | None: ...
@@ -46,7 +48,7 @@ class ChannelModel(ABC):
     @property
     @abstractmethod
     def multipath(self) -> Multipath:
-        """The operator, with its adjoint."""
+        """The taps as an operator."""
 
     @abstractmethod
     def remodulated(self, decisions: Decisions) -> Self:
@@ -62,6 +64,14 @@ class ChannelModel(ABC):
     @abstractmethod
     def pooled(self, values: Tensor) -> Tensor:
         """The mean of [..., subcarrier, symbol] over neighbours that have much the same channel."""
+
+    def apply(self, signal: Tensor) -> Tensor:
+        """[batch, tx, time] to [batch, rx, time]."""
+        return self.multipath.apply(signal)
+
+    def adjoint(self, samples: Tensor, length: int) -> Tensor:
+        """[batch, rx, time] to [batch, tx, length]."""
+        return self.multipath.adjoint(samples, length)
 
     def response(self, frame: Frame, weights: Tensor | None = None) -> Tensor:
         """[batch, rx, tx, subcarrier, time]: the DFT of the taps, each times its weight."""
@@ -90,6 +100,10 @@ class ChannelModel(ABC):
     def uncertainty(self) -> Tensor | float:
         """The power that the response's error adds at an antenna, [batch, 1, subcarrier, time]."""
         return 0.0
+
+    def fastest(self) -> Tensor | None:
+        """[batch]: the greatest Doppler shift in subcarrier spacings, or None if the model cannot move."""
+        return None
 
     def unrest(self) -> Tensor | None:
         """[batch]: how far the last layer was from converged, if the model has a measure of its own."""

@@ -18,16 +18,18 @@ from unfolded.layers import (
     Remodulation,
     TapFit,
 )
-from unfolded.layers.cancellation import cancellation_for
+from unfolded.layers.adaptive import Admission, DecisionFit, PilotFit, Reliability, TapEstimator
+from unfolded.layers.cancellation import cancellation_for, finest_cancellation
 from unfolded.layers.parameters import correction
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.pilot_estimate import PilotEstimate, PilotPrior
+from unfolded.receivers.resolution import pilot_limits
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.sync import track_offset
 from unfolded.waveforms.base import Neighbourhood
 
-MODELS = ("one_tap", "prior", "exact")
+MODELS = ("one_tap", "prior", "exact", "adaptive")
 LAYER_STEPS = ("symbol_update", "projection", "reconstruction", "channel_update")
 MAX_LAYERS = 10_000
 INITIAL_DAMPING = 0.02  # a learnable value needs a start inside its range
@@ -42,7 +44,7 @@ class ALS(Receiver):
         tied: all layers share one set of parameters.
         soft: project onto the posterior mean. By default the paper's receiver alone decides hard.
         model: "one_tap" is the paper's; "prior" adds a channel prior; "exact" also replaces one tap per subcarrier
-            with the convolution itself.
+            with the convolution itself; "adaptive" lets the taps move, and learns their prior from each frame.
         span: the taps that the prior and the exact model cover; by default 24, and more for large FFTs.
         neighbourhood: where interference is rebuilt from: "exact", or a size such as 3 or (3, 7).
         track_cfo: estimate and remove the frequency offset and each symbol's common phase.
@@ -83,7 +85,7 @@ class ALS(Receiver):
         switches = {"learnable": learnable, "tied": tied, "soft": soft, "track_cfo": track_cfo, "compiled": compiled}
         for name, value in switches.items():
             check_switch(name, value)
-        parts = _Parts(frame, model, learnable, soft, span, neighbourhood)
+        parts = (_AdaptiveParts if model == "adaptive" else _Parts)(frame, model, learnable, soft, span, neighbourhood)
 
         def own(name: str, index: int) -> nn.Module:
             given = steps[name]
@@ -122,7 +124,7 @@ class _Parts:
     ) -> None:
         self.frame, self.learnable, self.soft, self.neighbourhood = frame, learnable, soft, neighbourhood
         self.exact = model == "exact"
-        self.prior = None if model == "one_tap" else ChannelPrior(frame, span)
+        self.prior = ChannelPrior(frame, span) if model in ("prior", "exact") else None
         self.calibration = correction(learnable)
         if self.prior is None and span is not None:
             raise UnfoldedError("span belongs to the prior and exact models: leave it out, or choose one of those")
@@ -153,3 +155,35 @@ class _Parts:
         if self.prior is None:
             return ChannelFit(learnable=self.learnable)
         return (TapFit if self.exact else PriorFit)(self.prior, learnable=self.learnable)
+
+
+class _AdaptiveParts(_Parts):
+    """What is learned here acts on the channel's error alone, so it fades as a frame converges."""
+
+    def __init__(
+        self, frame: Frame, model: str, learnable: bool, soft: bool, span: int | None, neighbourhood: Neighbourhood
+    ) -> None:
+        super().__init__(frame, model, learnable, soft, span, neighbourhood)
+        if not soft:
+            raise UnfoldedError("the adaptive model weighs decisions by their variance: leave soft out")
+        resolved = pilot_limits(frame).taps
+        if not resolved:
+            raise UnfoldedError(
+                f"this receiver needs pilots that separate {frame.tx} antenna(s): add some, or use blind or krf"
+            )
+        self.estimator, self.reliability = TapEstimator(frame, resolved), Reliability(learnable)
+
+    def initialiser(self) -> nn.Module:
+        return PilotFit(self.estimator)
+
+    def symbol_update(self, soft: bool = False) -> nn.Module:
+        return finest_cancellation(self.frame)(check=self.reliability)
+
+    def projection(self) -> nn.Module:
+        return Projection(softness=1.0)
+
+    def reconstruction(self) -> nn.Module:
+        return Remodulation()
+
+    def channel_update(self) -> nn.Module:
+        return nn.Sequential(Admission(self.frame, self.learnable), DecisionFit(self.estimator))

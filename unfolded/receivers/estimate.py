@@ -12,12 +12,13 @@ from torch import Tensor
 
 from unfolded.layers import State
 from unfolded.link import Frame
+from unfolded.receivers.verdict import Verdict, judge
 from unfolded.tensors import chunk_frames, keep_freed_memory
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A batch of decoded frames. `symbols`, `bits` and `llr` are worked out when they are first read."""
+    """A batch of decoded frames. `symbols`, `bits`, `llr` and `trusted` are worked out when they are first read."""
 
     frame: Frame
     channel: Tensor  # complex [batch, rx, tx, subcarrier]; meaningful on the active subcarriers
@@ -38,6 +39,8 @@ class Estimate:
         scale = state.scale[:, None, None, None]
         if isinstance(iterations, int):
             iterations = torch.full_like(state.scale, iterations, dtype=torch.int64)
+        waveform, shift = state.frame.waveform, None if state.model is None else state.model.fastest()
+        moving = None if shift is None else state.link.response(state.frame) * scale[..., None]
         return cls(
             frame=state.frame,
             channel=state.channel * scale,
@@ -51,6 +54,8 @@ class Estimate:
             cfo=state.cfo,
             phase=state.phase,
             exceeds_span=exceeds_span,
+            moving_channel=moving,
+            doppler_hz=None if shift is None else shift * (waveform.sample_rate / waveform.fft_size),
         )
 
     @classmethod
@@ -70,7 +75,7 @@ class Estimate:
     @cached_property
     def symbols(self) -> Tensor:
         """Hard decisions with the pilots in place, [batch, tx, subcarrier, symbol]."""
-        return self.frame.with_pilots(self.frame.constellation.decide(self.equalized))
+        return self.frame.decide(self.equalized)
 
     @cached_property
     def bits(self) -> Tensor:
@@ -81,6 +86,16 @@ class Estimate:
     def llr(self) -> Tensor:
         """log P(1)/P(0) of each payload bit, [batch, bits]."""
         return self.frame.constellation.llr(self.frame.payload(self.equalized), self.frame.payload(self.variance))
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """What speaks against each frame, in NumPy arrays."""
+        return judge(self)
+
+    @cached_property
+    def trusted(self) -> Tensor:
+        """bool [batch]: whether the decisions, the pilots and the channel look as they do in a frame that is right."""
+        return torch.from_numpy(self.verdict.trusted).to(self.equalized.device)
 
 
 Solver = Callable[[Tensor, Tensor | None], Estimate]

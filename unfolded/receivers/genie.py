@@ -1,46 +1,65 @@
 """The best that a receiver of the exact model can hope for."""
 
-import torch
-from torch import Tensor
+import dataclasses
+from dataclasses import dataclass
 
-from unfolded.layers import Projection, Remodulation, State
-from unfolded.layers.cancellation import cancellation_for
-from unfolded.layers.exact import tap_equations
-from unfolded.layers.prior import lmmse_taps
+from torch import Tensor, nn
+
+from unfolded.layers import Layer, Projection, Remodulation
+from unfolded.layers.adaptive.reliability import LocalScatterFloor
+from unfolded.layers.cancellation import finest_cancellation
+from unfolded.layers.moving import MovingTaps
 from unfolded.link import Frame, Transmission
-from unfolded.link.propagation import frequency_response
 from unfolded.receivers.estimate import Estimate
+from unfolded.receivers.genie_channel import genie_channel
 from unfolded.receivers.oracle import Bound
+from unfolded.receivers.stack import Receiver
+
+TOLERANCE = 1e-3  # of the noise: decisions that change what is received by less have converged
+
+
+@dataclass(frozen=True)
+class _TrueTaps(MovingTaps):
+    noise: Tensor
+
+    def unrest(self) -> Tensor:
+        return self.revision / self.noise
 
 
 class Genie(Bound):
     """Two bounds in one estimate, both on the exact model.
 
     The channel is the LMMSE estimate from the true symbols and the true covariance of the taps. The symbols come from
-    soft interference cancellation with the true taps, which is near the optimum but not proven to be it.
+    soft interference cancellation with the true taps, for at most `iterations` rounds. That is near the optimum but
+    not proven to be it; `MatchedFilter` is a proven bound.
     """
 
-    def __init__(self, frame: Frame, iterations: int = 8) -> None:
+    def __init__(self, frame: Frame, iterations: int = 24) -> None:
         super().__init__(frame)
         self.iterations = iterations
         self.remodulation = Remodulation()
-        self.cancellation = cancellation_for(frame)()
+        self.cancellation = finest_cancellation(frame)(check=LocalScatterFloor())
         self.projection = Projection(softness=1.0)
 
     def forward(self, truth: Transmission) -> Estimate:
-        state = self.informed_state(truth)
-        taps = self._taps(self.remodulation(state.replace(symbols=truth.symbols)), truth.paths)
-        unknown = self.frame.constellation.energy * self.frame.payload_weight(like=state.noise)
+        frame, waveform, state = self.frame, self.frame.waveform, self.informed_state(truth)
+        unknown = frame.constellation.energy * frame.open_weight(like=state.noise)
         state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
-        for _ in range(self.iterations):
-            state = self.projection(self.cancellation(self.remodulation(state)))
-        state = state.replace(taps=taps, channel=frequency_response(taps, self.frame.waveform))
-        return Estimate.from_state(state, self.iterations)
+        operator = truth.multipath.scaled(state.scale.reciprocal())
+        shift = (
+            0 * state.noise if truth.doppler_hz is None else truth.doppler_hz * waveform.fft_size / waveform.sample_rate
+        )
+        model = _TrueTaps.start(state, noise=state.noise).with_operator(state, operator, shift[:, None])
+        layer = Layer(self.cancellation, self.projection, self.remodulation, nn.Identity())
+        detector = Receiver(frame, nn.Identity(), [layer] * self.iterations, self.cancellation, tolerance=TOLERANCE)
+        estimate = detector.iterate(state.replace(model=model))
 
-    def _taps(self, state: State, paths: Tensor | None) -> Tensor:
-        assert state.taps is not None
-        span = state.taps.shape[-1]
-        if paths is None:
-            paths = torch.eye(span, device=state.scale.device) * state.scale[:, None, None] / span**0.5
-        paths = paths.double() / state.scale[:, None, None]
-        return lmmse_taps(*tap_equations(state, span), state.noise, paths @ paths.mT)
+        fitted, times = genie_channel(frame, truth), waveform.symbol_times(frame.symbols)
+        response = fitted.response_at(times, waveform)
+        return dataclasses.replace(
+            estimate,
+            channel=response.mean(-1),
+            taps=fitted.mean_taps(times),
+            moving_channel=None if fitted.gains is None else response,
+            doppler_hz=truth.doppler_hz,
+        )

@@ -22,6 +22,7 @@ from unfolded.receivers.pilot_estimate import PilotEstimate
 from unfolded.receivers.stack import Receiver
 
 CLASSICAL: dict[str, Any] = {"iterations": 20, "tolerance": 1e-4}
+ADAPTIVE_DEPTH, ADAPTIVE_TOLERANCE = 32, 0.3
 
 
 def blind(frame: Frame, **options: Any) -> ALS:
@@ -84,6 +85,13 @@ def weighted(
     return _classical("weighted", frame, own, {"neighbourhood": "exact"} | options)
 
 
+def unfolded_adaptive(frame: Frame, **options: Any) -> ALS:
+    """One layer, repeated until each frame has converged. A long frame may take more repeats to cross."""
+    depth = max(ADAPTIVE_DEPTH, frame.length // frame.waveform.fft_size // 2)
+    own = {"iterations": depth, "learnable": True, "tied": True, "model": "adaptive", "tolerance": ADAPTIVE_TOLERANCE}
+    return ALS(frame, **(own | options))
+
+
 def lmmse(frame: Frame, **options: Any) -> LMMSE:
     """Pilots only, with Wiener interpolation. See `LMMSE` for the options."""
     options.pop("compiled", None)  # it has no compiled form
@@ -132,10 +140,11 @@ PRESETS: dict[str, Callable[..., Receiver | Bound]] = {
     "unfolded": partial(ALS, iterations=4, learnable=True),
     "unfolded_prior": partial(ALS, iterations=4, learnable=True, model="prior"),
     "unfolded_exact": partial(ALS, iterations=5, learnable=True, model="exact"),
+    "unfolded_adaptive": unfolded_adaptive,
     "genie": Genie,
     "matched_filter": MatchedFilter,
 }
-LEARNED = ("unfolded", "unfolded_prior", "unfolded_exact")
+LEARNED = ("unfolded", "unfolded_prior", "unfolded_exact", "unfolded_adaptive")
 BOUNDS = ("perfect", "genie", "matched_filter")
 CLOSED_FORM = ("training", "krf")
 

@@ -72,11 +72,13 @@ class Receiver(nn.Module):
         frame.check_antennas(grid.shape[1])
         return self._decode(grid, noise_variance)
 
-    def trace(self, samples: Tensor, noise_variance: Tensor | float | None = None) -> list[Estimate]:
-        """What the receiver would return at each depth, from the initialiser alone to all its layers."""
+    def trace(
+        self, samples: Tensor, noise_variance: Tensor | float | None = None, depth: int | None = None
+    ) -> list[Estimate]:
+        """What the receiver would return at each depth, from the initialiser alone to all its layers or `depth`."""
         samples = checked_samples(self.frame, samples)
         states = [self._start(samples, _checked_noise(noise_variance, samples))]
-        for layer in self.layers:
+        for layer in list(self.layers)[:depth]:
             states.append(layer(states[-1]))
         return [Estimate.from_state(self.readout(state), depth) for depth, state in enumerate(states)]
 

@@ -36,6 +36,7 @@ class ReceiverTraining(LightningModule):
     ) -> None:
         super().__init__()
         self.receiver, self.source, self.settings, self.save = receiver, source, settings, save
+        self.depth = settings.depth_of(receiver)
         self.simulators = nn.ModuleList()
         if isinstance(source, Simulator):
             self.simulators.extend([_with_constellation(source, name) for name in settings.constellations] or [source])
@@ -54,13 +55,13 @@ class ReceiverTraining(LightningModule):
             sent = simulator(count, snr_db, settings.seed, split=split, start=start)
             own, self.receiver.frame = self.receiver.frame, cast(Frame, simulator.frame)
             try:
-                return self.receiver.trace(sent.samples)[1:], sent
+                return self.receiver.trace(sent.samples, depth=self.depth)[1:], sent
             finally:
                 self.receiver.frame = own
         held_out = max(1, min(self.settings.validation_frames, len(self.source) // 5))
         pool = self.source[held_out:] if split == "train" else self.source[:held_out]
         samples = pool[torch.arange(start, start + count) % len(pool)].to(self.device)
-        return self.receiver.trace(samples)[1:], samples
+        return self.receiver.trace(samples, depth=self.depth)[1:], samples
 
     def training_step(self, _: Any) -> Tensor:
         # The step and the rank name the frames, so ranks never share any and a resumed run sees the same ones.

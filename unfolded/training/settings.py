@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from unfolded.errors import UnfoldedError, check_count, check_name, check_number
 from unfolded.link import Constellation
 from unfolded.link.simulator import limits
+from unfolded.receivers import Receiver
 
 LOSSES = ("both", "nmse", "bce", "residual")
 PRIOR_FRAMES = 16_000
 MAX_PRIOR_FRAMES = 200_000
+ADAPTIVE_DEPTH = 6
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Settings:
         validate_every: steps between validations. Each also writes the checkpoint and the weights.
         prior_frames: channels that the prior is fitted to before the first step. By default a fresh prior gets
             16,000, and one that has been fitted or loaded stays as it is.
+        depth: the layers that are unrolled. By default all, but at most 6 for the adaptive model, which repeats one.
     """
 
     steps: int = 240
@@ -39,11 +42,13 @@ class Settings:
     validation_frames: int = 192
     prior_frames: int | None = None
     seed: int = 0
+    depth: int | None = None
 
     def __post_init__(self) -> None:
         for key in ("steps", "batch", "validate_every", "validation_frames"):
             check_count(f"training.{key}", getattr(self, key))
         check_count("training.prior_frames", self.prior_frames or 0, 0, MAX_PRIOR_FRAMES)
+        check_count("training.depth", 1 if self.depth is None else self.depth)
         check_count("seed", self.seed, 0)
         check_number("training.learning_rate", self.learning_rate, 0)
         check_number("training.network_learning_rate", self.network_learning_rate, 0)
@@ -53,3 +58,8 @@ class Settings:
         for name in self.constellations:
             Constellation(name)
         limits("snr_db", self.snr_db, 300)
+
+    def depth_of(self, receiver: Receiver) -> int:
+        options = getattr(receiver, "options", {})
+        repeated = options.get("model") == "adaptive" and options["tied"]
+        return min(len(receiver.layers), self.depth or (ADAPTIVE_DEPTH if repeated else len(receiver.layers)))

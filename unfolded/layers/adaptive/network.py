@@ -1,0 +1,57 @@
+"""The learned part of the adaptive steps."""
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.layers.adaptive.taps import AdaptiveTaps
+from unfolded.layers.state import State
+from unfolded.tensors import power, tiny
+
+FEATURES, WIDTH = 8, 16
+REACH = 3.0  # nats: a correction is a factor of at most 20 either way
+
+
+class Correction(nn.Module):
+    """A factor on a variance for each symbol, from what it and its neighbours show. Untrained, it is one.
+
+    Its inputs are means over the band and have no units, so one set of weights serves every size.
+    """
+
+    def __init__(self, learnable: bool) -> None:
+        super().__init__()
+        self.weights = nn.ParameterList()
+        if learnable:
+            first = torch.randn(WIDTH, FEATURES, 3, generator=torch.Generator().manual_seed(0)) / (3 * FEATURES) ** 0.5
+            self.weights.extend([first, torch.zeros(WIDTH), torch.zeros(1, WIDTH, 1), torch.zeros(1)])
+
+    def forward(self, state: State) -> Tensor | float:
+        """[batch, tx, 1, symbol]."""
+        if not len(self.weights):
+            return 1.0
+        features = _features(state)
+        first, first_bias, last, last_bias = (weight.to(features) for weight in self.weights)
+        padded = nn.functional.pad(features.flatten(0, 1), (1, 1), mode="replicate")
+        hidden = nn.functional.silu(nn.functional.conv1d(padded, first, first_bias))
+        output = nn.functional.conv1d(hidden, last, last_bias).unflatten(0, features.shape[:2])
+        return (REACH * (output / REACH).tanh()).exp()
+
+
+@torch.no_grad()
+def _features(state: State) -> Tensor:
+    """[batch, tx, feature, symbol]."""
+    frame, model = state.frame, state.model_of(AdaptiveTaps)
+    share = frame.active_weight(like=state.noise)[:, None] / int(frame.active.sum())
+    variance, gain = ((values * share).sum(-2, keepdim=True) for values in (model.variance, power(model.gain).sum(1)))
+    noise, gain = state.noise[:, None, None, None], gain + tiny(gain)
+    duration = frame.waveform.length(2 * frame.symbols) - frame.length
+    ratios = [
+        variance / gain,
+        variance / noise,
+        model.surprise,
+        (gain.sum(1, keepdim=True) / state.grid.shape[1] + noise) / (model.level + tiny(gain)),
+        noise / (gain * frame.constellation.step**2),
+        noise.new_full((), 2 * frame.constellation.step**2),
+        model.doppler[..., None, None] * (50 * duration / frame.symbols / frame.waveform.fft_size),
+    ]
+    logs = [ratio.clamp(1e-3, 1e3).log() / 3 for ratio in ratios]
+    return torch.cat(torch.broadcast_tensors(*logs, (model.admitted * share).sum(-2, keepdim=True)), 2)

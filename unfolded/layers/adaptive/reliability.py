@@ -1,0 +1,82 @@
+"""Holding the variance that the channel model predicts against what the symbols show."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.layers.adaptive.network import Correction
+from unfolded.layers.adaptive.slope import slope_of
+from unfolded.layers.adaptive.taps import AdaptiveTaps
+from unfolded.layers.bins import local_mean
+from unfolded.layers.state import State, floored
+from unfolded.link import Frame
+from unfolded.tensors import power
+
+SCORING_STEPS = 2
+PRIOR_POINTS = 2.0  # how many sure points the model's own word is worth
+LOOKED_AT = 64  # subcarriers
+
+
+class Reliability(nn.Module):
+    """Scale the channel's share of each symbol's variance.
+
+    The model's variance is a mean over channels. One symbol's error is a single draw, shared by its subcarriers, and
+    may be far above or below it.
+    """
+
+    def __init__(self, learnable: bool = False) -> None:
+        super().__init__()
+        self.correction = Correction(learnable)
+
+    def forward(self, state: State) -> State:
+        frame, model, variance = state.frame, state.model_of(AdaptiveTaps), floored(state.equalized_variance)
+        uncertainty = model.uncertainty()
+        of_channel = variance * uncertainty / (uncertainty + state.noise[:, None, None, None])
+        of_noise = floored(variance - of_channel)
+        surprise = _likeliest_scale(frame, state.equalized, of_noise, of_channel)
+        surprise = surprise * self.correction(state.replace(model=replace(model, surprise=surprise)))
+        variance = of_noise + surprise * of_channel
+        variance = variance * _excess_scatter(frame, state.equalized, variance)
+        return state.replace(model=replace(model, surprise=surprise), equalized_variance=variance)
+
+
+class LocalScatterFloor(nn.Module):
+    """Raise the variance around each point to what the symbols' scatter shows."""
+
+    def forward(self, state: State) -> State:
+        variance = floored(state.equalized_variance)
+        return state.replace(equalized_variance=variance * _excess_scatter(state.frame, state.equalized, variance))
+
+
+def _excess_scatter(frame: Frame, equalized: Tensor, variance: Tensor) -> Tensor:
+    constellation, payload = frame.constellation, frame.payload_weight(like=variance)
+    scatter = _squared_error(frame, equalized, constellation.decide(equalized)) * payload / variance
+    return (local_mean(scatter, 2, 3) / (local_mean(payload, 2, 3) + 1e-6)).clamp_min(1)
+
+
+@torch.no_grad()
+def _likeliest_scale(frame: Frame, equalized: Tensor, of_noise: Tensor, of_channel: Tensor) -> Tensor:
+    """[batch, tx, 1, symbol], by Fisher scoring."""
+    constellation, slope, reach = frame.constellation, slope_of(frame.constellation), int(frame.waveform.real)
+    rows = slice(None, None, frame.subcarriers // LOOKED_AT // 2 * 2 + 1)
+    payload = frame.payload_weight(like=of_noise)[rows]
+    equalized, of_noise, of_channel = (values[:, :, rows] for values in (equalized, of_noise, of_channel))
+    scale = torch.ones_like(of_noise[:, :, :1])
+    for _ in range(SCORING_STEPS):
+        variance = of_noise + scale * of_channel
+        mean, spread = constellation.posterior(equalized, variance)
+        misfit = (_squared_error(frame, equalized, mean) + spread / constellation.axes) / variance - 1
+        share = scale * of_channel / variance * payload
+        score, information = (
+            local_mean(values.sum(2, keepdim=True), 0, reach)
+            for values in (share * misfit, (share * (1 - slope(variance))).square())
+        )
+        scale = scale * (1 + score / (information + PRIOR_POINTS)).clamp(0.25, 6)
+    return scale.clamp_min(0.1)
+
+
+def _squared_error(frame: Frame, equalized: Tensor, symbols: Tensor) -> Tensor:
+    """On one real axis."""
+    error = equalized - symbols
+    return power(error) / 2 if frame.constellation.axes == 2 else error.real.square()

@@ -1,0 +1,133 @@
+"""Taps that change from sample to sample. With one function of time they are still."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded.layers.algebra import channel_gram
+from unfolded.layers.bins import interpolate, local_mean, onto_bins
+from unfolded.layers.model import Bands, ChannelModel, Decisions, missing_share
+from unfolded.layers.symbols import NEGLIGIBLE_LEAKAGE
+from unfolded.link.multipath import Multipath
+from unfolded.link.propagation import mix
+from unfolded.tensors import power, tiny
+
+BLOCK = 4  # FFT sizes: long enough to resolve a notch, short enough for the channel to stand still
+EVENNESS = 0.25  # a filter whose gain spans decades would reach subcarriers through their sidelobes
+DOPPLER_LEAKAGE = math.pi**2 / 6  # of a Jakes spectrum, times the squared shift in spacings
+
+
+@dataclass(frozen=True)
+class MovingTaps(ChannelModel):
+    """Any `Multipath`, known or estimated. Given only a grid, it stands for one tap at each point."""
+
+    operator: Multipath
+    gain: Tensor  # what `one_tap` returns, [batch, rx, tx, subcarrier, symbol]
+    powers: Tensor  # of the taps, [batch, rx, tx, tap]
+    doppler: Tensor  # the greatest shift in subcarrier spacings, [batch, tx]
+    symbols: Tensor  # the decisions, per point
+    signal: Tensor  # the same, modulated: [batch, tx, time]
+    virtual: Tensor  # and demodulated again, per point
+    revision: Tensor  # [batch], how much they last changed what is received, as a power
+
+    @property
+    def multipath(self) -> Multipath:
+        return self.operator
+
+    def remodulated(self, decisions: Decisions) -> Self:
+        frame, waveform, symbols = decisions.frame, decisions.frame.waveform, decisions.symbols
+        signal = waveform.modulate(symbols)
+        interferes = waveform.leakage > NEGLIGIBLE_LEAKAGE or (decisions.samples is None and waveform.leakage > 1e-20)
+        virtual = waveform.demodulate(signal, frame.symbols) if interferes else symbols.to(signal.dtype)
+        revision = (power(symbols - self.symbols) * power(self.gain).sum(1)).detach().mean((1, 2, 3))
+        return replace(self, symbols=symbols, signal=signal, virtual=virtual, revision=revision)
+
+    def residual(self, samples: Tensor) -> Tensor:
+        """[batch, rx, time], as far as both the samples and the operator reach."""
+        predicted = self.apply(self.signal)[..., : samples.shape[-1]]
+        return samples[..., : predicted.shape[-1]] - predicted
+
+    def residual_grid(self, decisions: Decisions) -> Tensor:
+        if decisions.samples is None:
+            return decisions.grid - mix(self.gain, self.virtual)
+        return decisions.frame.waveform.demodulate(self.residual(decisions.samples), decisions.frame.symbols)
+
+    def bands(self, decisions: Decisions) -> Bands:
+        """The matched filter is exact, so the blocks only need to carry a gain with no delay."""
+        frame, waveform, samples = decisions.frame, decisions.frame.waveform, decisions.samples
+        size, times = BLOCK * waveform.fft_size, waveform.symbol_times(frame.symbols)
+        hop, blocks = size // 2, math.ceil(2 * frame.length / size) + 1
+        centres = hop * np.arange(blocks, dtype=float)
+        step = round(hop * frame.symbols / frame.length)
+        overlap = times // hop + np.sin(np.pi / 2 * (times / hop % 1)) ** 2
+        window = torch.sin(math.pi / size * (torch.arange(size).to(self.powers) + 0.5))
+
+        def spread(values: Tensor, reach: int) -> Tensor:
+            near = interpolate(local_mean(values, 0, step // 2), np.interp(centres, times, np.arange(len(times))))
+            return onto_bins(waveform, local_mean(local_mean(near, 0, reach), 0, reach), BLOCK)
+
+        def to_samples(values: Tensor) -> Tensor:
+            pieces = torch.fft.ifft(values.mT) * window
+            return (pieces[..., :-1, hop:] + pieces[..., 1:, :hop]).flatten(-2)
+
+        residual = self.residual(decisions.grid if samples is None else samples)
+        pieces = pad(self.adjoint(residual, frame.length), (hop, blocks * hop - frame.length)).unfold(-1, size, hop)
+        periods = math.ceil(self.operator.span / size)
+        spectra = Multipath(torch.fft.fft(self.operator.filters, periods * size)[..., ::periods], self.operator.gains)
+        unknown, uncertainty = spread(local_mean(missing_share(decisions), 1, 0), 2), self.uncertainty()
+        # Decisions that are sure and wrong claim no variance, but leave a residual.
+        excess = (power(residual).mean((1, 2)) - decisions.noise).detach() / (
+            self.powers.sum((2, 3)).mean(1) + tiny(unknown)
+        )
+        unknown = torch.maximum(unknown, excess.clamp(0, 1)[:, None, None, None])
+        return Bands(
+            matched=torch.fft.fft(pieces * window).mT,
+            gram=channel_gram(spectra.taps_at(centres).mT),
+            unknown=unknown.lerp(unknown.mean(-2, keepdim=True), EVENNESS),
+            uncertainty=spread(uncertainty, 0) if isinstance(uncertainty, Tensor) else uncertainty,
+            to_samples=to_samples,
+            to_symbols=lambda values: interpolate(values, overlap),
+        )
+
+    def pooled(self, values: Tensor) -> Tensor:
+        return local_mean(values, 1, 2)
+
+    def one_tap(self, decisions: Decisions) -> Tensor:
+        return self.gain
+
+    def fastest(self) -> Tensor:
+        return self.doppler.amax(1)
+
+    def tap_powers(self) -> Tensor:
+        return self.powers
+
+    def leakage(self, decisions: Decisions) -> Tensor:
+        if decisions.samples is None:
+            own = decisions.frame.waveform.leakage * (not decisions.frame.waveform.real)
+            return own * self.powers.sum(-1).mean(1)
+        lost = (1 - self.delay_gains(decisions).square()).clamp_min(0)
+        return (self.powers * (lost + DOPPLER_LEAKAGE * self.doppler[:, None, :, None].square())).sum(-1).mean(1)
+
+    def with_operator(self, decisions: Decisions, operator: Multipath, doppler: Tensor) -> Self:
+        """The model with other taps and all that follows from them."""
+        frame, model = decisions.frame, replace(self, operator=operator, doppler=doppler)
+        gains = operator.gains_at(frame.waveform.symbol_times(frame.symbols)).detach()
+        overlap = (gains @ gains.mH / gains.shape[-1]).to(self.signal.dtype)
+        filters = operator.filters.detach().to(self.signal.dtype)
+        powers = (filters * (overlap @ filters.conj())).real.sum(-2).clamp_min(0)
+        gain = model.response(frame, model.delay_gains(decisions)).expand(-1, -1, -1, -1, frame.symbols)
+        return replace(model, gain=gain, powers=powers)
+
+    @classmethod
+    def start(cls, decisions: Decisions, **more: Tensor) -> Self:
+        """No channel yet, with these decisions in place."""
+        frame, grid = decisions.frame, decisions.grid
+        nothing = grid.new_zeros(*grid.shape[:2], frame.tx, 1, 1)
+        gain, level = nothing.expand(-1, -1, -1, *grid.shape[2:]), nothing.real[..., 0]
+        blank = cls(Multipath(nothing), gain, level, level[:, 0, :, 0], decisions.symbols, grid, grid, level, **more)
+        return blank.remodulated(decisions)
