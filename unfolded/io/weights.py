@@ -76,8 +76,8 @@ def load_weights(receiver: Receiver, path: str | Path) -> Receiver:
 def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **options: Any) -> Receiver:
     """A learned receiver with the shipped weights, or with those of a file, ready for inference.
 
-    `iterations` may cut the depth, and for `unfolded_adaptive` raise it. Other `options` go to `ALS`, your own steps among them. Parameters are frozen;
-    `requires_grad_()` thaws them, as `train` does.
+    `iterations` may cut the depth, and for `unfolded_adaptive` raise it. Other `options` go to `ALS`, your own steps
+    among them. Parameters are frozen; `requires_grad_()` thaws them, as `train` does.
 
     >>> import unfolded as uf
     >>> len(pretrained("unfolded_exact", uf.Frame(uf.FBMC()), iterations=4).layers)
