@@ -43,6 +43,7 @@ class _Fields:
     model: ChannelModel | None = None  # the channel in full, where it is more than one tap per subcarrier
     cfo: Tensor | None = None  # [batch], the offset removed so far, in subcarrier spacings
     phase: Tensor | None = None  # [batch, symbol], the common phase removed besides, in radians
+    jumps: Tensor | None = None  # [batch, symbol], more of it, that acquisition removed in steps between the symbols
 
 
 class _View:
