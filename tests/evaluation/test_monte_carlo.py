@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pytest
 import torch
@@ -55,7 +53,7 @@ def test_interval_covers_the_true_rate_when_errors_come_in_bursts():
         covered += score.ber_low <= 0.01 <= score.ber_high
         naive += abs(score.ber - 0.01) < 1.96 * (0.01 / 300000) ** 0.5
     assert covered / 400 > 0.93 and naive / 400 < 0.5
-    assert all(np.isfinite(dataclasses.astuple(score)))
+    assert all(np.isfinite(list(score.columns().values())))
 
 
 def test_interval_is_clopper_pearson_for_independent_bits():

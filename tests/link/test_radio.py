@@ -143,7 +143,7 @@ def test_frames_keep_their_bits_channel_and_noise_however_they_are_batched():
 @pytest.mark.parametrize("name", ["perfect", "genie", "matched_filter"])
 def test_bounds_are_those_of_an_ideal_radio_and_say_so(name):
     bound, sent = uf.make_receiver(name, FRAME), uf.Simulator(FRAME, radio=EVERYTHING)(4, 10)
-    with pytest.warns(uf.UnfoldedWarning, match="ideal radio: with backoff_db, adc_bits"):
+    with pytest.warns(uf.UnfoldedWarning, match="spared backoff_db, adc_bits"):
         estimate = bound(sent)
     assert torch.equal(estimate.bits, bound(sent.ideal).bits)
     assert channel_error(FRAME, estimate, sent).max() < 0.02

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import textwrap
 from functools import partial
@@ -185,18 +184,16 @@ def _run_points(
             }
             for receiver, score in scores.items():
                 names = {"waveform": name, "channel": config["channel"]["name"], "receiver": receiver}
-                rows.append(
-                    names | {"snr_db": snr_db} | dataclasses.asdict(score) | link | point | simulator.conditions()
-                )
+                rows.append(names | {"snr_db": snr_db} | score.columns() | link | point | simulator.conditions())
             bar.update(frames - rows[-1]["frames"])
             if leader:
                 write_table(table, rows)
 
 
 def _motion(simulator: Simulator) -> dict[str, float]:
-    """The columns that say how the channel moved. Of moving taps from a file nothing is known."""
+    """The columns that say how the channel moved. Of a file's taps, or users' own speeds, they cannot tell."""
     low, high = simulator.doppler_hz
-    if simulator.moves and not high:
+    if simulator.fades_in_time and not high:
         return dict.fromkeys(STILL, math.nan)
     speed_kmh = round(high / doppler_shift(1, simulator.carrier_hz), 9)
     return {"speed_kmh": speed_kmh, "doppler_hz": high, "doppler_low_hz": low}
@@ -245,6 +242,8 @@ def _format(rows: Rows) -> str:
     moving = any(row["speed_kmh"] > 0 for row in rows)
     point = "waveform  SNR dB  " + "  km/h  " * moving
     lines = [f"{point}{'receiver':<{width}}   frames  NMSE dB       BER  95% interval         iterations"]
+    users = [key for key in rows[-1] if key.startswith("user") and key.endswith("_ber")]
+    lines[0] += "".join(f"  {key.replace('_ber', ' BER'):>10}" for key in users)
     for row in rows:
         nmse = "" if math.isnan(row["nmse_db"]) else f"{row['nmse_db']:.2f}"
         speed = "<" * (row["doppler_low_hz"] < row["doppler_hz"]) + f"{row['speed_kmh']:.4g}"
@@ -252,5 +251,6 @@ def _format(rows: Rows) -> str:
         lines.append(
             f"{point}{row['receiver']:<{width}}  {row['frames']:>7}  {nmse:>7}  "
             f"{row['ber']:.2e}  {row['ber_low']:.1e} to {row['ber_high']:.1e}  {row['iterations']:>11.1f}"
+            + "".join(f"  {row[key]:>10.2e}" for key in users)
         )
     return "\n".join(lines)

@@ -1,8 +1,9 @@
 """From config to waveform, frame and simulator."""
 
+import dataclasses
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from hydra.utils import instantiate
@@ -11,9 +12,11 @@ from unfolded.cli.job import Config, check_memory
 from unfolded.errors import UnfoldedError, check_name, check_number
 from unfolded.io.recordings import read_arrays
 from unfolded.io.recordings.companions import read_companions
-from unfolded.link import Channel, Fading, Frame, Radio, Replay, Simulator, make_channel
+from unfolded.link import Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
 from unfolded.link.frame import LAYOUT
 from unfolded.waveforms import Waveform
+
+Kind = TypeVar("Kind", bound=User)
 
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
 MOTION = ("doppler_hz", "speed_kmh", "carrier_hz")
@@ -50,7 +53,10 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     sizes = (waveform.subcarriers, options["symbols"] or waveform.default_symbols, config.get("rx") or 1)
     if all(isinstance(size, int) for size in sizes):  # before the frame's own tables, which can take gigabytes
         check_memory(8 * WORKING_COPIES * math.prod(sizes), torch.device("cpu"), TOO_LARGE)
-    return Frame(waveform, constellation=config["constellation"], tx=config["tx"], **options)
+    users, tx = config.get("users"), config["tx"]
+    if tx is None and isinstance(users, list) and isinstance(options["pilots"], str):
+        tx = len(users) or None
+    return Frame(waveform, constellation=config["constellation"], tx=tx, **options)
 
 
 def build_channel(config: Config) -> Channel:
@@ -85,13 +91,36 @@ def _read_channel(path: object) -> Replay:
 def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simulator:
     """The link of the config, on the CPU: whoever runs it moves it, as a worker has a device of its own."""
     check_name("precision", config["precision"], PRECISIONS)
-    motion = {key: config[key] for key in MOTION}
-    simulator = Simulator(
-        frame, build_channel(config), config["rx"], config["cfo"], radio=Radio(**config["radio"]), **motion
-    )
+    options: Config = {key: config[key] for key in MOTION} | {"radio": Radio(**config["radio"])}
+    if config["users"] is not None:
+        if not isinstance(config["users"], list):
+            raise UnfoldedError("users must be a list, as users='[{cfo:0.05},{delay:3,power_db:-6}]'")
+        options["users"] = [_build_user(config, User, spec) for spec in config["users"]]
+    if config["neighbour"] is not None:
+        options["neighbour"] = _build_user(config, Neighbour, config["neighbour"])
+    simulator = Simulator(frame, build_channel(config), config["rx"], config["cfo"], **options)
     simulator.to(PRECISIONS[config["precision"]])
     check_memory(frame_bytes(simulator), device, TOO_LARGE)
     return simulator
+
+
+def _build_user(config: Config, kind: type[Kind], spec: object) -> Kind:
+    """The link's line of sight and correlation hold for a user's own channel too."""
+    what = kind.__name__.lower()
+    if not isinstance(spec, dict):
+        raise UnfoldedError(f"a {what} is a group of keys, as '{{cfo:0.05,delay:3}}', not {spec!r}")
+    for key in spec:
+        check_name(f"{what} key", key, [*(field.name for field in dataclasses.fields(kind)), "delay_spread_ns"])
+    spec = dict(spec)
+    spread, name = spec.pop("delay_spread_ns", None), spec.get("channel")
+    fading = {key: config[key] for key in FADING if config[key] is not None}
+    if name is None and spread is not None:
+        raise UnfoldedError(f"a {what}'s delay_spread_ns goes with its own channel: add one such as channel:tdl_c")
+    if name is not None and (fading or spread is not None):
+        channel = make_channel(name, spread)
+        spec["channel"] = Fading(channel, **fading) if fading else channel
+        spec["channel"].label = name if spread is None else f"{name},delay_spread_ns:{spread}"
+    return kind(**spec)
 
 
 def frame_bytes(simulator: Simulator) -> int:

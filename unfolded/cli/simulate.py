@@ -52,7 +52,9 @@ def run(hydra_config: DictConfig) -> None:
 
 def _drawn(simulator: Simulator, sent: Transmission) -> dict[str, Tensor]:
     """What each frame drew of the settings that are on."""
-    return {f"radio_{key}": getattr(sent.radio, key) for key in simulator.radio.ranges()}
+    drawn = {f"radio_{key}": getattr(sent.radio, key) for key in simulator.radio.ranges()}
+    keys = ("doppler_hz", "power_db", "cfo", "delay") if sent.users else ()
+    return drawn | {f"user_{key}": getattr(sent.users, key) for key in keys}
 
 
 def _check_size(format: str, frames: int, simulator: Simulator) -> int:

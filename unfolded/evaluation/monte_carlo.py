@@ -59,10 +59,11 @@ def evaluate(
         simulator.check_receiver(receiver)
     rank, world = (0, 1) if fabric is None else (fabric.global_rank, fabric.world_size)
     share = GROUP * math.ceil(min(batch, frames) / GROUP)
-    tallies = {name: Tally(simulator.frame.bits) for name in receivers}
+    users = simulator.frame.tx if simulator.frame.tx > 1 else 0
+    tallies = {name: Tally(simulator.frame.bits, users) for name in receivers}
 
     for first in range(0, frames, share * world):
-        measures = simulator.anchor.new_zeros((share, len(receivers), len(MEASURES)), dtype=torch.float64)
+        measures = simulator.anchor.new_zeros((share, len(receivers), len(MEASURES) + users), dtype=torch.float64)
         own = first + rank * share
         for offset in range(0, min(share, frames - own), batch):
             count = min(batch, share - offset, frames - own - offset)
@@ -98,7 +99,8 @@ def _measure(receiver: nn.Module, sent: Transmission, calibration: bool) -> Tens
             warn_of_misfit(estimate, sent.samples)
         if not estimate.frame.pilots.any():
             estimate = resolve_ambiguity(estimate, sent.channel)
-    wrong = (estimate.bits ^ sent.bits).sum(1, dtype=torch.int32)
+    wrong = (estimate.bits ^ sent.bits).unflatten(1, (estimate.frame.tx, -1)).sum(2, dtype=torch.int32).T
     error = channel_error(estimate.frame, estimate, sent)
     predicted = torch.sigmoid(-estimate.llr.abs()).sum(1) if calibration else torch.full_like(error, math.nan)
-    return torch.stack([values.double() for values in (wrong, error, estimate.iterations, predicted)], dim=1)
+    measures = (wrong.sum(0), error, estimate.iterations, predicted, *(wrong if len(wrong) > 1 else ()))
+    return torch.stack([values.double() for values in measures], dim=1)

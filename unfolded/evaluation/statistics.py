@@ -1,13 +1,24 @@
 """From per-frame counts to rates with honest uncertainties. Frames are independent; bits within one are not."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
 TAIL = 0.025  # on each side, for 95% intervals
 MEASURES = ("bit_errors", "nmse", "iterations", "predicted_errors")
+
+
+@dataclass(frozen=True)
+class UserScore:
+    """The errors of one transmit antenna."""
+
+    bit_errors: int
+    ber: float
+    ber_low: float
+    ber_high: float
 
 
 @dataclass(frozen=True)
@@ -26,15 +37,23 @@ class Score:
     nmse_se_db: float
     frame_errors: int
     predicted_ber: float  # what the LLRs imply
+    users: tuple[UserScore, ...] = ()  # if there are several transmit antennas
+
+    def columns(self) -> dict[str, Any]:
+        """As in results.csv, where users count from one."""
+        row = asdict(self)
+        for number, user in enumerate(row.pop("users"), 1):
+            row |= {f"user{number}_{key}": value for key, value in user.items()}
+        return row
 
 
 class Tally:
-    """Running sums of the `MEASURES` of one receiver."""
+    """Running sums of the `MEASURES` of one receiver, and after them of the bit errors of each of `users`."""
 
-    def __init__(self, bits_per_frame: int) -> None:
+    def __init__(self, bits_per_frame: int, users: int = 0) -> None:
         self.bits_per_frame = bits_per_frame
         self.frames = self.frame_errors = 0
-        self.sums, self.squares = np.zeros((2, len(MEASURES)))
+        self.sums, self.squares = np.zeros((2, len(MEASURES) + users))
 
     def add(self, measures: np.ndarray) -> None:
         """Count frames, given as [frame, measure]."""
@@ -49,7 +68,8 @@ class Tally:
 
     def score(self) -> Score:
         frames, per_frame = self.frames, self.bits_per_frame
-        _, nmse, iterations, predicted = means = self.sums / frames
+        means, first = self.sums / frames, len(MEASURES)
+        _, nmse, iterations, predicted = means[:first]
         spread = (
             np.sqrt(np.maximum(self.squares / frames - means**2, 0) / (frames - 1)) if frames > 1 else means * np.nan
         )
@@ -68,7 +88,13 @@ class Tally:
             nmse_se_db=float(10 / math.log(10) * spread[1] / nmse) if nmse else math.nan,
             frame_errors=self.frame_errors,
             predicted_ber=float(predicted) / per_frame,
+            users=tuple(map(self._user, self.sums[first:], spread[first:])),
         )
+
+    def _user(self, errors: float, spread: float) -> UserScore:
+        per_frame = self.bits_per_frame // (len(self.sums) - len(MEASURES))
+        ber = float(errors) / (self.frames * per_frame)
+        return UserScore(round(errors), ber, *ber_interval(ber, float(spread) / per_frame, self.frames, per_frame))
 
 
 def ber_interval(ber: float, standard_error: float, frames: int, bits_per_frame: int) -> tuple[float, float]:

@@ -23,8 +23,9 @@ STILL = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # what a t
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """Floats keep all their digits, so a table that is read and written again is the same. NaN is left empty."""
+    columns = dict.fromkeys(key for row in rows for key in row)  # rows that were resumed may lack some
     with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, [*rows[0], "format_version"], lineterminator="\n")
+        writer = csv.DictWriter(file, [*columns, "format_version"], lineterminator="\n")
         writer.writeheader()
         for row in rows:
             known = {key: value for key, value in row.items() if not (isinstance(value, float) and math.isnan(value))}
@@ -56,4 +57,5 @@ def save_figure(figure: Figure, stem: Path, suffixes: Sequence[str] = (".png", "
 def _parse(column: str, text: str) -> str | int | float:
     if column in TEXT_COLUMNS:
         return text
-    return int(text) if column in COUNT_COLUMNS else float(text or "nan")
+    counts = column in COUNT_COLUMNS or (text and column.endswith("_bit_errors"))
+    return int(text) if counts else float(text or "nan")

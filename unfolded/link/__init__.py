@@ -9,6 +9,7 @@ from unfolded.link.replay import Replay
 from unfolded.link.simulator import Simulator
 from unfolded.link.standards import standard_frame
 from unfolded.link.transmission import Transmission
+from unfolded.link.users import Neighbour, User
 
 __all__ = [
     "Channel",
@@ -17,10 +18,12 @@ __all__ = [
     "Fading",
     "Frame",
     "Multipath",
+    "Neighbour",
     "Radio",
     "Replay",
     "Simulator",
     "Transmission",
+    "User",
     "make_channel",
     "standard_frame",
 ]

@@ -26,6 +26,7 @@ class Channel(ABC):
     """Taps as a sum of paths with independent gains."""
 
     fades = True  # whether the gains are random, and so can move and be correlated
+    label = "custom"  # what tables call it, when it is a user's
 
     @abstractmethod
     def length(self, sample_rate: float) -> int:

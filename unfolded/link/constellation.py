@@ -14,7 +14,8 @@ class Constellation:
     """A constellation of unit mean energy with the bit labels of 3GPP TS 38.211: I and Q bits alternate, 0 is +.
 
     With `real`, a symbol is one PAM axis of it, as an OQAM half-symbol is; BPSK and QPSK are then the same.
-    Every `variance` passed in is that of the noise on one real axis.
+    Every `variance` passed in is that of the noise on one real axis, and every `prior` holds log P(1)/P(0) of each
+    value's bits, on a further last axis.
 
     Attributes:
         axes: real axes that carry bits, 1 or 2.
@@ -53,25 +54,32 @@ class Constellation:
         cell = (self.to_axes(values) / pitch).floor_().clamp(-half, half - 1)
         return self.from_axes(cell.add_(0.5).mul_(pitch))
 
-    def posterior(self, values: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    def posterior(self, values: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The mean and E|symbol − mean|² of each symbol, given its value in Gaussian noise."""
         if self.axis_bits == 1:
-            mean = torch.tanh(self.to_axes(values) * (self.step / variance).unsqueeze(-1)) * self.step
+            evidence = self.to_axes(values) * (self.step / variance).unsqueeze(-1)
+            mean = torch.tanh(evidence if prior is None else evidence - prior / 2) * self.step
             spread = (self.step**2 - mean.square()).clamp_min(0)
         else:
             levels = self._stacked_levels(values.ndim + 1, like=values)
-            chances = self._log_likelihoods(values, variance).softmax(0)
+            chances = self._scores(values, variance, prior).softmax(0)
             mean = (chances * levels).sum(0)
             spread = (chances * (levels - mean).square()).sum(0)
         return self.from_axes(mean), spread[..., 0] if self.axes == 1 else spread[..., 0] + spread[..., 1]
 
-    def llr(self, values: Tensor, variance: Tensor) -> Tensor:
-        """Exact log P(1)/P(0): values [..., n] to [..., n·bits]."""
+    def llr(self, values: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
+        """Exact log P(1)/P(0), less each bit's own prior: values [..., n] to [..., n·bits]."""
         if self.axis_bits == 1:
             return (self.to_axes(values) * (-2 * self.step / variance).unsqueeze(-1)).flatten(-2)
-        scores = self._log_likelihoods(values, variance)
+        scores = self._scores(values, variance, prior)
         halves = [scores.unflatten(0, (2**bit, 2, -1)).logsumexp((0, 2)) for bit in range(self.axis_bits)]
-        return torch.stack([half[1] - half[0] for half in halves], dim=-2).flatten(-3)
+        ratios = torch.stack([half[1] - half[0] for half in halves], dim=-2).flatten(-2)
+        return (ratios if prior is None else ratios - prior).flatten(-2)
+
+    def log_priors(self, prior: Tensor) -> Tensor:
+        """[level, ..., axis]: the log of each level's chance, but for a constant."""
+        per_axis = prior.unflatten(-1, (self.axis_bits, self.axes)).movedim(-2, 0)
+        return torch.tensordot(self._signs(like=prior), per_axis, 1)
 
     def unmap(self, values: Tensor) -> Tensor:
         """The bits of the nearest symbols: values [..., n] to uint8 [..., n·bits]."""
@@ -92,10 +100,15 @@ class Constellation:
             return torch.view_as_complex(coordinates.contiguous())
         return coordinates[..., 0] if self.real else as_complex(coordinates[..., 0])
 
-    def _log_likelihoods(self, values: Tensor, variance: Tensor) -> Tensor:
+    def _scores(self, values: Tensor, variance: Tensor, prior: Tensor | None) -> Tensor:
         """[level, ..., axis]. Levels lead so that the arithmetic runs along long rows."""
         distance = self.to_axes(values) - self._stacked_levels(values.ndim + 1, like=values)
-        return distance.square() * (-0.5 / variance).unsqueeze(-1)
+        scores = distance.square() * (-0.5 / variance).unsqueeze(-1)
+        return scores if prior is None else scores + self.log_priors(prior)
+
+    @constant
+    def _signs(self) -> np.ndarray:
+        return self._labels - 0.5
 
     @constant
     def _stacked_levels(self, trailing_axes: int) -> np.ndarray:

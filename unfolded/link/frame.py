@@ -116,6 +116,15 @@ class Frame(nn.Module):
         rows = values.expand(-1, self.tx, self.subcarriers, self.symbols).reshape(len(values) * self.tx, -1)
         return rows.gather(1, self._payload_points(like=values).expand(len(rows), -1)).reshape(len(values), -1)
 
+    def spread(self, llr: Tensor) -> Tensor:
+        """A value for each bit, [batch, bits], to [batch, tx, subcarrier, symbol, bit]. It is zero off the payload."""
+        points = llr.reshape(len(llr), self.tx, -1, self.constellation.bits)[:, :, self._payload_slots(like=llr)]
+        return points.unflatten(2, self.payload_mask.shape) * self.payload_weight(like=llr)[..., None]
+
+    def gather(self, llr: Tensor) -> Tensor:
+        """The payload's entries of [batch, tx, subcarrier, symbol, bit], as [batch, n, bit]."""
+        return llr.flatten(2, 3)[:, :, self._payload_points(like=llr)].flatten(1, 2)
+
     def with_pilots(self, symbols: Tensor, unknown: Tensor | None = None) -> Tensor:
         """Overwrite all that is not payload with its known value, and the unknown points with `unknown` or zero."""
         symbols = torch.addcmul(self.known_symbols(like=symbols), symbols, self.payload_weight(like=symbols))

@@ -8,6 +8,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from unfolded.errors import UnfoldedError, check_number
+from unfolded.link.ranges import Range, limits
 from unfolded.link.streams import Stream
 from unfolded.tensors import constant, phasor
 
@@ -23,6 +25,22 @@ def doppler_shift(speed_kmh: float, carrier_hz: float = 2.5e9) -> float:
     278
     """
     return speed_kmh * carrier_hz / LIGHT_KMH
+
+
+def doppler_limits(
+    doppler_hz: Range | None, speed_kmh: Range | None, carrier_hz: float, sample_rate: float
+) -> tuple[float, float]:
+    """The checked ends of the greatest Doppler shift in Hz, however it was given."""
+    check_number("carrier_hz", carrier_hz, 0, 1e15)
+    if carrier_hz < 1e4:
+        raise UnfoldedError(f"carrier_hz is in Hz, as 2.5e9: {carrier_hz!r} is too low for a radio")
+    if doppler_hz is not None and speed_kmh is not None:
+        raise UnfoldedError("doppler_hz and speed_kmh say the same thing: give only one of them")
+    fastest = sample_rate / 8
+    if speed_kmh is None:
+        return limits("doppler_hz", 0 if doppler_hz is None else doppler_hz, fastest, 0)
+    low, high = limits("speed_kmh", speed_kmh, fastest // doppler_shift(1, carrier_hz), 0)
+    return doppler_shift(low, carrier_hz), doppler_shift(high, carrier_hz)
 
 
 class Jakes:

@@ -1,6 +1,7 @@
 """Values that are fixed, or drawn anew for each frame."""
 
 from collections.abc import Sequence
+from numbers import Real
 
 from torch import Tensor
 
@@ -41,4 +42,6 @@ def as_text(value: object) -> str:
     """As it is typed in a key."""
     if isinstance(value, Sequence) and not isinstance(value, str):
         return f"[{','.join(map(as_text, value))}]"
-    return f"{value:g}" if isinstance(value, float) else str(value)
+    if isinstance(value, Real):
+        return f"{float(value):g}"
+    return str(getattr(value, "label", value))

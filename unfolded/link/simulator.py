@@ -1,16 +1,18 @@
 """The link from bits to received samples."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, check_count, check_number
+from unfolded.errors import UnfoldedError, check_count
 from unfolded.link.channels import Channel, check_fades, make_channel
 from unfolded.link.frame import Frame, check_frame
-from unfolded.link.motion import Jakes, Motion, doppler_shift
+from unfolded.link.motion import Jakes, Motion, doppler_limits
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.link.radio import Impairments, Radio
@@ -18,9 +20,13 @@ from unfolded.link.ranges import Range, between, limits
 from unfolded.link.replay import Replay, own_multipath
 from unfolded.link.streams import Stream, white_noise
 from unfolded.link.transmission import Transmission
+from unfolded.link.users import Neighbour, User, Users, checked_users
 from unfolded.tensors import as_tensor
 
-RADIO_LANE, UNKNOWN_LANE = (1,), (2,)
+RADIO_LANE, UNKNOWN_LANE, USER_LANE, NEIGHBOUR_LANE = 1, 2, 3, 4
+
+Lanes = Callable[..., list[Stream]]
+"""From a lane to its stream in each block of a call."""
 
 
 class Simulator(nn.Module):
@@ -36,6 +42,8 @@ class Simulator(nn.Module):
         doppler_hz: the greatest Doppler shift, or a range of them. By default the channel is still.
         speed_kmh: the same as a speed, at the frequency `carrier_hz`.
         radio: impairments. A frame keeps its bits, channel and noise under them.
+        users: one for each transmit antenna, if they differ. Their offsets, delays and powers are in the true channel.
+        neighbour: an interferer on the subcarriers that the frame leaves empty.
 
     >>> import unfolded as uf
     >>> Simulator(uf.Frame(uf.OFDM()), "vehb", rx=2)(frames=3, snr_db=10, seed=0).samples.shape
@@ -55,6 +63,8 @@ class Simulator(nn.Module):
         speed_kmh: Range | None = None,
         carrier_hz: float = 2.5e9,
         radio: Radio | None = None,
+        users: Sequence[User] | None = None,
+        neighbour: Neighbour | None = None,
     ) -> None:
         super().__init__()
         check_frame("a simulator", frame)
@@ -71,7 +81,13 @@ class Simulator(nn.Module):
         if not isinstance(self.radio, Radio):
             raise UnfoldedError(f"radio must be an unfolded.Radio, as Radio(iq_gain_db=1), not {radio!r}")
         self.radio.check_frame(frame)
-        self.taps = self.channel.length(frame.waveform.sample_rate)
+        self.users, self.neighbour = None if users is None else checked_users(users, frame.tx), neighbour
+        if not isinstance(neighbour, Neighbour | None):
+            raise UnfoldedError(f"neighbour must be an unfolded.Neighbour, as Neighbour(cfo=0.3), not {neighbour!r}")
+        link = self.rx, self.channel, self.doppler_hz, self.carrier_hz
+        self._users = None if self.users is None else Users(self.users, frame, *link)
+        self._neighbour = None if neighbour is None else Users([neighbour], neighbour.frame_beside(frame), *link)
+        self.taps = self.channel.length(frame.waveform.sample_rate) if self._users is None else self._users.taps
         fastest = self.doppler_hz[1] / frame.waveform.sample_rate
         self.jakes = Jakes(frame.length + self.taps - 1, fastest) if fastest else None
         self.block = max(1, min(16, 2**18 // (self.rx * frame.length)))
@@ -79,7 +95,9 @@ class Simulator(nn.Module):
 
     @property
     def moves(self) -> bool:
-        """Whether the channel changes within a frame."""
+        """Whether the channel changes within a frame. A user's own offset makes it."""
+        if self._users is not None:
+            return self._users.moves
         return self.channel.moves if isinstance(self.channel, Replay) else self.jakes is not None
 
     @property
@@ -87,15 +105,28 @@ class Simulator(nn.Module):
         """How many gains, each as long as the frame, a frame's channel holds: none if it is still."""
         if not self.moves:
             return 0
-        return self._draw_paths(1, Stream(0, "prior", 0, self.anchor))[1].numel()
+        stream = Stream(0, "prior", 0, self.anchor)
+        if self._users is None:
+            return self._draw_paths(1, stream)[1].numel()
+        return self.rx * self._users.draw_taps(1, stream)[1].shape[-1] if self.fades_in_time else self.frame.tx
+
+    @property
+    def fades_in_time(self) -> bool:
+        """Whether more than offsets changes the channel within a frame."""
+        return self.moves if self._users is None else any(self._users.jakes)
 
     def conditions(self) -> dict[str, str]:
         """What sets this link apart from a plain one, as text for tables and titles."""
-        return {"radio": str(self.radio)} if self.radio.ranges() else {}
+        texts = {
+            "radio": self.radio.ranges() and str(self.radio),
+            "users": self.users and " ".join(f"{{{user}}}" for user in self.users),
+            "neighbour": self.neighbour and f"{{{self.neighbour}}}",
+        }
+        return {key: text for key, text in texts.items() if isinstance(text, str)}
 
     def with_frame(self, frame: Frame) -> Self:
         """The same link, device and precision for another frame."""
-        options = {key: getattr(self, key) for key in ("doppler_hz", "carrier_hz", "radio")}
+        options = {key: getattr(self, key) for key in ("doppler_hz", "carrier_hz", "radio", "users", "neighbour")}
         return type(self)(frame, self.channel, self.rx, self.cfo, **options).to(self.anchor)
 
     def forward(
@@ -121,7 +152,9 @@ class Simulator(nn.Module):
         check_count("start", start, 0)
         snr_limits = limits("snr_db", snr_db, 300)
         frame, waveform = self.frame, self.frame.waveform
-        if taps is None and isinstance(self.channel, Replay):
+        if taps is not None and self.users is not None:
+            raise UnfoldedError("taps are applied as they are, which would leave out the users: give only one of them")
+        if taps is None and self.users is None and isinstance(self.channel, Replay):
             taps = self.channel.frames(start, frames)
         multipath = None if taps is None else own_multipath(taps, frames, self.rx, frame, self.anchor)
         if bits is not None and len(bits) != frames:
@@ -129,8 +162,12 @@ class Simulator(nn.Module):
 
         length = frame.length + (self.taps if multipath is None else multipath.span) - 1
         blocks = range(start // self.block, -(-(start + frames) // self.block))
-        streams = [Stream(seed, split, block, self.anchor) for block in blocks]
         wanted = slice(start % self.block, start % self.block + frames)
+
+        def lanes(*lane: int) -> list[Stream]:
+            return [Stream(seed, split, block, self.anchor, lane) for block in blocks]
+
+        streams = lanes()
         draws = zip(*map(self._draw, streams), strict=True)
         drawn_bits, paths, gains, dice = (torch.cat(parts) for parts in draws)
         noise = white_noise(streams, self.block, self.rx, length)[wanted]
@@ -138,7 +175,12 @@ class Simulator(nn.Module):
         noise_variance = 10 ** (-between(snr_limits, dice[wanted, 0]) / 10)
         cfo = between(self.cfo, dice[wanted, 1])
         doppler_hz = torch.zeros_like(cfo) if multipath is None or multipath.gains is None else None
-        if multipath is None and self.jakes is not None:
+        users = None
+        if self._users is not None:
+            each = [lanes(USER_LANE, user) for user in range(frame.tx)]
+            multipath, users = self._users.draw(list(zip(*each, strict=True)), self.block, wanted)
+            doppler_hz = users.fastest_hz(waveform.sample_rate / waveform.fft_size)
+        elif multipath is None and self.jakes is not None:
             # Motion is drawn last, so that it changes no other random number.
             moved = zip(*map(self._move, gains.split(self.block), streams), strict=True)
             gains, doppler_hz = (torch.cat(parts)[wanted] for parts in moved)
@@ -149,29 +191,31 @@ class Simulator(nn.Module):
 
         symbols = frame.map(bits, self.anchor.dtype)
         if frame.has_unknown:
-            fillings = [self._filling(Stream(seed, split, block, self.anchor, UNKNOWN_LANE)) for block in blocks]
-            symbols = frame.with_pilots(symbols, torch.cat(fillings)[wanted])
+            symbols = frame.with_pilots(symbols, torch.cat(list(map(self._filling, lanes(UNKNOWN_LANE))))[wanted])
         signal = self._propagate(waveform.modulate(symbols), multipath, cfo)
         noise = torch.view_as_complex(noise.mul_(noise_variance.sqrt()[:, None, None, None]))
+        interference = self._interference(lanes, wanted, length, cfo)
         centres = waveform.symbol_times(frame.symbols)
         mean_taps = multipath.mean_taps(centres)
         sent = Transmission(
-            samples=signal + noise,
+            samples=signal + noise if interference is None else signal + interference + noise,
             bits=bits,
             symbols=symbols,
             channel=frequency_response(mean_taps, waveform),
             taps=mean_taps,
             noise_variance=noise_variance,
             cfo=cfo,
-            paths=paths[wanted] if taps is None else None,
+            paths=users.pooled_paths if users else paths[wanted] if taps is None else None,
             multipath=multipath,
             doppler_hz=doppler_hz,
             moving_channel=None if multipath.gains is None else multipath.response_at(centres, waveform),
+            users=users,
+            interference=interference,
         )
         if not self.radio.ranges():
             return sent
-        streams = [Stream(seed, split, block, self.anchor, RADIO_LANE) for block in blocks]
-        return self._impair(sent, self.radio.draw(streams, self.block, wanted, length, waveform.sample_rate), noise)
+        radio = self.radio.draw(lanes(RADIO_LANE), self.block, wanted, length, waveform.sample_rate)
+        return self._impair(sent, radio, noise)
 
     def check_receiver(self, receiver: object) -> None:
         """Refuse a receiver that was built for another payload or other pilots. Its pulse may differ."""
@@ -182,6 +226,8 @@ class Simulator(nn.Module):
 
     def draw_taps(self, frames: int, stream: Stream) -> tuple[Tensor, Tensor]:
         """Taps [frames, rx, tx, tap] at one instant, and the paths that they were made of."""
+        if self._users is not None:
+            return self._users.draw_taps(frames, stream)
         paths, gains = self._draw_paths(frames, stream)
         return self._still_taps(gains, paths), paths
 
@@ -195,10 +241,21 @@ class Simulator(nn.Module):
         signal = multipath.apply(signal)
         return shift_frequency(signal, cfo, self.frame.waveform) if any(self.cfo) else signal
 
+    def _interference(self, lanes: Lanes, wanted: slice, length: int, cfo: Tensor) -> Tensor | None:
+        """What arrives of the neighbour. The link's offset is the receiver's, so it shifts this too."""
+        if self._neighbour is None:
+            return None
+        frame, streams = self._neighbour.frame, lanes(NEIGHBOUR_LANE)
+        bits = torch.cat([stream.bits(self.block, frame.bits) for stream in streams])[wanted]
+        multipath, _ = self._neighbour.draw([[stream] for stream in streams], self.block, wanted)
+        signal = self._propagate(frame.waveform.modulate(frame.map(bits, self.anchor.dtype)), multipath, cfo)
+        return pad(signal, (0, length - signal.shape[-1]))
+
     def _impair(self, ideal: Transmission, radio: Impairments, noise: Tensor) -> Transmission:
         """No receiver can tell the radio's gain from the channel, so the true channel includes it."""
         signal, sending = radio.transmit(self.frame, ideal.symbols)
-        samples, receiving = radio.receive(self._propagate(signal, ideal.multipath, ideal.cfo), noise)
+        signal = self._propagate(signal, ideal.multipath, ideal.cfo)
+        samples, receiving = radio.receive(signal if ideal.interference is None else signal + ideal.interference, noise)
         gain = sending * receiving
         return dataclasses.replace(
             ideal,
@@ -228,19 +285,3 @@ class Simulator(nn.Module):
         pace = doppler_hz[:, None, None, None] / self.frame.waveform.sample_rate
         motion = Motion(cast(Jakes, self.jakes), pace, stream)
         return self.channel.correlate(self.channel.move(gains, motion)), doppler_hz
-
-
-def doppler_limits(
-    doppler_hz: Range | None, speed_kmh: Range | None, carrier_hz: float, sample_rate: float
-) -> tuple[float, float]:
-    """The checked ends of the greatest Doppler shift in Hz, however it was given."""
-    check_number("carrier_hz", carrier_hz, 0, 1e15)
-    if carrier_hz < 1e4:
-        raise UnfoldedError(f"carrier_hz is in Hz, as 2.5e9: {carrier_hz!r} is too low for a radio")
-    if doppler_hz is not None and speed_kmh is not None:
-        raise UnfoldedError("doppler_hz and speed_kmh say the same thing: give only one of them")
-    fastest = sample_rate / 8
-    if speed_kmh is None:
-        return limits("doppler_hz", 0 if doppler_hz is None else doppler_hz, fastest, 0)
-    low, high = limits("speed_kmh", speed_kmh, fastest // doppler_shift(1, carrier_hz), 0)
-    return doppler_shift(low, carrier_hz), doppler_shift(high, carrier_hz)

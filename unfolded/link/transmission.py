@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded.link.multipath import Multipath
 from unfolded.link.radio import Impairments
+from unfolded.link.users import UserTruth
 
 _FROM_TAPS = cast(Multipath, None)
 
@@ -28,6 +29,8 @@ class Transmission:
     moving_channel: Tensor | None = None  # `channel_over_time`, if the channel moves
     radio: Impairments | None = None  # what each frame drew, if the radio is not ideal
     ideal: "Transmission | None" = None  # then, the same bits, channel and noise through an ideal one
+    users: UserTruth | None = None  # what each user drew; `doppler_hz` then counts their offsets too
+    interference: Tensor | None = None  # the neighbour's part of the samples of an ideal radio
 
     def __post_init__(self) -> None:
         # A still channel follows `taps`, also through `dataclasses.replace`.

@@ -16,6 +16,8 @@ __all__ = ["Bound", "Genie", "MatchedFilter", "Perfect"]
 class Perfect(Bound):
     """One-tap detection with the true channel at each symbol's centre: the paper's PCI."""
 
+    hears_neighbour = True
+
     def __init__(self, frame: Frame) -> None:
         super().__init__(frame)
         self.readout = nn.Sequential(Combining(), Detection())

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded.layers.state import floored
 from unfolded.link import Transmission
 from unfolded.link.multipath import Multipath
-from unfolded.link.propagation import frequency_response
+from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.oracle import Bound
 from unfolded.tensors import constant, tiny
@@ -23,6 +23,8 @@ class MatchedFilter(Bound):
     The filter is the symbol's whole received pulse, so a prefix's energy counts too.
     """
 
+    needs_prefix = False
+
     def forward(self, truth: Transmission) -> Estimate:
         frame, state = self.frame, self.informed_state(truth)
         assert state.samples is not None
@@ -31,7 +33,7 @@ class MatchedFilter(Bound):
         clean = channel.apply(frame.waveform.modulate(truth.symbols))[..., : state.samples.shape[-1]]
         noise = state.samples[..., : clean.shape[-1]] - clean
         matched = _correlate_with_pulses(frame.waveform, channel.adjoint(noise, frame.length), frame.symbols)
-        energy = self.energy(channel).clamp_min(tiny(matched))
+        energy = self.energy(_without_offsets(channel, truth, frame.waveform)).clamp_min(tiny(matched))
         state = state.replace(
             equalized=truth.symbols + (matched.real if frame.waveform.real else matched) / energy,
             equalized_variance=floored(state.noise[:, None, None, None] / (2 * energy)),
@@ -94,6 +96,15 @@ class MatchedFilter(Bound):
         spectra = np.fft.fft(pulses[:, None] * np.array(weights), next_fast_len(len(time) + span))
         overlaps = np.fft.fft(spectra[:, :, None] * spectra.conj()[:, None], norm="forward")[..., :span]
         return np.pad(overlaps, [(0, 0)] * 3 + [(0, next_fast_len(2 * span) - span)])
+
+
+def _without_offsets(channel: Multipath, truth: Transmission, waveform: Waveform) -> Multipath:
+    """A user's offset changes no energy, and may turn too fast for the polynomials."""
+    if truth.users is None or channel.gains is None:
+        return channel
+    gains = channel.gains.transpose(1, 2)
+    steady = shift_frequency(gains.flatten(0, 1).flatten(1, 2), -truth.users.cfo.flatten(), waveform)
+    return Multipath(channel.filters, steady.reshape(gains.shape).transpose(1, 2), channel.lead)
 
 
 def _pulses(waveform: Waveform, block: int) -> np.ndarray:

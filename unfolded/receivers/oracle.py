@@ -9,6 +9,7 @@ from torch import nn
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.layers import State
 from unfolded.link import Frame, Transmission
+from unfolded.link.channels import LEAD
 from unfolded.link.propagation import shift_frequency
 from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.stack import checked_samples
@@ -18,20 +19,32 @@ class Bound(nn.Module):
     """A receiver that is told the channel, the noise level and the frequency offset.
 
     It is also rid of the radio's impairments: `forward` gets the same frames as an ideal radio would have had them.
+    A neighbour is taken out too, unless `hears_neighbour` is set.
     """
+
+    hears_neighbour = False
+    needs_prefix = True  # whether it detects on the grid, whose windows suit users who are on time
 
     def __init__(self, frame: Frame) -> None:
         super().__init__()
         self.frame = frame
 
     def __call__(self, truth: Transmission) -> Estimate:
-        if not isinstance(truth, Transmission) or truth.ideal is None or truth.radio is None:
+        if not isinstance(truth, Transmission):
             return super().__call__(truth)
-        if keys := truth.radio.irreversible:
-            message = f"the bounds are those of an ideal radio: with {', '.join(keys)}, no receiver may reach them"
+        seen, spared = truth.ideal or truth, truth.radio.irreversible if truth.radio else []
+        if seen.interference is not None and not self.hears_neighbour:
+            seen = dataclasses.replace(seen, samples=seen.samples - seen.interference, interference=None)
+            spared.append("the neighbour")
+        if spared:
+            message = f"a bound is spared {', '.join(spared)}, which no receiver is: it may be out of their reach"
             warnings.warn(message, UnfoldedWarning, stacklevel=2)
-        estimate, gain = super().__call__(truth.ideal), truth.radio.gain
-        assert gain is not None
+        if self.needs_prefix and _has_late_user(self.frame, truth):
+            message = "a user is later than the prefix covers, so of the bounds only matched_filter still is one"
+            warnings.warn(message, UnfoldedWarning, stacklevel=2)
+        estimate, gain = super().__call__(seen), truth.radio.gain if truth.radio else None
+        if gain is None:
+            return estimate
         moving = None if estimate.moving_channel is None else estimate.moving_channel * gain[..., None]
         return dataclasses.replace(estimate, channel=estimate.channel * gain, moving_channel=moving)
 
@@ -48,3 +61,10 @@ class Bound(nn.Module):
         state = State.start(frame, frame.waveform.demodulate(samples, frame.symbols), samples, truth.noise_variance)
         scale = state.scale[:, None, None, None]
         return state.replace(channel=truth.channel / scale, taps=truth.taps / scale)
+
+
+def _has_late_user(frame: Frame, truth: Transmission) -> bool:
+    prefix = frame.waveform.prefix
+    if truth.users is None or truth.samples.is_meta or not prefix:
+        return False
+    return bool(truth.users.delay.max() > max(prefix - LEAD, 0))
