@@ -13,7 +13,7 @@ class Projection(nn.Module):
 
     Args:
         softness: 0 takes the nearest symbol, as the paper does. Otherwise the posterior mean is taken, with the
-            error's variance times this factor.
+            error's variance times this factor, under the state's `prior` if it has one.
         step: how far to go from the last decisions towards the new estimate before projecting.
         damping: the share of the last decisions that is kept.
     """
@@ -35,7 +35,8 @@ class Projection(nn.Module):
                 symbols = torch.where(frame.unknown_weight(like=symbols) > 0, state.equalized, symbols)
         else:
             spread = self.softness() * state.equalized_variance
-            symbols, variance = frame.constellation.posterior(target, spread if gain is None else spread / gain)
+            spread = spread if gain is None else spread / gain
+            symbols, variance = frame.constellation.posterior(target, spread, state.prior)
             symbols, variance = frame.with_unknown(symbols, variance, state.equalized, state.equalized_variance)
             earlier = state.symbol_variance
             if earlier is None:

@@ -44,6 +44,7 @@ class _Fields:
     cfo: Tensor | None = None  # [batch], the offset removed so far, in subcarrier spacings
     phase: Tensor | None = None  # [batch, symbol], the common phase removed besides, in radians
     jumps: Tensor | None = None  # [batch, symbol], more of it, that acquisition removed in steps between the symbols
+    prior: Tensor | None = None  # a decoder's extrinsic log P(1)/P(0), [batch, tx, subcarrier, symbol, bit]
 
 
 class _View:

@@ -27,6 +27,7 @@ from unfolded.receivers.pilot_estimate import PilotEstimate, PilotPrior
 from unfolded.receivers.resolution import pilot_limits
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.sync import track_offset
+from unfolded.receivers.turbo import Decoder
 from unfolded.waveforms.base import Neighbourhood
 
 MODELS = ("one_tap", "prior", "exact", "adaptive")
@@ -48,7 +49,7 @@ class ALS(Receiver):
         span: the taps that the prior and the exact model cover; by default 24, and more for large FFTs.
         neighbourhood: where interference is rebuilt from: "exact", or a size such as 3 or (3, 7).
         track_cfo: estimate and remove the frequency offset and each symbol's common phase.
-        tolerance, compiled: see `Receiver`.
+        tolerance, compiled, decoder, turbo: see `Receiver`.
         steps: your own `initialiser`, `readout`, `symbol_update`, `projection`, `reconstruction` or
             `channel_update`. One module is copied to every layer; a list gives each layer its own.
 
@@ -73,6 +74,8 @@ class ALS(Receiver):
         track_cfo: bool = False,
         tolerance: float = 0.0,
         compiled: bool = False,
+        decoder: Decoder | None = None,
+        turbo: int | None = None,
         **steps: nn.Module | Sequence[nn.Module],
     ) -> None:
         check_frame("a receiver", frame)
@@ -101,7 +104,13 @@ class ALS(Receiver):
         layers = [Layer(*(step(name, index) for name in LAYER_STEPS)) for index in range(iterations)]
         readout = own("symbol_update", -1) if "symbol_update" in steps and "readout" not in steps else step("readout")
         layers = layers[:1] * iterations if tied else layers
-        super().__init__(frame, step("initialiser"), layers, readout, tolerance=tolerance, compiled=compiled)
+        first = step("initialiser")
+        super().__init__(
+            frame, first, layers, readout, tolerance=tolerance, compiled=compiled, decoder=decoder, turbo=turbo
+        )
+        if turbo and (not soft or isinstance(layers[-1].projection, nn.Identity)):
+            fix = "leave it out" if soft else "set receiver.soft=true"
+            raise UnfoldedError(f"receiver.turbo needs soft decisions to sharpen: {fix}, or use unfolded_adaptive")
         self.options = {
             "iterations": iterations,
             "learnable": learnable,

@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded.layers import State
 from unfolded.link import Frame
 from unfolded.receivers.verdict import Verdict, judge
-from unfolded.tensors import chunk_frames, keep_freed_memory
+from unfolded.tensors import chunk_frames, keep_freed_memory, map_tensors
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Estimate:
     exceeds_span: Tensor | None = None  # bool [batch], on the exact model: the channel seems longer than `taps`
     moving_channel: Tensor | None = None  # `channel_over_time`, from receivers that follow the channel
     doppler_hz: Tensor | None = None  # [batch], the greatest Doppler shift that those found
+    prior: Tensor | None = None  # [batch, bits], the extrinsic LLRs that a decoder in the loop last gave
 
     @classmethod
     def from_state(cls, state: State, iterations: Tensor | int, exceeds_span: Tensor | None = None) -> Self:
@@ -52,10 +53,11 @@ class Estimate:
             iterations=iterations,
             taps=None if state.taps is None else state.taps * scale,
             cfo=state.cfo,
-            phase=state.phase,
+            phase=state.phase if state.phase is None or state.jumps is None else state.phase + state.jumps,
             exceeds_span=exceeds_span,
             moving_channel=moving,
             doppler_hz=None if shift is None else shift * (waveform.sample_rate / waveform.fft_size),
+            prior=None if state.prior is None else state.frame.gather(state.prior).flatten(1),
         )
 
     @classmethod
@@ -65,6 +67,10 @@ class Estimate:
             return parts[0]
         names = [field.name for field in dataclasses.fields(cls) if isinstance(getattr(parts[0], field.name), Tensor)]
         return cls(parts[0].frame, **{name: torch.cat([getattr(part, name) for part in parts]) for name in names})
+
+    def select(self, rows: Tensor) -> Self:
+        """The frames with these indices."""
+        return map_tensors(lambda values: values.index_select(0, rows), self)
 
     @property
     def channel_over_time(self) -> Tensor:
@@ -84,8 +90,10 @@ class Estimate:
 
     @cached_property
     def llr(self) -> Tensor:
-        """log P(1)/P(0) of each payload bit, [batch, bits]."""
-        return self.frame.constellation.llr(self.frame.payload(self.equalized), self.frame.payload(self.variance))
+        """log P(1)/P(0) of each payload bit, [batch, bits]. It leaves out the bit's own `prior`, as a decoder needs."""
+        frame = self.frame
+        prior = None if self.prior is None else self.prior.unflatten(1, (-1, frame.constellation.bits))
+        return frame.constellation.llr(frame.payload(self.equalized), frame.payload(self.variance), prior)
 
     @cached_property
     def verdict(self) -> Verdict:

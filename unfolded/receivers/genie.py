@@ -14,6 +14,7 @@ from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.genie_channel import genie_channel
 from unfolded.receivers.oracle import Bound
 from unfolded.receivers.stack import Receiver
+from unfolded.receivers.turbo import Decoder, make_turbo
 
 TOLERANCE = 1e-3  # of the noise: decisions that change what is received by less have converged
 
@@ -31,12 +32,14 @@ class Genie(Bound):
 
     The channel is the LMMSE estimate from the true symbols and the true covariance of the taps. The symbols come from
     soft interference cancellation with the true taps, for at most `iterations` rounds. That is near the optimum but
-    not proven to be it; `MatchedFilter` is a proven bound.
+    not proven to be it; `MatchedFilter` is a proven bound. `decoder` and `turbo` are those of `Receiver`.
     """
 
-    def __init__(self, frame: Frame, iterations: int = 24) -> None:
+    def __init__(
+        self, frame: Frame, iterations: int = 24, *, decoder: Decoder | None = None, turbo: int | None = None
+    ) -> None:
         super().__init__(frame)
-        self.iterations = iterations
+        self.iterations, self.turbo = iterations, make_turbo(decoder, turbo)
         self.remodulation = Remodulation()
         self.cancellation = finest_cancellation(frame)(check=LocalScatterFloor())
         self.projection = Projection(softness=1.0)
@@ -52,6 +55,7 @@ class Genie(Bound):
         model = _TrueTaps.start(state, noise=state.noise).with_operator(state, operator, shift[:, None])
         layer = Layer(self.cancellation, self.projection, self.remodulation, nn.Identity())
         detector = Receiver(frame, nn.Identity(), [layer] * self.iterations, self.cancellation, tolerance=TOLERANCE)
+        detector.turbo = self.turbo
         estimate = detector.iterate(state.replace(model=model))
 
         fitted, times = genie_channel(frame, truth), waveform.symbol_times(frame.symbols)

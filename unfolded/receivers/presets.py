@@ -147,12 +147,18 @@ PRESETS: dict[str, Callable[..., Receiver | Bound]] = {
 LEARNED = ("unfolded", "unfolded_prior", "unfolded_exact", "unfolded_adaptive")
 BOUNDS = ("perfect", "genie", "matched_filter")
 CLOSED_FORM = ("training", "krf")
+LOOPLESS = (*CLOSED_FORM, "lmmse", "blind", "perfect", "matched_filter")  # they make no decisions to feed back
 
 
 def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
     """A receiver by name, with `options` passed on to `ALS`. Learned ones are untrained; see `pretrained`."""
     check_name("receiver", name, PRESETS)
     check_frame("a receiver", frame)
-    if name in BOUNDS and options:
-        raise UnfoldedError(f"{name} takes no options: leave {next(iter(options))} out")
+    if name in LOOPLESS:
+        if options.pop("turbo", None):
+            raise UnfoldedError(f"{name} has no loop for a decoder: leave turbo out, or use unfolded_adaptive or genie")
+        options.pop("decoder", None)
+    refused = [key for key in options if key not in ("decoder", "turbo")]
+    if name in BOUNDS and refused:
+        raise UnfoldedError(f"{name} takes no options: leave {refused[0]} out")
     return PRESETS[name](frame, **options)

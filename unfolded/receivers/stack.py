@@ -1,7 +1,7 @@
 """Running an initialiser, a stack of layers and a readout over a batch."""
 
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -14,7 +14,8 @@ from unfolded.link import Frame
 from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
 from unfolded.receivers.estimate import Estimate, in_chunks
 from unfolded.receivers.tuned import TunedPath
-from unfolded.tensors import as_complex, map_tensors
+from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
+from unfolded.tensors import as_complex
 
 __all__ = ["Receiver", "checked_samples", "warn_of_long_channel"]
 
@@ -28,7 +29,9 @@ class Receiver(nn.Module):
         readout: the symbol update that detects with the last channel estimate.
         tolerance: a frame stops once a layer changes its channel by less than this fraction. With 0 every frame
             takes every layer, and the forward pass never waits on the host.
-        compiled: take the tuned path when no gradient is needed.
+        compiled: take the tuned path when no gradient is needed and no decoder is in the loop.
+        decoder: a module from LLRs [batch, bits] to extrinsic LLRs of the same shape. It is no part of the weights.
+        turbo: the rounds with that decoder in the loop, after the layers. See `Turbo`, which `self.turbo` holds.
 
     Attributes:
         acquisition: the step that removes a frequency offset before the initialiser.
@@ -43,6 +46,8 @@ class Receiver(nn.Module):
         *,
         tolerance: float = 0.0,
         compiled: bool = False,
+        decoder: Decoder | None = None,
+        turbo: int | None = None,
     ) -> None:
         super().__init__()
         check_number("receiver.tolerance", tolerance, 0)
@@ -51,6 +56,8 @@ class Receiver(nn.Module):
         self.initialiser = initialiser
         self.layers = nn.ModuleList(layers)
         self.readout = readout
+        self.turbo = make_turbo(decoder, turbo)
+        self._check_loop(len(self.layers))
         self._tuned = TunedPath()
         self._checks = Allowance()
 
@@ -75,7 +82,10 @@ class Receiver(nn.Module):
     def trace(
         self, samples: Tensor, noise_variance: Tensor | float | None = None, depth: int | None = None
     ) -> list[Estimate]:
-        """What the receiver would return at each depth, from the initialiser alone to all its layers or `depth`."""
+        """What the receiver would return at each depth, from the initialiser alone to all its layers or `depth`.
+
+        The rounds with a decoder are left out.
+        """
         samples = checked_samples(self.frame, samples)
         states = [self._start(samples, _checked_noise(noise_variance, samples))]
         for layer in list(self.layers)[:depth]:
@@ -89,6 +99,7 @@ class Receiver(nn.Module):
             raise UnfoldedError(
                 f"the receiver has {len(self.layers)} layers: ask for that many or fewer, or train more"
             )
+        self._check_loop(depth)
         self.layers = nn.ModuleList(list(self.layers)[:depth])
 
     def solve(self, signal: Tensor, noise: Tensor | None, run: Callable[..., Any] = operator.call) -> Estimate:
@@ -100,12 +111,14 @@ class Receiver(nn.Module):
 
     def iterate(self, state: State, run: Callable[..., Any] = operator.call) -> Estimate:
         """The layers and the readout, from a state that holds a first channel estimate."""
+        if self.turbo is not None:
+            return self._with_decoder(state, self.turbo)
         if not self.tolerance or not len(self.layers):
             for layer in self.layers:
                 state = run(layer, state)
             return run(self._finish, state, len(self.layers))
         if run is operator.call and not state.scale.is_meta:
-            return self._shed_settled(state)
+            return _in_order((rows, self._finish(part, depth)) for rows, part, depth in self._shed_settled(state))
         done = torch.zeros_like(state.scale, dtype=torch.bool)  # a compiled stage takes batches of one size
         iterations = torch.zeros_like(done, dtype=torch.int64)
         for layer in self.layers:
@@ -114,28 +127,35 @@ class Receiver(nn.Module):
                 break
         return run(self._finish, state, iterations)
 
-    def _shed_settled(self, state: State) -> Estimate:
-        """Frames leave the batch as they converge, and are put back in order at the end."""
+    def _shed_settled(self, state: State) -> Iterator[tuple[Tensor, State, int]]:
+        """Frames leave the batch as they converge: their rows, their state and the layers that they took."""
         rows = torch.arange(len(state.scale), device=state.scale.device)
-        parts, order = [], []
         for depth, layer in enumerate(self.layers, 1):
             earlier, state = state, layer(state)
+            if not self.tolerance or rows.is_meta:
+                continue
             done = state.settled(earlier, self.tolerance)
             leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
             if depth == len(self.layers) or not len(staying):
                 break
             if len(leaving):
-                parts.append(self._finish(state.select(leaving), depth))
-                order.append(rows[leaving])
+                yield rows[leaving], state.select(leaving), depth
                 state, rows = state.select(staying), rows[staying]
-        places = torch.cat([*order, rows]).argsort()
-        estimate = Estimate.join([*parts, self._finish(state, depth)])
-        return map_tensors(lambda values: values.index_select(0, places), estimate) if parts else estimate
+        yield rows, state, depth
+
+    def _with_decoder(self, state: State, turbo: Turbo) -> Estimate:
+        """Frames wait until all have converged, so that the decoder and the rounds get one batch."""
+        rows, states, depths = zip(*self._shed_settled(state), strict=True)
+        counts = torch.cat([torch.full_like(part, depth) for part, depth in zip(rows, depths, strict=True)])
+        state = joined(states)
+        state = state.replace(prior=state.frame.spread(state.noise.new_zeros(len(counts), state.frame.bits)))
+        parts = turbo(state, counts, self.layers[-1], self._finish)
+        return _in_order((torch.cat(rows)[part], estimate) for part, estimate in parts)
 
     def _decode(self, signal: Tensor, noise_variance: Tensor | float | None) -> Estimate:
         noise = _checked_noise(noise_variance, signal)
         tuned = self.compiled and type(self).solve is Receiver.solve  # the kernel knows no subclass's algorithm
-        estimate = self._tuned(self, signal, noise) if tuned else None
+        estimate = self._tuned(self, signal, noise) if tuned and self.turbo is None else None
         checked = signal.device.type == "cpu" and not torch.compiler.is_compiling()  # elsewhere it would wait
         checked = checked and (estimate is None or self._checks.grants(len(signal)))
         if estimate is None:
@@ -143,6 +163,10 @@ class Receiver(nn.Module):
         if checked:
             warn_of_misfit(estimate, signal)
         return estimate
+
+    def _check_loop(self, depth: int) -> None:
+        if self.turbo is not None and not depth:
+            raise UnfoldedError("receiver.turbo needs layers to repeat: leave it out, or use unfolded_adaptive")
 
     def _start(self, signal: Tensor, noise: Tensor | None) -> State:
         if signal.ndim == 4:
@@ -158,6 +182,12 @@ class Receiver(nn.Module):
 
     def _finish(self, state: State, iterations: Tensor | int) -> Estimate:
         return Estimate.from_state(self.readout(state), iterations, exceeds_span(state))
+
+
+def _in_order(parts: Iterable[tuple[Tensor, Estimate]]) -> Estimate:
+    """One estimate from those of some rows each."""
+    rows, estimates = zip(*parts, strict=True)
+    return estimates[0] if len(rows) == 1 else Estimate.join(estimates).select(torch.cat(rows).argsort())
 
 
 def checked_samples(frame: Frame, samples: Any) -> Tensor:

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.layers.adaptive.network import Correction
+from unfolded.layers.adaptive.slope import slope_of
 from unfolded.layers.adaptive.taps import AdaptiveTaps
+from unfolded.layers.bins import local_mean
 from unfolded.layers.state import State
 from unfolded.link import Frame
 from unfolded.tensors import constant, power, tiny
@@ -18,6 +20,7 @@ MARGIN = 3.0
 STEEPNESS = 4.0
 NOISE_ROOM = 3.0  # noise smooths the likelihood, and so widens that distance
 OWN_FADE = 0.3  # how far a point's own gain counts, against the band's
+LEAST_OVERLAP = 0.1
 GROWTH = 1.1  # the admitted points grow at least by this factor and one symbol
 
 
@@ -69,6 +72,8 @@ class Admission(nn.Module):
         gain = torch.minimum(mean, received) * (1 - OWN_FADE + OWN_FADE * gain / mean)
         room = 2 * min(frame.constellation.step**2, 0.5) * gain
         room = torch.minimum(room + NOISE_ROOM * state.noise[:, None, None, None], gain)
+        if state.prior is not None:  # what the decoder knows cannot be pulled to a wrong symbol
+            room = room / local_mean(slope_of(frame.constellation).overlap(state.prior), 1, 1).clamp_min(LEAST_OVERLAP)
         return (model.uncertainty() * model.surprise.clamp_min(0.5) + tiny(gain)) / (room + tiny(gain))
 
     def _barrier(self, risk: Tensor, admitted: Tensor, payload: Tensor) -> Tensor:

@@ -148,7 +148,7 @@ class DecisionFit(_Fit):
         frame, model = state.frame, state.model_of(AdaptiveTaps)
         channel, virtual, rx = model.gain, model.virtual, state.grid.shape[1]
         variance = missing_share(state) * frame.constellation.energy
-        slope = slope_of(frame.constellation)(state.equalized_variance) * (
+        slope = slope_of(frame.constellation)(state.equalized_variance, state.prior) * (
             MOST_SLOPE * frame.payload_weight(like=variance)
         )
         following, interference = slope.mean(1, keepdim=True), self.interference(variance)

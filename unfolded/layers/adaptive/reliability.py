@@ -34,7 +34,7 @@ class Reliability(nn.Module):
         uncertainty = model.uncertainty()
         of_channel = variance * uncertainty / (uncertainty + state.noise[:, None, None, None])
         of_noise = floored(variance - of_channel)
-        surprise = _likeliest_scale(frame, state.equalized, of_noise, of_channel)
+        surprise = _likeliest_scale(frame, state.equalized, of_noise, of_channel, state.prior)
         surprise = surprise * self.correction(state.replace(model=replace(model, surprise=surprise)))
         variance = of_noise + surprise * of_channel
         variance = variance * _excess_scatter(frame, state.equalized, variance)
@@ -56,21 +56,24 @@ def _excess_scatter(frame: Frame, equalized: Tensor, variance: Tensor) -> Tensor
 
 
 @torch.no_grad()
-def _likeliest_scale(frame: Frame, equalized: Tensor, of_noise: Tensor, of_channel: Tensor) -> Tensor:
+def _likeliest_scale(
+    frame: Frame, equalized: Tensor, of_noise: Tensor, of_channel: Tensor, prior: Tensor | None
+) -> Tensor:
     """[batch, tx, 1, symbol], by Fisher scoring."""
     constellation, slope, reach = frame.constellation, slope_of(frame.constellation), int(frame.waveform.real)
     rows = slice(None, None, frame.subcarriers // LOOKED_AT // 2 * 2 + 1)
     payload = frame.payload_weight(like=of_noise)[rows]
     equalized, of_noise, of_channel = (values[:, :, rows] for values in (equalized, of_noise, of_channel))
+    prior = None if prior is None else prior[:, :, rows]
     scale = torch.ones_like(of_noise[:, :, :1])
     for _ in range(SCORING_STEPS):
         variance = of_noise + scale * of_channel
-        mean, spread = constellation.posterior(equalized, variance)
+        mean, spread = constellation.posterior(equalized, variance, prior)
         misfit = (_squared_error(frame, equalized, mean) + spread / constellation.axes) / variance - 1
         share = scale * of_channel / variance * payload
         score, information = (
             local_mean(values.sum(2, keepdim=True), 0, reach)
-            for values in (share * misfit, (share * (1 - slope(variance))).square())
+            for values in (share * misfit, (share * (1 - slope(variance, prior))).square())
         )
         scale = scale * (1 + score / (information + PRIOR_POINTS)).clamp(0.25, 6)
     return scale.clamp_min(0.1)

@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unfolded.link import Constellation
-from unfolded.tensors import constant
+from unfolded.tensors import constant, tiny
 
 LOWEST, HIGHEST, POINTS = -5.0, 9.0, 57  # the table's log-variances, in squared half-distances
 
@@ -17,15 +18,31 @@ class DecisionSlope:
     def __init__(self, constellation: Constellation) -> None:
         self.constellation = constellation
 
-    def __call__(self, variance: Tensor) -> Tensor:
-        """At this variance on one real axis."""
+    def __call__(self, variance: Tensor, prior: Tensor | None = None) -> Tensor:
+        """At this variance on one real axis, and with these prior LLRs of each point's bits."""
         place = (variance.log() - (2 * math.log(self.constellation.step) + LOWEST)) * (
             (POINTS - 1) / (HIGHEST - LOWEST)
         )
         place = place.nan_to_num().clamp(0, POINTS - 1.001)
         table, index = self._table(like=variance), place.long()
         below = table[index]
-        return below + place.frac() * (table[index + 1] - below)
+        slope = below + place.frac() * (table[index + 1] - below)
+        if prior is None:
+            return slope
+        # Rare errors fall with the overlap of neighbouring levels' priors, and those of a guess with its square.
+        guess = (slope * variance * (self.constellation.axes / self.constellation.energy)).clamp_max(1)
+        return slope * self.overlap(prior) ** (1 + guess)
+
+    @torch.no_grad()
+    def overlap(self, prior: Tensor) -> Tensor:
+        """Per point: Bhattacharyya's coefficient between neighbouring levels, 1 with no prior and 0 with a sure one."""
+        roots = (self.constellation.log_priors(prior).log_softmax(0) / 2).exp()[self._ascending(like=prior)]
+        overlap = (roots[1:] * roots[:-1]).sum(0).mean(-1) * (len(roots) / (len(roots) - 1))
+        return overlap.clamp(tiny(prior), 1)
+
+    @constant
+    def _ascending(self) -> np.ndarray:
+        return np.argsort(self.constellation.levels)
 
     @constant
     def _table(self) -> np.ndarray:
