@@ -17,7 +17,8 @@ from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import mix
 from unfolded.tensors import power, tiny
 
-BLOCK = 4  # FFT sizes: long enough to resolve a notch, short enough for the channel to stand still
+BINS = 3  # a subcarrier, which resolves the notches of a long channel
+KNOTS = 2  # of the equaliser in the time of one FFT
 EVENNESS = 0.25  # a filter whose gain spans decades would reach subcarriers through their sidelobes
 DOPPLER_LEAKAGE = math.pi**2 / 6  # of a Jakes spectrum, times the squared shift in spacings
 
@@ -58,41 +59,56 @@ class MovingTaps(ChannelModel):
         return decisions.frame.waveform.demodulate(self.residual(decisions.samples), decisions.frame.symbols)
 
     def bands(self, decisions: Decisions) -> Bands:
-        """The matched filter is exact, so the blocks only need to carry a gain with no delay."""
-        frame, waveform, samples = decisions.frame, decisions.frame.waveform, decisions.samples
-        size, times = BLOCK * waveform.fft_size, waveform.symbol_times(frame.symbols)
-        hop, blocks = size // 2, math.ceil(2 * frame.length / size) + 1
-        centres = hop * np.arange(blocks, dtype=float)
-        step = round(hop * frame.symbols / frame.length)
-        overlap = times // hop + np.sin(np.pi / 2 * (times / hop % 1)) ** 2
-        window = torch.sin(math.pi / size * (torch.arange(size).to(self.powers) + 0.5))
+        """The matched filter is exact, so the blocks only need to carry a gain with no delay.
 
-        def spread(values: Tensor, reach: int) -> Tensor:
-            near = interpolate(local_mean(values, 0, step // 2), np.interp(centres, times, np.arange(len(times))))
-            return onto_bins(waveform, local_mean(local_mean(near, 0, reach), 0, reach), BLOCK)
+        Each block is a short triangle of the signal in a long FFT, so the gain is fine in both time and frequency.
+        """
+        frame, waveform, samples = decisions.frame, decisions.frame.waveform, decisions.samples
+        times, hop = waveform.symbol_times(frame.symbols), max(1, waveform.fft_size // KNOTS)
+        size, blocks = BINS * waveform.fft_size, math.ceil(frame.length / hop) + 1
+        centres, parts = hop * np.arange(blocks, dtype=float), math.ceil(size / hop)
+        triangle = 1 - (torch.arange(2 * hop).to(self.powers) / hop - 1).abs()
+        margin, per_period = size // 2 - hop, math.ceil(frame.symbols * waveform.fft_size / frame.length)
+
+        def spread(values: Tensor) -> Tensor:
+            return onto_bins(waveform, interpolate(values, np.interp(centres, times, np.arange(len(times)))), BINS)
 
         def to_samples(values: Tensor) -> Tensor:
-            pieces = torch.fft.ifft(values.mT) * window
-            return (pieces[..., :-1, hop:] + pieces[..., 1:, :hop]).flatten(-2)
+            pieces = pad(torch.fft.ifft(values.mT), (0, parts * hop - size)).unflatten(-1, (parts, hop))
+            total = pad(pieces[..., 0, :], (0, 0, 0, parts))
+            for part in range(1, parts):
+                total[..., part : part + blocks, :] += pieces[..., part, :]
+            return total.flatten(-2)[..., size // 2 :]
 
         residual = self.residual(decisions.grid if samples is None else samples)
-        pieces = pad(self.adjoint(residual, frame.length), (hop, blocks * hop - frame.length)).unfold(-1, size, hop)
-        periods = math.ceil(self.operator.span / size)
-        spectra = Multipath(torch.fft.fft(self.operator.filters, periods * size)[..., ::periods], self.operator.gains)
-        unknown, uncertainty = spread(local_mean(missing_share(decisions), 1, 0), 2), self.uncertainty()
+        pieces = pad(self.adjoint(residual, frame.length), (hop, blocks * hop - frame.length)).unfold(-1, 2 * hop, hop)
+        unknown = local_mean(local_mean(missing_share(decisions), 1, 2 * per_period), 0, per_period)
+        uncertainty = self.uncertainty()
         # Decisions that are sure and wrong claim no variance, but leave a residual.
         excess = (power(residual).mean((1, 2)) - decisions.noise).detach() / (
             self.powers.sum((2, 3)).mean(1) + tiny(unknown)
         )
         unknown = torch.maximum(unknown, excess.clamp(0, 1)[:, None, None, None])
         return Bands(
-            matched=torch.fft.fft(pieces * window).mT,
-            gram=channel_gram(spectra.taps_at(centres).mT),
-            unknown=unknown.lerp(unknown.mean(-2, keepdim=True), EVENNESS),
-            uncertainty=spread(uncertainty, 0) if isinstance(uncertainty, Tensor) else uncertainty,
+            matched=torch.fft.fft(pad(pieces * triangle, (margin, 0)), size).mT,
+            gram=channel_gram(self._spectra(centres, size)),
+            unknown=spread(unknown.lerp(unknown.mean(-2, keepdim=True), EVENNESS)),
+            uncertainty=spread(uncertainty) if isinstance(uncertainty, Tensor) else uncertainty,
             to_samples=to_samples,
-            to_symbols=lambda values: interpolate(values, overlap),
+            to_symbols=lambda values: interpolate(values, times / hop),
         )
+
+    def _spectra(self, times: np.ndarray, size: int) -> Tensor:
+        """[batch, rx, tx, bin, time]: what becomes of a sample sent at these times, which each tap meets later."""
+        operator, periods = self.operator, math.ceil(self.operator.span / size)
+        filters, gains = operator.filters, operator.gains_at(times)
+        if operator.gains is not None:
+            delays = torch.arange(operator.span, device=filters.device) - operator.lead
+            filters = torch.cat([filters, filters * delays], -2)
+            inner = np.clip(times, 0, operator.gains.shape[-1] - 2)
+            gains = torch.cat([gains, operator.gains_at(inner + 1) - operator.gains_at(inner)], -2)
+        spectra = torch.fft.fft(filters, periods * size)[..., ::periods]
+        return (spectra.mT @ gains.to(spectra.dtype)).expand(-1, -1, -1, -1, len(times))
 
     def pooled(self, values: Tensor) -> Tensor:
         return local_mean(values, 1, 2)

@@ -80,16 +80,20 @@ class Receiver(nn.Module):
         return self._decode(grid, noise_variance)
 
     def trace(
-        self, samples: Tensor, noise_variance: Tensor | float | None = None, depth: int | None = None
+        self,
+        samples: Tensor,
+        noise_variance: Tensor | float | None = None,
+        depth: int | None = None,
+        detach: bool = False,
     ) -> list[Estimate]:
         """What the receiver would return at each depth, from the initialiser alone to all its layers or `depth`.
 
-        The rounds with a decoder are left out.
+        With `detach` a gradient reaches one layer back only. The rounds with a decoder are left out.
         """
         samples = checked_samples(self.frame, samples)
         states = [self._start(samples, _checked_noise(noise_variance, samples))]
         for layer in list(self.layers)[:depth]:
-            states.append(layer(states[-1]))
+            states.append(layer(map_tensors(Tensor.detach, states[-1]) if detach else states[-1]))
         return [Estimate.from_state(self.readout(state), depth) for depth, state in enumerate(states)]
 
     def truncate(self, depth: int) -> None:

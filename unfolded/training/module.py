@@ -16,7 +16,7 @@ from unfolded.link.metrics import channel_error
 from unfolded.link.simulator import limits
 from unfolded.receivers import Estimate, Receiver
 from unfolded.training.losses import stack_loss
-from unfolded.training.settings import Settings
+from unfolded.training.settings import Settings, repeats_one_layer
 
 CHECKPOINT_VERSION = 1
 # Batches draw from these lowest shares of the SNR range in turn. Deep fades decide the mean NMSE and BER at every
@@ -36,7 +36,8 @@ class ReceiverTraining(LightningModule):
     ) -> None:
         super().__init__()
         self.receiver, self.source, self.settings, self.save = receiver, source, settings, save
-        self.depth = settings.depth_of(receiver)
+        # Through many repeats of one layer, a lost frame's gradient drowns all others.
+        self.unrolling: dict[str, Any] = {"depth": settings.depth_of(receiver), "detach": repeats_one_layer(receiver)}
         self.simulators = nn.ModuleList()
         if isinstance(source, Simulator):
             self.simulators.extend([_with_constellation(source, name) for name in settings.constellations] or [source])
@@ -55,13 +56,13 @@ class ReceiverTraining(LightningModule):
             sent = simulator(count, snr_db, settings.seed, split=split, start=start)
             own, self.receiver.frame = self.receiver.frame, cast(Frame, simulator.frame)
             try:
-                return self.receiver.trace(sent.samples, depth=self.depth)[1:], sent
+                return self.receiver.trace(sent.samples, **self.unrolling)[1:], sent
             finally:
                 self.receiver.frame = own
         held_out = max(1, min(self.settings.validation_frames, len(self.source) // 5))
         pool = self.source[held_out:] if split == "train" else self.source[:held_out]
         samples = pool[torch.arange(start, start + count) % len(pool)].to(self.device)
-        return self.receiver.trace(samples, depth=self.depth)[1:], samples
+        return self.receiver.trace(samples, **self.unrolling)[1:], samples
 
     def training_step(self, _: Any) -> Tensor:
         # The step and the rank name the frames, so ranks never share any and a resumed run sees the same ones.

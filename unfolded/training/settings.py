@@ -60,6 +60,10 @@ class Settings:
         limits("snr_db", self.snr_db, 300)
 
     def depth_of(self, receiver: Receiver) -> int:
-        options = getattr(receiver, "options", {})
-        repeated = options.get("model") == "adaptive" and options["tied"]
-        return min(len(receiver.layers), self.depth or (ADAPTIVE_DEPTH if repeated else len(receiver.layers)))
+        usual = ADAPTIVE_DEPTH if repeats_one_layer(receiver) else len(receiver.layers)
+        return min(len(receiver.layers), self.depth or usual)
+
+
+def repeats_one_layer(receiver: Receiver) -> bool:
+    options = getattr(receiver, "options", {})
+    return options.get("model") == "adaptive" and options["tied"]
