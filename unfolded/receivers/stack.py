@@ -15,7 +15,7 @@ from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn
 from unfolded.receivers.estimate import Estimate, in_chunks
 from unfolded.receivers.tuned import TunedPath
 from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
-from unfolded.tensors import as_complex
+from unfolded.tensors import as_complex, map_tensors
 
 __all__ = ["Receiver", "checked_samples", "warn_of_long_channel"]
 
