@@ -10,13 +10,20 @@ defaults:
 verb: decode
 input: null  # a recording, or [a,b] with one file per antenna
 rx: null  # as in the file; a raw file interleaves this many antennas
-datatype: null  # of a raw file whose extension does not tell: cf32, cs16, cs8, cu8, ...
+datatype: null  # overrides a raw file's extension or SigMF's label: cf32, cs16, cs8, cu8, ...
 variable: null  # the array in a .npz or .mat file, where several could be the samples
 time_axis: null
 iq_axis: null
+swap_iq: false
+resample: false  # convert from the rate that the file states to the waveform's
+input_rate: null  # in Hz: convert from this rate
+offset_hz: 0  # how far the signal's centre is above the recording's
+centre_hz: null  # in place of offset_hz: the signal's frequency, for SigMF that states its own
 sync: false  # search a long recording for frames; turns track_cfo on
 sequence: null  # a file with the known samples that precede each frame
-period: null  # in place of sync: samples from one frame to the next, the first starting at sample 0
+max_cfo: null  # the largest offset that sync looks for, in subcarrier spacings: 8.5, or less for small FFTs
+period: null  # in place of sync: samples from one frame to the next
+start: null  # with period: the first frame's first sample, 0 if unset
 truth: null  # a file with the bits that were sent; by default those stored with the input
 format: npz  # npz or mat
 compiled: auto

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import unfolded as uf
-from unfolded.cli import decode_report
 from unfolded.cli.main import main
+from unfolded.decoding import results
 
 SHORT_OFDM = "waveform=ofdm frame.symbols=12"
 
@@ -18,8 +18,8 @@ SHORT_OFDM = "waveform=ofdm frame.symbols=12"
 def folder(tmp_path, monkeypatch):
     """Work in an empty folder, and skip the picture, which takes longer than all the rest."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(decode_report, "save_figure", lambda *_: None)
-    monkeypatch.setattr(decode_report, "plot_report", lambda *_: "figure")
+    monkeypatch.setattr(results, "save_figure", lambda *_: None)
+    monkeypatch.setattr(results, "plot_report", lambda *_: "figure")
     return tmp_path
 
 

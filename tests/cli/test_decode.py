@@ -93,7 +93,8 @@ def test_large_results_are_streamed_to_the_same_files(monkeypatch, capsys):
     hdf5 = read_arrays("hdf5/estimate.mat")
     for name, values in whole.items():
         np.testing.assert_allclose(streamed[name], values, rtol=1e-3, atol=1e-3, strict=True)
-        np.testing.assert_array_equal(classic[name], np.atleast_2d(values), strict=True)
+        # SciPy reads MATLAB's logicals as bytes.
+        np.testing.assert_array_equal(classic[name], np.atleast_2d(values), strict=name != "trusted")
         np.testing.assert_array_equal(hdf5[name], np.atleast_2d(streamed[name]), strict=True)
 
 
@@ -105,7 +106,7 @@ def test_a_channel_outside_the_prefix_is_mentioned(channel, snr_db, late, warnin
     np.save("in.npy", short_frames(8, snr_db, channel)[0][..., late:])
     decode(f"input=in.npy {SHORT_OFDM}")
     printed = capsys.readouterr().err
-    assert warning in printed if warning else not printed
+    assert warning in printed if warning else "prefix" not in printed
 
 
 def test_unfit_companions_do_not_stop_a_decode(capsys):

@@ -184,7 +184,6 @@ def test_sigmf_against_the_config(tmp_path):
         assert (recording.batch, recording.rx, recording.length, recording.sample_rate) == (1, 2, 50, 480e3)
     refused("480000 Hz .* 1000000 Hz.*sample_rate", meta, sample_rate=1e6)
     refused("contradicts rx=1", meta, rx=1)
-    refused("contradicts datatype", meta, datatype="cs16")
 
 
 def test_bad_sigmf(tmp_path):

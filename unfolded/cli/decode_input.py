@@ -4,9 +4,10 @@ from pathlib import Path
 
 from unfolded.cli.job import Config, as_list
 from unfolded.cli.link import LAYOUT, build_frame, build_waveform
+from unfolded.decoding.sources import open_source
 from unfolded.errors import UnfoldedError
-from unfolded.io.recordings import Recording, open_recording
-from unfolded.io.recordings.companions import find_companions, is_raw, read_companions
+from unfolded.io.recordings import Recording
+from unfolded.io.recordings.companions import find_companions, read_companions
 from unfolded.link import Frame
 from unfolded.link.constellation import Constellation
 
@@ -45,9 +46,5 @@ def describe_frame(config: Config) -> Frame:
 
 
 def open_input(config: Config, frame: Frame) -> Recording:
-    paths, source = input_paths(config), companion_file(config)
-    keys = {key: config[key] for key in ("rx", "datatype", "variable", "time_axis", "iq_axis")}
-    if keys["rx"] is None and source is not None and len(paths) == 1 and is_raw(paths[0], config["datatype"]):
-        stated = read_companions(source, ["rx"]).get("rx")
-        keys["rx"] = stated.item() if stated is not None and stated.size == 1 else None
-    return open_recording(paths, sample_rate=frame.waveform.sample_rate, min_samples=frame.length, **keys)
+    keys = ("rx", "datatype", "variable", "time_axis", "iq_axis", "resample", "input_rate")
+    return open_source(input_paths(config), frame, **{key: config[key] for key in keys if key in config})

@@ -1,6 +1,7 @@
 """The report on a decoded recording: a line for each frame, and a picture of the first."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,11 +27,12 @@ COLUMNS = {
     "evm": ("EVM %", 100, ".1f"),
     "bit_errors": ("bit errors", 1, ".0f"),
     "ber": ("BER", 1, ".2e"),
+    "trusted": ("trusted", 1, ""),
 }
 MOST_LINES = 40
 MOST_POINTS = 5000
 MOST_LINKS = 8
-COLOUR = "#0072B2"
+COLOUR, ALARM = "#0072B2", "#D55E00"
 
 
 def format_table(table: Table) -> str:
@@ -41,8 +43,7 @@ def format_table(table: Table) -> str:
     columns = []
     for name, (heading, factor, style) in COLUMNS.items():
         if name in table:
-            values = (table[name][frame] * factor for frame in shown)
-            cells = [heading, *("-" if np.isnan(value) else format(value, style) for value in values)]
+            cells = [heading, *(_cell(table[name][frame], factor, style) for frame in shown)]
             columns.append([cell.rjust(max(map(len, cells))) for cell in cells])
     lines = ["  ".join(cells) for cells in zip(*columns, strict=True)]
     if abridged:
@@ -50,10 +51,19 @@ def format_table(table: Table) -> str:
     return "\n".join(lines)
 
 
+def _cell(value: Any, factor: int, style: str) -> str:
+    if isinstance(value, np.bool_):
+        return "yes" if value else "NO"
+    return "-" if np.isnan(value) else format(value * factor, style)
+
+
 def summarise(table: Table, bits: int) -> str:
     """One line on all frames, each of which carries `bits` bits."""
     frames = len(table["frame"])
-    line = f"{frames} frame{'s' * (frames != 1)}, median SNR {np.median(table['snr_db']):.1f} dB"
+    line = f"{frames} frame{'s' * (frames != 1)}"
+    if "trusted" in table:
+        line += f", {table['trusted'].sum()} trusted"
+    line += f", median SNR {np.median(table['snr_db']):.1f} dB"
     line += f", median EVM {100 * np.median(table['evm']):.1f}%"
     if "bit_errors" in table:
         errors, total = int(np.nansum(table["bit_errors"])), bits * int(np.isfinite(table["bit_errors"]).sum())
@@ -61,7 +71,14 @@ def summarise(table: Table, bits: int) -> str:
     return line
 
 
-def plot_report(samples: Tensor, levels: np.ndarray, trace: list[Estimate], result: Estimate, title: str) -> Figure:
+def plot_report(
+    samples: Tensor,
+    levels: np.ndarray,
+    trace: list[Estimate],
+    result: Estimate,
+    title: str,
+    trusted: np.ndarray | None = None,
+) -> Figure:
     """The first frame's constellation before and after, its channel, and every frame's residual after each layer.
 
     Args:
@@ -69,8 +86,9 @@ def plot_report(samples: Tensor, levels: np.ndarray, trace: list[Estimate], resu
         levels: [batch], what the recording was divided by to give `samples`.
         trace: the estimates of `samples` at each depth.
         result: an estimate whose first frame is that of `samples`.
+        trusted: the verdict on every frame of the recording; by default on those of `result`.
     """
-    frame = result.frame
+    frame, trusted = result.frame, result.verdict.trusted if trusted is None else trusted
     figure = Figure(figsize=(9, 7.6), dpi=120, layout="constrained")
     (before, after), (channel, residual) = figure.subplots(2, 2)
     received = frame.waveform.demodulate(samples[0, 0], frame.symbols).numpy(force=True)[frame.payload_mask]
@@ -78,11 +96,14 @@ def plot_report(samples: Tensor, levels: np.ndarray, trace: list[Estimate], resu
     before.set_title("Frame 0 as received on antenna 0, scaled to unit power")
     _draw_equalized(after, frame, result.equalized[0].numpy(force=True)[:, frame.payload_mask].ravel())
     _draw_channel(channel, frame, result.channel[0].numpy(force=True), float(levels[0]))
-    _draw_residuals(residual, torch.stack([relative_residual(step, samples) for step in trace]).numpy(force=True))
+    residuals = torch.stack([relative_residual(step, samples) for step in trace]).numpy(force=True)
+    _draw_residuals(residual, residuals, trusted)
+    after.set_title(f"{after.get_title()}: {'trusted' if trusted[0] else 'NOT TRUSTED'}")
+    after.title.set_color("black" if trusted[0] else ALARM)
     for axes in figure.axes:
         axes.grid(linewidth=0.4, alpha=0.6)
         axes.title.set_fontsize(10)
-    figure.suptitle(title, fontsize=11, parse_math=False)
+    figure.suptitle(f"{title}; {trusted.sum()} of {len(trusted)} frames trusted", fontsize=11, parse_math=False)
     return figure
 
 
@@ -99,7 +120,7 @@ def _draw_equalized(axes: Axes, frame: Frame, points: np.ndarray) -> None:
         points = points[: len(points) - 1 : 2] + 1j * points[1::2]
     ideal = levels + 1j * levels[:, None] if constellation.axes == 2 or frame.waveform.real else levels + 0j
     _draw_points(axes, points, levels.max() + 1.6 * constellation.step)
-    axes.plot(ideal.real.ravel(), ideal.imag.ravel(), "+", color="#D55E00", markersize=7)
+    axes.plot(ideal.real.ravel(), ideal.imag.ravel(), "+", color=ALARM, markersize=7)
     axes.set_title("Frame 0 equalised" + ", half-symbols in pairs" * frame.waveform.real)
 
 
@@ -118,12 +139,15 @@ def _draw_channel(axes: Axes, frame: Frame, channel: np.ndarray, level: float) -
     axes.legend(fontsize=8, ncols=1 + len(links[:MOST_LINKS]) // 5)
 
 
-def _draw_residuals(axes: Axes, residuals: np.ndarray) -> None:
+def _draw_residuals(axes: Axes, residuals: np.ndarray, trusted: np.ndarray) -> None:
     decibels = 10 * np.log10(np.maximum(residuals, 1e-15))  # [depth, batch]
     axes.plot(decibels[:, 0], "o-", color=COLOUR, markersize=4, label="frame 0", zorder=3)
     if others := decibels.shape[1] - 1:
         lines = axes.plot(decibels[:, 1:], ".-", color="#999999", linewidth=0.7, markersize=2)
         lines[0].set_label(f"frames 1 to {others}" if others > 1 else "frame 1")
+    if len(doubted := np.flatnonzero(~trusted[: decibels.shape[1]])):
+        ends = np.full(len(doubted), len(decibels) - 1), decibels[-1, doubted]
+        axes.plot(*ends, "x", color=ALARM, markersize=9, label="not trusted", zorder=4)
     axes.set(title="Residual per layer", xlabel="Layer (0: the first estimate)", ylabel="Residual over received (dB)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(fontsize=8)

@@ -21,7 +21,7 @@ from unfolded.io.recordings import write_arrays
 BLOCK_BYTES = 2**24
 CLASSIC_MAT_BYTES = 2**28  # a v5 file is put together in memory; larger results become v7.3
 _MAT_HEADER = b"MATLAB 7.3 MAT-file, written by unfolded, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
-_MAT_CLASSES = {"float32": "single", "float64": "double"}
+_MAT_CLASSES = {"float32": "single", "float64": "double", "bool": "logical"}
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Spool:
         nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
         if not nearest.is_dir():
             raise UnfoldedError(f"{nearest} is a file: out must name a folder")
-        self.rows, self._files = 0, ExitStack()
+        self.rows, self.names, self._files = 0, tuple(empty), ExitStack()
         self._columns = {
             name: _Column(self._files.enter_context(tempfile.TemporaryFile(dir=nearest)), array.shape[1:], array.dtype)  # noqa: SIM115
             for name, array in empty.items()
@@ -105,11 +105,14 @@ class Spool:
         with path.open("rb+") as raw:
             raw.write(_MAT_HEADER)
 
+    def close(self) -> None:
+        self._files.close()
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._files.close()
+        self.close()
 
 
 def _write_rows(file: h5py.File, name: str, total: int, rows: slice, block: np.ndarray) -> None:
@@ -118,6 +121,8 @@ def _write_rows(file: h5py.File, name: str, total: int, rows: slice, block: np.n
     stored = np.ascontiguousarray(block.T if block.ndim > 1 else block[:, None])
     if np.iscomplexobj(block):
         stored = stored.view([("real", part), ("imag", part)])
+    elif part.kind == "b":
+        stored = stored.view(np.uint8)
     if name not in file:
         # Chunks of the first block's size turn each write into one run of bytes.
         shape = (*stored.shape[:-1], total) if block.ndim > 1 else (total, 1)

@@ -38,6 +38,11 @@ def component_type(datatype: str, key: str = "datatype") -> np.dtype:
     return np.dtype((">" if name.endswith("_be") else "<") + code)
 
 
+def sigmf_name(component: np.dtype) -> str:
+    order = {"<": "_le", ">": "_be", "|": ""}[component.str[0]]
+    return f"c{component.kind}{8 * component.itemsize}{order}"
+
+
 def is_complex(dtype: np.dtype) -> bool:
     """Complex, or a record of two numbers, which is how MATLAB v7.3 and integer captures store complex values."""
     if dtype.names:

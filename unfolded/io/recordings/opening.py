@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import combinations
 from numbers import Integral
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from unfolded.io.recordings import sigmf_files
 from unfolded.io.recordings.csv_files import open_csv
 from unfolded.io.recordings.datatypes import COMPONENTS, is_numeric
 from unfolded.io.recordings.guards import check_file, check_size, reading
-from unfolded.io.recordings.layout import too_short
+from unfolded.io.recordings.layout import find_axes, too_short
 from unfolded.io.recordings.matlab_files import mat_arrays
 from unfolded.io.recordings.numpy_files import npz_arrays, open_npy
 from unfolded.io.recordings.raw_files import open_raw
@@ -32,7 +33,7 @@ CONTAINERS = {"npz": npz_arrays, "mat": mat_arrays}
 
 
 def open_recording(
-    paths: PathLike | Sequence[PathLike],
+    paths: PathLike | Sequence[PathLike] | np.ndarray,
     *,
     rx: int | None = None,
     datatype: str | None = None,
@@ -42,11 +43,11 @@ def open_recording(
     sample_rate: float | None = None,
     min_samples: int = 1,
 ) -> Recording:
-    """Open one file, or one file for each antenna. Use the result in a `with` block.
+    """Open one file, one file for each antenna, or an array. Use the result in a `with` block.
 
     Args:
         rx: the number of antennas. None takes it from the file; a raw file interleaves this many, or has one.
-        datatype: the sample type of a raw file, such as `cs16` or `cf32_be`, where the extension does not give it.
+        datatype: the sample type of a raw or SigMF file, such as `cs16` or `cf32_be`. It overrides what the file says.
         variable: the array in a .npz or .mat file, the names of I and Q, or the recording in a SigMF archive.
         time_axis, iq_axis: axes of the array as NumPy or MATLAB shows it, counted from 0.
         sample_rate: the rate that the config expects, in Hz. A file that states another is refused.
@@ -62,8 +63,10 @@ def open_recording(
             raise UnfoldedError(
                 f"{key} must be the number of an axis, 0 for the first or -1 for the last: not {axis!r}"
             )
+    hints = given = Hints(rx, datatype, variable, time_axis, iq_axis, min_samples)
+    if isinstance(paths, np.ndarray):
+        return _open_array(paths, hints, sample_rate)
     inputs = _inputs(paths)
-    hints = Hints(rx, datatype, variable, time_axis, iq_axis, min_samples)
     if len(inputs) > 1:
         if rx not in (None, len(inputs)):
             raise UnfoldedError(
@@ -73,10 +76,11 @@ def open_recording(
 
     with ExitStack() as files:
         sources = [_open(path, hints, files) for path in inputs]
+        _check_captures(sources)
         _check_shapes(sources, hints)
         # The recording takes over the files only once it is sure to exist.
         owned = ExitStack()
-        recording = Recording(sources, _agreed_rate(sources, sample_rate), owned)
+        recording = Recording(sources, _agreed_rate(sources, sample_rate), owned, inputs, given)
         owned.push(files.pop_all())
     return recording
 
@@ -95,6 +99,16 @@ def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
             if array.dtype.hasobject:
                 check_numeric(f"{name!r} in {path}", array)
         return {name: load(f"{name!r} in {path}", array) for name, array in arrays.items() if is_numeric(array.dtype)}
+
+
+def _open_array(array: np.ndarray, hints: Hints, sample_rate: float | None) -> Recording:
+    name = "the array"
+    if hints.datatype is not None or hints.variable is not None:
+        raise UnfoldedError("datatype and variable are for files: leave them out for an array")
+    check_numeric(name, array)
+    sources = [Source(name, array, find_axes(name, array, hints, native=True))]
+    _check_shapes(sources, hints)
+    return Recording(sources, sample_rate, ExitStack())
 
 
 def _inputs(paths: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -170,6 +184,20 @@ def _check_shapes(sources: Sequence[Source], hints: Hints) -> None:
             )
 
 
+def _check_captures(sources: Sequence[Source]) -> None:
+    """Antennas are sampled at the same instants and on the same frequency."""
+    told = [source for source in sources if source.captures]
+    for first, source in combinations(told, 2):
+        places = [[(run.start, run.index) for run in one.captures] for one in (first, source)]
+        tuned = all(map(sigmf_files.same_tuning, first.captures, source.captures))
+        if not tuned or places[0] != places[1]:
+            keys = "core:global_index or in where they were retuned" if tuned else "core:frequency"
+            raise UnfoldedError(
+                f"{source.name} and {first.name} differ in {keys}, so they are not antennas of one radio: "
+                "decode each alone"
+            )
+
+
 def _agreed_rate(sources: Sequence[Source], expected: float | None) -> float | None:
     stated = [(source.name, source.sample_rate) for source in sources if source.sample_rate is not None]
     if not stated:
@@ -179,6 +207,6 @@ def _agreed_rate(sources: Sequence[Source], expected: float | None) -> float | N
         if not math.isclose(own, rate, rel_tol=_RATE_TOLERANCE):
             raise UnfoldedError(
                 f"{name} has a sample rate of {own:.10g} Hz but {reference} has {rate:.10g} Hz: "
-                f"set sample_rate={own:.10g} if that is the waveform's rate, or resample the recording"
+                f"set sample_rate={own:.10g} if that is the waveform's rate, or else resample=true"
             )
     return stated[0][1]

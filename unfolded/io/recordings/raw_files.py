@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from unfolded.errors import UnfoldedError
-from unfolded.io.recordings.datatypes import component_type
+from unfolded.io.recordings.datatypes import component_type, sigmf_name
 from unfolded.io.recordings.source import Axes, Hints, Source
 from unfolded.io.recordings.stored import FileArray
 
@@ -21,4 +21,6 @@ def open_raw(path: Path, hints: Hints, files: ExitStack) -> Source:
             f"for rx={rx}: check datatype and rx, or cut off the last {rest} bytes"
         )
     file = files.enter_context(path.open("rb"))
-    return Source(str(path), FileArray(str(path), file, 0, (length, rx, 2), dtype), INTERLEAVED)
+    array = FileArray(str(path), file, 0, (length, rx, 2), dtype)
+    metadata = {"global": {"core:datatype": sigmf_name(dtype), "core:num_channels": rx}}
+    return Source(str(path), array, INTERLEAVED, metadata=metadata, dataset=path)

@@ -2,26 +2,37 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from unfolded.errors import UnfoldedError
 from unfolded.io.recordings.guards import check_size, reading
-from unfolded.io.recordings.source import Source
+from unfolded.io.recordings.source import Capture, Hints, Source
 
 
 class Recording:
     """Samples `[batch, rx, length]` that are read block by block. `open_recording` makes one.
 
-    `sample_rate` is the file's own, else the caller's, else None. `dtype` is what `read` returns.
+    `sample_rate` is the file's own, else the caller's, else None. `dtype` is what `read` returns. `captures` are the
+    runs between lost samples and retunes. `paths` and `hints` are what it was opened with.
     """
 
-    def __init__(self, sources: Sequence[Source], sample_rate: float | None, files: ExitStack) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        sample_rate: float | None,
+        files: ExitStack,
+        paths: Sequence[Path] = (),
+        hints: Hints | None = None,
+    ) -> None:
         self._sources, self._files = sources, files
         self.batch, _, self.length = sources[0].shape
         self.rx = sum(source.shape[1] for source in sources)
-        self.sample_rate = sample_rate
+        self.sample_rate, self.paths, self.hints = sample_rate, paths, hints
+        self.metadata, self.dataset = sources[0].metadata, sources[0].dataset
+        self.captures = next((one.captures for one in sources if one.captures), (Capture(0, self.length, 0),))
         # Reading one sample also makes a file that cannot be loaded fail on opening.
         self.dtype = np.result_type(*(_read(source, slice(0, 1), slice(0, 1)) for source in sources))
 

@@ -7,10 +7,12 @@ and rounds doubles to single precision.
 import hashlib
 import io
 import json
+import math
 import tarfile
 import zipfile
 from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
@@ -18,14 +20,15 @@ import numpy as np
 import sigmf
 
 from unfolded.errors import UnfoldedError, check_count, check_number
-from unfolded.io.recordings.datatypes import component_type
+from unfolded.io.recordings.datatypes import component_type, sigmf_name
 from unfolded.io.recordings.guards import MIB, TEXT_LIMIT, check_file, check_size, reading, truncated
 from unfolded.io.recordings.raw_files import INTERLEAVED
-from unfolded.io.recordings.source import Hints, Source
+from unfolded.io.recordings.source import Capture, Hints, Source
 from unfolded.io.recordings.stored import Chained, FileArray
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+RETUNE_HZ = 1.0  # radios round the frequency that they report
 _CHECKSUM_LIMIT = 256 * MIB  # a longer file would be read twice before the first frame is decoded
 
 
@@ -58,7 +61,8 @@ def open_pair(path: Path, hints: Hints, files: ExitStack) -> Source:
     if not data_path.exists():
         raise UnfoldedError(f"{data_path} is missing, and {meta_path.name} has only metadata: put the two together")
     check_file(data_path)
-    return _source(str(data_path), meta, files.enter_context(data_path.open("rb")), data_path.stat().st_size, hints)
+    file = files.enter_context(data_path.open("rb"))
+    return replace(_source(str(data_path), meta, file, data_path.stat().st_size, hints), dataset=data_path)
 
 
 def open_archive(path: Path, hints: Hints, files: ExitStack) -> Source:
@@ -125,10 +129,10 @@ def _count(name: str, fields: dict[str, Any], key: str, least: int = 0) -> int:
 
 def _source(name: str, meta: sigmf.SigMFFile, file: IO[bytes], size: int, hints: Hints) -> Source:
     fields = meta.get_global_info()
-    datatype = fields[sigmf.DATATYPE_KEY]
-    dtype = component_type(datatype, f"{sigmf.DATATYPE_KEY} of {name}")
-    if hints.datatype is not None and component_type(hints.datatype) != dtype:
-        raise UnfoldedError(f"{name} is {datatype}, which contradicts datatype={hints.datatype}: leave datatype out")
+    if hints.datatype is None:
+        dtype = component_type(fields[sigmf.DATATYPE_KEY], f"{sigmf.DATATYPE_KEY} of {name}")
+    else:
+        dtype = component_type(hints.datatype)
     rate = fields.get(sigmf.SAMPLE_RATE_KEY)
     if rate is not None:
         check_number(f"{sigmf.SAMPLE_RATE_KEY} of {name}", rate, 1e-9, 1e12)
@@ -143,7 +147,47 @@ def _source(name: str, meta: sigmf.SigMFFile, file: IO[bytes], size: int, hints:
                 f"{name} is truncated or changed, it does not match its checksum: "
                 f"copy it again, or remove {sigmf.SHA512_KEY} from the metadata if you edited the samples"
             )
-    return Source(name, array, INTERLEAVED, None if rate is None else float(rate))
+    metadata = {
+        "global": fields | {sigmf.DATATYPE_KEY: sigmf_name(dtype), sigmf.OFFSET_KEY: _starts(name, meta)[0]},
+        "captures": meta.get_captures(),
+        "annotations": meta.get_annotations(),
+    }
+    captures = _captures(name, meta, array.shape[0])
+    return Source(name, array, INTERLEAVED, None if rate is None else float(rate), captures, metadata)
+
+
+def _starts(name: str, meta: sigmf.SigMFFile) -> tuple[int, list[int]]:
+    """The index of the file's first sample, and those of its captures."""
+    starts = [_count(name, capture, sigmf.SAMPLE_START_KEY) for capture in meta.get_captures()]
+    if starts != sorted(starts):
+        raise UnfoldedError(f"the captures of {name} are out of order: sort them by {sigmf.SAMPLE_START_KEY}")
+    # Indices should count from core:offset, but some recorders count from the start of the file.
+    origin = _count(name, meta.get_global_info(), sigmf.OFFSET_KEY)
+    return (0 if starts and starts[0] < origin else origin), starts
+
+
+def _captures(name: str, meta: sigmf.SigMFFile, length: int) -> tuple[Capture, ...]:
+    """The file's captures, joined wherever no sample was lost and the frequency stayed."""
+    origin, starts = _starts(name, meta)
+    runs: list[Capture] = []
+    for fields, start in zip(meta.get_captures(), starts, strict=True):
+        index = _count(name, fields, sigmf.GLOBAL_INDEX_KEY) if sigmf.GLOBAL_INDEX_KEY in fields else start
+        frequency = fields.get(sigmf.FREQUENCY_KEY, runs[-1].frequency if runs else None)
+        if frequency is not None:
+            check_number(f"{sigmf.FREQUENCY_KEY} of {name}", frequency)
+        # Samples before the first capture belong to it.
+        run = Capture(start - origin, length, index, frequency) if runs else Capture(0, length, index - start + origin)
+        if not runs or (run.index - run.start == runs[-1].index - runs[-1].start and same_tuning(run, runs[-1])):
+            runs[-1:] = [replace(runs[-1] if runs else run, frequency=frequency)]
+        else:
+            runs[-1:] = [replace(runs[-1], stop=run.start), run]
+    return tuple(run for run in runs if run.stop > run.start)
+
+
+def same_tuning(one: Capture, other: Capture) -> bool:
+    if one.frequency is None or other.frequency is None:
+        return True
+    return math.isclose(one.frequency, other.frequency, rel_tol=0, abs_tol=RETUNE_HZ)
 
 
 def _segments(name: str, meta: sigmf.SigMFFile, file: IO[bytes], size: int, dtype: np.dtype) -> list[FileArray]:
@@ -151,13 +195,7 @@ def _segments(name: str, meta: sigmf.SigMFFile, file: IO[bytes], size: int, dtyp
     fields, captures = meta.get_global_info(), meta.get_captures()
     rx = _count(name, fields, sigmf.NUM_CHANNELS_KEY, 1)
     step = 2 * rx * dtype.itemsize
-    starts = [_count(name, capture, sigmf.SAMPLE_START_KEY) for capture in captures]
-    if starts != sorted(starts):
-        raise UnfoldedError(f"the captures of {name} are out of order: sort them by {sigmf.SAMPLE_START_KEY}")
-    # Indices should count from core:offset, but some recorders count from the start of the file.
-    origin = _count(name, fields, sigmf.OFFSET_KEY)
-    if starts and starts[0] < origin:
-        origin = 0
+    origin, starts = _starts(name, meta)
 
     segments, position, sample = [], 0, origin
     for capture, start in zip(captures, starts, strict=True):

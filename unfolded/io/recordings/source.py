@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +34,16 @@ class Axes:
 
 
 @dataclass(frozen=True)
+class Capture:
+    """Samples that the radio took with no loss and no retune among them."""
+
+    start: int  # in the file
+    stop: int
+    index: int  # of `start` in the radio's own count, which includes what was lost
+    frequency: float | None = None  # the centre, in Hz
+
+
+@dataclass(frozen=True)
 class Source:
     """The samples of one file."""
 
@@ -39,6 +51,9 @@ class Source:
     array: Stored
     axes: Axes
     sample_rate: float | None = None
+    captures: tuple[Capture, ...] = ()  # if the file tells them
+    metadata: dict[str, Any] | None = None  # SigMF's, for the formats that it can describe
+    dataset: Path | None = None  # the file that the metadata describes
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,6 +1,6 @@
-"""Deciding where frames are in a stretch of samples."""
+"""Where frames may be in a stretch of samples."""
 
-import bisect
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,8 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
+from unfolded.receivers.sync.band import Band
+from unfolded.receivers.sync.choice import Candidates
 from unfolded.receivers.sync.markers import Marker, payload_envelope, preamble_marker, sequence_marker, windows_at
 from unfolded.tensors import power
 
@@ -16,6 +18,8 @@ PEAK_EVIDENCE = 4.0  # a single path with less is not looked at
 MARKER_EVIDENCE = 16.0  # the least that the known samples must give
 FRAME_EVIDENCE = 29.0  # with the rise in power at the frame's start
 CHANCE_EVIDENCE = 3.0  # what a second marker has where it is absent
+WHOLE_EVIDENCE = 40.0  # at a whole offset, a candidate with less must also decode
+AMBIGUOUS = 0.7  # a marker that matches this much of itself at another offset cannot tell the two apart
 CANDIDATES = 2**20  # samples of candidates that are examined at once
 CERTAIN_EVIDENCE = 70.0  # by one path
 PEAKEDNESS = 4.0  # E|x|⁴/(E|x|²)², which is 2 for noise and for a payload
@@ -29,10 +33,11 @@ class Detector:
     Attributes:
         markers: the sync sequence if there is one, then the preamble if there is one.
         before: samples of the sequence, which comes before the frame's first.
+        band: what the frames may occupy. If `filters`, only that is searched.
         spacing: two frames start at least this far apart.
     """
 
-    def __init__(self, frame: Frame, sequence: Any = None) -> None:
+    def __init__(self, frame: Frame, sequence: Any = None, max_cfo: float = 0.5) -> None:
         self.preamble = preamble_marker(frame)
         markers = [None if sequence is None else sequence_marker(frame, sequence), self.preamble]
         self.markers = [marker for marker in markers if marker is not None]
@@ -50,31 +55,54 @@ class Detector:
         extent = int(loud[-1]) + 1 - self._onset
         self.spacing = extent - min(SPREAD, extent // 4)
 
-    def __call__(self, samples: Tensor, first: int, stop: int) -> np.ndarray:
-        """Where the strongest path of each frame starts, of those from `first` to `stop`, in rising order.
+        self.band = Band(frame, max_cfo)
+        self.filters = self.band.is_narrow and self.markers[0].share_within(self.band) > 0.9
+        wholes = [sign * whole for whole in range(1, math.ceil(max_cfo + 0.5)) for sign in (1, -1)]
+        if self.band.active.all():  # no edge of the band can settle what the marker leaves open
+            wholes = [whole for whole in wholes if min(one.likeness(whole) for one in self.markers) < AMBIGUOUS]
+        self._penalties = {0: 0.0} | dict.fromkeys(wholes, 2 + math.log(len(wholes) or 1))
+
+    def __call__(self, samples: Tensor, first: int, stop: int) -> Candidates:
+        """The candidates whose strongest path starts from `first` to `stop`.
 
         The samples [rx, time] must reach `before` + `GAPS[-1]` below `first`, and a frame past `stop`.
         """
-        leader = self.markers[0]
-        starts = leader.peaks(samples, PEAK_EVIDENCE) - leader.start
-        starts = starts[(starts >= first) & (starts < stop)]
-        rank, evidence = _evidence(leader, samples, starts)
-        starts, rank, evidence = (values[evidence >= MARKER_EVIDENCE] for values in (starts, rank, evidence))
+        leader, loudness = self.markers[0], power(samples).sum(0).double()
+        running, squares = (np.append(0, values.cumsum(0).numpy()) for values in (loudness, loudness.square()))
+        peaks = leader.peaks(samples, {whole: PEAK_EVIDENCE + cost for whole, cost in self._penalties.items()})
+        found = []
+        for whole, places in zip(self._penalties, peaks, strict=True):
+            starts = places - leader.start
+            found.append(self._weighed(samples, running, squares, starts[(starts >= first) & (starts < stop)], whole))
+        return Candidates.join(found)
+
+    def _weighed(
+        self, samples: Tensor, running: np.ndarray, squares: np.ndarray, starts: np.ndarray, whole: int
+    ) -> Candidates:
+        rank, evidence, offset = self._evidence(self.markers[0], samples, starts, whole)
+        evidence = evidence - self._penalties[whole]
+        enough = evidence >= MARKER_EVIDENCE
+        starts, rank, evidence, offset = (values[enough] for values in (starts, rank, evidence, offset))
         for marker in self.markers[1:]:
-            single, spread = _evidence(marker, samples, starts)
+            single, spread, _ = self._evidence(marker, samples, starts, whole)
             rank, evidence = rank + single, evidence + spread - CHANCE_EVIDENCE
 
-        running = np.append(0, power(samples).sum(0).double().cumsum(0).numpy())
-        parts = np.diff(running[starts[:, None] + self._parts]) / np.maximum(np.diff(self._parts), 1)
-        rise = self._rise(running, starts, parts.min(1))
-        likely = (evidence + rise >= FRAME_EVIDENCE) & self._has_payload(running, starts, parts.min(1))
-        starts, rank = starts[likely], rank[likely]
+        weakest = (np.diff(running[starts[:, None] + self._parts]) / np.maximum(np.diff(self._parts), 1)).min(1)
+        likely = evidence + self._rise(running, starts, weakest) >= FRAME_EVIDENCE
+        sure = self._has_payload(running, starts, weakest) & ((whole == 0) | (evidence >= WHOLE_EVIDENCE))
         # Sparse clicks, as of a converter that is barely driven, fit an impulsive preamble such as FBMC's.
-        likely = (rank >= CERTAIN_EVIDENCE) | ~self._impulsive(samples, running, starts)
-        return self._strongest_apart(starts[likely], rank[likely])
+        sure &= (rank >= CERTAIN_EVIDENCE) | ~self._impulsive(running, squares, starts)
+        return Candidates(starts, offset, np.full(len(starts), whole), rank, sure)[likely]
 
-    def _impulsive(self, samples: Tensor, running: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        squares = np.append(0, power(samples).sum(0).double().square().cumsum(0).numpy())
+    def _evidence(self, marker: Marker, samples: Tensor, starts: np.ndarray, whole: int) -> np.ndarray:
+        """[3, n]: `Marker.evidence` for frames at `starts`, in bounded memory however many they are."""
+        if not len(starts):
+            return np.zeros((3, 0))
+        groups = np.array_split(starts + marker.start, -(-len(starts) * len(samples) * marker.length // CANDIDATES))
+        windows = (windows_at(samples, group, marker.length) for group in groups if len(group))
+        return np.hstack([marker.evidence(group, whole, self.filters) for group in windows])
+
+    def _impulsive(self, running: np.ndarray, squares: np.ndarray, starts: np.ndarray) -> np.ndarray:
         first, stop = starts + self._parts[0], starts + self._parts[-1]
         return (squares[stop] - squares[first]) * (stop - first) > PEAKEDNESS * (running[stop] - running[first]) ** 2
 
@@ -83,7 +111,7 @@ class Detector:
         gaps, onsets = np.array(GAPS), starts[:, None] + self._onset
         quiet = np.maximum.accumulate((running[onsets] - running[onsets - gaps]) / gaps, axis=1)
         ratio = (quiet / (level[:, None] + 1e-30)).clip(1e-6, 1)
-        counts = 1 / (1 / gaps + 1 / (self._parts[-1] - self._parts[0]))
+        counts = (self.band.share if self.filters else 1) / (1 / gaps + 1 / (self._parts[-1] - self._parts[0]))
         return (counts * (ratio - 1 - np.log(ratio))).max(1)
 
     def _has_payload(self, running: np.ndarray, starts: np.ndarray, weakest: np.ndarray) -> np.ndarray:
@@ -93,19 +121,3 @@ class Detector:
         if marker.level is None:  # a sequence may be much louder than the frame
             return weakest > 0.02 * seen * self._payload_level
         return weakest > 0.35 * seen * min(1.0, self._payload_level / marker.level)
-
-    def _strongest_apart(self, starts: np.ndarray, rank: np.ndarray) -> np.ndarray:
-        kept: list[int] = []
-        for start in starts[np.argsort(-rank, kind="stable")].tolist():
-            place = bisect.bisect(kept, start)
-            if all(abs(start - other) >= self.spacing for other in kept[max(place - 1, 0) : place + 1]):
-                kept.insert(place, start)
-        return np.array(kept, dtype=np.int64)
-
-
-def _evidence(marker: Marker, samples: Tensor, starts: np.ndarray) -> np.ndarray:
-    """[2, n]: `Marker.evidence` for frames at `starts`, in bounded memory however many they are."""
-    if not len(starts):
-        return np.zeros((2, 0))
-    groups = np.array_split(starts + marker.start, -(-len(starts) * len(samples) * marker.length // CANDIDATES))
-    return np.hstack([marker.evidence(windows_at(samples, group, marker.length)) for group in groups if len(group)])

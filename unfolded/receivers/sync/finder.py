@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,22 @@ from unfolded.layers.prior import default_span
 from unfolded.link import Frame
 from unfolded.link.channels import LEAD
 from unfolded.link.propagation import shift_frequency
+from unfolded.receivers.estimate import in_chunks
 from unfolded.receivers.pilot_estimate import PilotEstimate
+from unfolded.receivers.stack import Receiver
+from unfolded.receivers.sync.band import Band
+from unfolded.receivers.sync.choice import Candidates, Choice
 from unfolded.receivers.sync.delays import Delays
-from unfolded.receivers.sync.detector import GAPS, Detector
+from unfolded.receivers.sync.detector import GAPS, SPREAD, Detector
+from unfolded.receivers.sync.jumps import PhaseJumps, can_follow_jumps
 from unfolded.receivers.sync.markers import windows_at
 from unfolded.receivers.sync.prefix import has_useful_prefix, prefix_correlation
+from unfolded.receivers.verdict import Verdict
 
 STRETCH = 2**18  # samples of all antennas that are scanned at once
 DC_BLOCK = 128
+WHOLE_OFFSETS = 8  # searched by default on either side, but at most an eighth of the spectrum
+TRIAL_LAYERS = 3
 
 Reader = Callable[[int, int], np.ndarray]
 
@@ -33,7 +42,7 @@ class Found:
 
     positions: Tensor  # int64 [n], the sample of the recording at which each is cut
     cfo: Tensor  # [n], the coarse offset that was removed, in subcarrier spacings
-    samples: Tensor  # complex [n, rx, time], free of DC and of that offset, with the channel's tail
+    samples: Tensor  # complex [n, rx, time], free of DC, spurs and that offset, with the channel's tail
 
 
 def find_frames(
@@ -44,6 +53,7 @@ def find_frames(
     sequence: Any = None,
     progress: Callable[[int], object] | None = None,
     lead: int = LEAD,
+    max_cfo: float | None = None,
 ) -> Iterator[Found]:
     """Yield the frames of a recording in batches. Decode them with a receiver that has `track_cfo=True`.
 
@@ -56,6 +66,8 @@ def find_frames(
         progress: is told how many more samples have been scanned.
         lead: how many samples before its first path a frame is cut, but at most half a prefix. The default suits the
             channel priors. One tap per subcarrier does best with 0 where there is no prefix.
+        max_cfo: the largest offset that is looked for, in subcarrier spacings. The search's time grows with it.
+            By default it is 8.5, and less for FFTs of under 64 points.
 
     >>> import unfolded as uf
     >>> frame = uf.Frame(uf.OFDM())
@@ -66,15 +78,23 @@ def find_frames(
     check_count("the recording's length", length, 0)
     check_count("lead", lead, 0)
     check_number("lead", lead, 0, frame.waveform.fft_size // 2 + LEAD)
+    if max_cfo is None:
+        max_cfo = min(WHOLE_OFFSETS, frame.waveform.fft_size // 8) + 0.5
+    check_number("max_cfo", max_cfo, 0, frame.waveform.fft_size / 2)
     # This is not a generator itself, so that it refuses a frame at once.
-    return _Finder(frame, sequence, lead).run(read, length, progress)
+    return _Finder(frame, sequence, lead, max_cfo).run(read, length, progress)
 
 
 class _Finder:
-    def __init__(self, frame: Frame, sequence: Any, lead: int) -> None:
+    def __init__(self, frame: Frame, sequence: Any, lead: int, max_cfo: float) -> None:
         waveform = frame.waveform
-        self.frame, self.detector, self.delays = frame, Detector(frame, sequence), Delays(frame)
+        self.frame, self.detector = frame, Detector(frame, sequence, max_cfo)
+        self.delays = Delays(frame)
         self.pilot_estimate = None if self.detector.preamble is None else PilotEstimate(frame)
+        self.jumps = PhaseJumps(frame) if can_follow_jumps(frame) else None
+        known = max(marker.length for marker in self.detector.markers)
+        paths = min(max(SPREAD, waveform.fft_size // 2), waveform.fft_size - 1) if waveform.prefix else SPREAD
+        self.choice = Choice(max(paths, waveform.fft_size // 4), known, self.detector.spacing)
         self.lead = min(lead, waveform.prefix // 2) if waveform.prefix else lead
         span = default_span(frame)
         self.size = frame.length + span - 1
@@ -94,13 +114,20 @@ class _Finder:
             stop = length if length - scanned < 1.5 * stretch else scanned + stretch
             # One frame more is searched than is kept, since it may outrank the last candidates of this stretch.
             origin = scanned - margin
-            samples, level = _centred(read, origin, stop + 2 * reach, length)
-            scaled = samples.to(torch.complex64)
+            samples, level = _centred(read, origin, stop + 2 * reach, length, self.detector.band)
+            searched = scaled = samples.to(torch.complex64)
+            if self.detector.filters:
+                searched = self.detector.band.filtered(scaled)
+                if self.detector.band.has_neighbour(scaled):
+                    samples, scaled = searched.to(samples.dtype), searched
             first = max(scanned if scanned else -self.overhang, last + self.detector.spacing)
-            peaks = self.detector(scaled, first - origin, stop + reach - origin)
+            found = self.choice.distinct(self.detector(searched, first - origin, stop + reach - origin))
+            found = self.choice.without_aliases(found, partial(self._likelier, scaled))
+            found = self.choice.best(found, partial(self._decode, scaled) if self.frame.pilots.any() else None)
+            peaks = found.start
             kept = int((peaks < stop - origin).sum())
             if kept:
-                cfo, cuts = self._align(scaled, peaks[:kept])
+                cfo, cuts = self._align(scaled, found[:kept])
                 cut = windows_at(samples, cuts, self.size) * self._own(cuts, peaks, last - origin)[:, None]
                 last = int(peaks[kept - 1]) + origin
                 positions = torch.from_numpy(cuts + origin)
@@ -112,18 +139,42 @@ class _Finder:
                 progress(stop - scanned)
             scanned = stop
 
-    def _align(self, samples: Tensor, peaks: np.ndarray) -> tuple[Tensor, np.ndarray]:
+    @cached_property
+    def _plain(self) -> Receiver:
+        from unfolded.receivers.als import ALS  # which is built on this folder
+
+        return ALS(self.frame, TRIAL_LAYERS, track_cfo=True)
+
+    @torch.no_grad()
+    def _decode(self, samples: Tensor, found: Candidates) -> Verdict:
+        """What a plain receiver makes of candidates, a bounded number at a time."""
+        waveform, step, verdicts = self.frame.waveform, max(1, 4 * STRETCH // (len(samples) * self.size)), []
+        for first in range(0, len(found), step):
+            group = found[first : first + step]
+            cfo, cuts = self._align(samples, group)
+            frames = windows_at(samples, cuts if waveform.prefix else group.start, self.size)
+            estimate = in_chunks(self._plain.solve, self.frame, shift_frequency(frames, -cfo, waveform), None)
+            verdicts.append(vars(estimate.verdict).values())
+        return Verdict(*map(np.concatenate, zip(*verdicts, strict=True)))
+
+    def _likelier(self, samples: Tensor, found: Candidates) -> np.ndarray:
+        return self.detector.band.likelier_offsets(samples[:, found.start[0] :][:, : self.frame.length], found.offset)
+
+    def _align(self, samples: Tensor, found: Candidates) -> tuple[Tensor, np.ndarray]:
         """The coarse offset of each frame, and where to cut it."""
-        frame, waveform, marker = self.frame, self.frame.waveform, self.detector.markers[0]
+        frame, waveform, marker, peaks = self.frame, self.frame.waveform, self.detector.markers[0], found.start
         frames = windows_at(samples, peaks - self.lead, frame.length)
         frames = frames / frames.abs().amax((1, 2), keepdim=True)
         if has_useful_prefix(frame) and waveform.block == 1:
-            cfo = prefix_correlation(frame, frames).angle() / (2 * math.pi)
+            cfo, rough = prefix_correlation(frame, frames).angle() / (2 * math.pi), torch.from_numpy(found.offset)
+            cfo += (rough - cfo).round() * (rough.abs() > 0.4)  # the prefix knows only the fraction
         else:
-            cfo = marker.offsets(windows_at(samples, peaks + marker.start, marker.length), oversampling=16)
+            windows = windows_at(samples, peaks + marker.start, marker.length)
+            cfo = marker.offsets(windows, 16, torch.from_numpy(found.whole))
         if self.pilot_estimate is None:
             return cfo, peaks - self.lead
-        grid = waveform.demodulate(shift_frequency(frames, -cfo, waveform), frame.symbols)
+        frames = shift_frequency(frames, -cfo, waveform)
+        grid = waveform.demodulate(frames if self.jumps is None else self.jumps(frames)[0], frame.symbols)
         channel = self.pilot_estimate(State.start(frame, grid)).channel
         return cfo, peaks - self.lead - self.delays.earlier_path(channel, self.lead, self.earliest_path).numpy()
 
@@ -144,8 +195,8 @@ def _read(read: Reader, start: int, stop: int) -> np.ndarray:
     return samples
 
 
-def _centred(read: Reader, start: int, stop: int, length: int) -> tuple[Tensor, float]:
-    """Samples free of DC, with zeros outside the recording and a peak of about one, and what they were divided by."""
+def _centred(read: Reader, start: int, stop: int, length: int, band: Band) -> tuple[Tensor, float]:
+    """Samples free of DC and spurs, with zeros outside the recording and a peak near one, and their divisor."""
     inside = _read(read, max(start, 0), min(stop, length))
     samples = np.zeros((len(inside), stop - start), dtype=np.result_type(inside.dtype, np.complex64))
     view = samples[:, max(-start, 0) :][:, : inside.shape[1]]
@@ -158,6 +209,8 @@ def _centred(read: Reader, start: int, stop: int, length: int) -> tuple[Tensor, 
     if level:
         parts /= level
         view -= _dc_offset(view)
+        if band.remove_spurs(view):
+            view -= _dc_offset(view)
     return torch.from_numpy(samples), level
 
 

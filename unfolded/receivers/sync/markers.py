@@ -1,6 +1,7 @@
 """The known samples that a frame is found by, and the matched filter that looks for them."""
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from torch.nn.functional import avg_pool1d, pad
 
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
+from unfolded.receivers.sync.band import Band
 from unfolded.tensors import as_complex, phasor, power
 
-REACH = 0.45  # the largest offset looked for, in subcarrier spacings
+REACH = 0.5  # how far from a whole offset the search looks, in subcarrier spacings
 OFFSET_LOSS = 0.08  # the share of the correlation's power that the nearest trial offset may lose
+WHOLE_LOSS = 0.2  # the same at whole offsets other than zero, which are many
 LEAST_VALUES = 12  # independent samples; fewer cannot stand out of a long recording
 LONGEST = 32  # symbol periods of a marker that are used, as the trial offsets grow with its length
 # The first and last delay of each set of paths that is tried, counted from the strongest
@@ -52,53 +55,77 @@ class Marker:
 
         shape = power(direct).mean(0)
         duration = float((shape * (self._ramp - (shape * self._ramp).sum()).square()).sum().sqrt())
-        self._trials = max(1, math.ceil(REACH * duration / math.sqrt(OFFSET_LOSS)))
+        self._trials, self._fewer_trials = (
+            max(1, math.ceil(REACH * duration / math.sqrt(loss))) for loss in (OFFSET_LOSS, WHOLE_LOSS)
+        )
         likeness = float(power((direct[:, 1:] * direct[:, :-1].conj()).sum(-1)).mean())
         self._occupancy = min(frame.active.sum() / period, 1 / (1 + 2 * likeness))
         self.values = self.length * self._occupancy
 
-    def peaks(self, samples: Tensor, least_evidence: float) -> np.ndarray:
-        """Where in complex64 samples [rx, time] one path is the strongest around, and has this much evidence."""
+    def peaks(self, samples: Tensor, least_evidence: Mapping[int, float]) -> Iterator[np.ndarray]:
+        """Where in complex64 samples [rx, time] one path is the strongest around, and has enough evidence.
+
+        `least_evidence` says how much that is at each whole offset, and there is an array for each.
+        """
         size = max(1024, 1 << (4 * self.length).bit_length())
         hop, count = size - self.length + 1, samples.shape[-1] - self.length + 1
         spectra = torch.fft.fft(pad(samples, (0, -count % hop)).unfold(-1, size, hop))
-        offsets = REACH * ((2 * torch.arange(self._trials) + 1) / self._trials - 1)
-        strongest = torch.zeros(spectra.shape[1], size)
-        for filters in torch.fft.fft(self._shifted(offsets), size).conj_physical():
-            explained = sum(power(torch.fft.ifft(spectra * response)).sum(0) for response in filters)
-            strongest = strongest.clamp_min(explained)
-        strongest = strongest[:, :hop].flatten()[:count]
-
         running = pad(power(samples).sum(0).double().cumsum(0), (1, 0))
         energy = (running[self.length :] - running[: -self.length]).float()
+        energy += DYNAMIC_RANGE * energy.max()
         shares = np.linspace(0, 1, 4001)
         evidence = self._surprise(shares, len(self._direct), self.length, self._occupancy)
-        least = np.interp(least_evidence + math.log(self._trials), evidence, shares)
-        loud = (strongest > least * (energy + DYNAMIC_RANGE * energy.max())).nonzero()[:, 0]
-        around = (loud[:, None] + torch.arange(-3, 4)).clamp(0, count - 1)
-        return loud[strongest[loud] >= strongest[around].amax(1)].numpy()
 
-    def offsets(self, windows: Tensor, oversampling: int = 4) -> Tensor:
-        """[n]: the frequency offset at which each of the windows [n, rx, length] correlates best."""
+        for whole, enough in least_evidence.items():
+            trials = self._fewer_trials if whole else self._trials
+            offsets = whole + REACH * ((2 * torch.arange(trials) + 1) / trials - 1)
+            strongest = torch.zeros(spectra.shape[1], size)
+            for filters in torch.fft.fft(self._shifted(offsets), size).conj_physical():
+                explained = sum(power(torch.fft.ifft(spectra * response)).sum(0) for response in filters)
+                strongest = strongest.clamp_min(explained)
+            strongest = strongest[:, :hop].flatten()[:count]
+            loud = (strongest > np.interp(enough + math.log(trials), evidence, shares) * energy).nonzero()[:, 0]
+            around = (loud[:, None] + torch.arange(-3, 4)).clamp(0, count - 1)
+            yield loud[strongest[loud] >= strongest[around].amax(1)].numpy()
+
+    def offsets(self, windows: Tensor, oversampling: int = 4, whole: Tensor | None = None) -> Tensor:
+        """[n]: the frequency offset, around `whole` [n], at which each of the windows [n, rx, length] fits best."""
+        if whole is not None:
+            return whole + self.offsets(windows * phasor(-whole[:, None, None] * self._ramp), oversampling)
         trials = torch.linspace(-REACH, REACH, oversampling * self._trials + 1)
         correlations = torch.einsum("nrt,kst->nkrs", windows, self._shifted(trials).conj())
         return trials[power(correlations).sum((2, 3)).argmax(1)]
 
-    def evidence(self, windows: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """That windows [n, rx, length] hold the marker: by one path, and by the likeliest set of paths."""
-        steady = windows * phasor(-self.offsets(windows)[:, None, None] * self._ramp)
+    def evidence(self, windows: Tensor, whole: int = 0, filtered: bool = False) -> tuple[np.ndarray, ...]:
+        """That windows [n, rx, length] hold the marker, by one path and by the likeliest set; and at which offset.
+
+        In windows that were `filtered` to the band, every path of a set can fit noise.
+        """
+        offsets = self.offsets(windows, whole=torch.full((len(windows),), whole) if whole else None)
+        steady = windows * phasor(-offsets[:, None, None] * self._ramp)
         steady = steady / (torch.linalg.vector_norm(steady, dim=(1, 2), keepdim=True) + 1e-20)
         loud, occupancy = _loud_samples(steady), np.minimum(self._occupancy, COLOUR_ALLOWANCE * _occupancy(steady))
+        shares = (power(steady @ space.mH).sum((1, 2)).double().numpy() for space in self._spaces)
         single, *spread = (
-            self._surprise(power(steady @ space.mH).sum((1, 2)).double().numpy(), len(space), loud, occupancy)
-            for space in self._spaces
+            self._surprise(share, len(space), loud, occupancy, filtered)
+            for share, space in zip(shares, self._spaces, strict=True)
         )
-        return single, np.max([single, *(one - SPREAD_PENALTY for one in spread)], axis=0)
+        return single, np.max([single, *(one - SPREAD_PENALTY for one in spread)], axis=0), offsets.numpy()
 
-    def _surprise(self, share: np.ndarray, dimensions: int, samples: Any, occupancy: Any) -> np.ndarray:
+    def likeness(self, whole: int) -> float:
+        """The share of itself that the marker matches, at the best delay, after this whole offset."""
+        spectra = torch.fft.fft(torch.cat([self._direct[None], self._shifted(torch.tensor([whole]))]), 2 * self.length)
+        return float(power(torch.fft.ifft(spectra[0, :, None] * spectra[1].conj())).sum(1).mean(0).max())
+
+    def share_within(self, band: Band) -> float:
+        return float(power(band.filtered(self._direct)).sum(-1).mean())
+
+    def _surprise(
+        self, share: np.ndarray, dimensions: int, samples: Any, occupancy: Any, filtered: bool = False
+    ) -> np.ndarray:
         """The tail of the beta law, which the share of a few dimensions in the energy of many follows."""
         senders = len(self._direct)
-        fitted = senders + (dimensions - senders) * occupancy
+        fitted = senders + (dimensions - senders) * (1 if filtered else occupancy)
         others = np.maximum(samples * occupancy - fitted, 1.0)
         share = share.clip(fitted / (fitted + others), 0.9999)
         return betaln(fitted, others) + np.log(others) - (fitted - 1) * np.log(share) - others * np.log1p(-share)
@@ -151,14 +178,21 @@ def sequence_marker(frame: Frame, sequence: Any) -> Marker:
 
 def preamble_marker(frame: Frame) -> Marker | None:
     """The stretch of the frame with the most pilot energy and next to no payload, if there is a useful one."""
+    # A quiet preamble is judged at its own level.
+    energies = (np.abs(frame.pilots) ** 2).sum((0, 1))[~frame.open_mask.any(0)]
+    level = energies.max(initial=0) / (frame.tx * frame.active.sum() * frame.constellation.energy)
+    return _preamble_marker(frame, 1.0) or (_preamble_marker(frame, level) if 0 < level < 1 else None)
+
+
+def _preamble_marker(frame: Frame, level: float) -> Marker | None:
     waveform = frame.waveform
     known = waveform.modulate(torch.from_numpy(frame.pilots))
     payload = payload_envelope(frame)
-    edges = np.flatnonzero(np.diff(payload < 0.25, prepend=False, append=False)).reshape(-1, 2)
+    edges = np.flatnonzero(np.diff(payload < 0.25 * level, prepend=False, append=False)).reshape(-1, 2)
     running = np.append(0, power(known).sum(0).cumsum(0).numpy())
     energies = running[edges[:, 1]] - running[edges[:, 0]]
     loaded = frame.tx * frame.active.sum() / waveform.fft_size  # the power of a symbol that is all payload
-    if energies.max(initial=0) < loaded * waveform.fft_size / 4:
+    if energies.max(initial=0) < level * loaded * waveform.fft_size / 4:
         return None
     first, stop = edges[(energies > 0.99 * energies.max()).argmax()]
     # Faint ramps add noise and no correlation.

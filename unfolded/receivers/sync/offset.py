@@ -11,6 +11,7 @@ from unfolded.layers.tracking import PhaseTracking
 from unfolded.link import Frame
 from unfolded.link.propagation import shift_frequency
 from unfolded.receivers.stack import Receiver
+from unfolded.receivers.sync.jumps import PhaseJumps, can_follow_jumps
 from unfolded.receivers.sync.offset_search import Offset, OffsetSearch
 from unfolded.receivers.sync.prefix import has_useful_prefix, mend_late_cut
 from unfolded.tensors import phasor, power, tiny
@@ -35,6 +36,7 @@ def track_offset(receiver: Receiver) -> None:
 class Acquisition(nn.Module):
     """Find and remove an offset of up to half a subcarrier spacing, and the drift of the phase, with no decisions.
 
+    Where each OFDM symbol has pilots, a phase that jumps between the symbols of the samples is removed too.
     Given only a grid it reaches about a tenth of a spacing, and leaves the interference that the offset caused.
     No gradient passes through the estimate.
     """
@@ -42,6 +44,7 @@ class Acquisition(nn.Module):
     def __init__(self, frame: Frame) -> None:
         super().__init__()
         self.search = OffsetSearch(frame)
+        self.jumps = PhaseJumps(frame) if can_follow_jumps(frame) else None
 
     def forward(self, state: State) -> State:
         frame, samples = state.frame, state.samples
@@ -52,6 +55,9 @@ class Acquisition(nn.Module):
                 samples = samples - mean
             if has_useful_prefix(frame):
                 samples = mend_late_cut(frame, samples)
+            if self.jumps is not None:
+                samples, jumps = self.jumps(samples)
+                state = state.replace(jumps=jumps)
         cfo, phase = self.refine(self.search(state.replace(samples=samples)))
         state = state.replace(cfo=torch.zeros_like(cfo), phase=torch.zeros_like(phase))
         if samples is None:
@@ -59,7 +65,10 @@ class Acquisition(nn.Module):
 
         samples = shift_frequency(samples, -cfo, frame.waveform)
         if mean is not None:
-            samples = _correct_dc(frame, samples, mean, cfo)
+            corrected = _correct_dc(frame, samples, mean, cfo)
+            # The jumps have scattered what DC was left, so those frames keep the plain mean.
+            steady = None if state.jumps is None else ~state.jumps.any(1)[:, None, None]
+            samples = corrected if steady is None else torch.where(steady, corrected, samples)
         state = state.replace(samples=samples, grid=frame.waveform.demodulate(samples, frame.symbols), cfo=cfo)
         return self.search.carrier.remove(state, torch.zeros_like(cfo), phase)
 

@@ -1,0 +1,255 @@
+"""`decode`: open, convert, cut, decode, judge and report."""
+
+import copy
+import os
+import tempfile
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from unfolded.decoding.causes import FRAMES, Doubted, likely_cause
+from unfolded.decoding.cutting import Cut, Cutter, levelled
+from unfolded.decoding.results import Decoded, Preview
+from unfolded.decoding.sources import Input, companions_of, open_source
+from unfolded.decoding.truth import Truth, count_errors, read_truth
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_switch
+from unfolded.evaluation import quality
+from unfolded.evaluation.report import Table
+from unfolded.io.recordings import Recording
+from unfolded.io.recordings.companions import read_sequence
+from unfolded.io.recordings.conversion import Conversion
+from unfolded.io.recordings.opening import PathLike
+from unfolded.io.spool import Spool
+from unfolded.io.weights import pretrained
+from unfolded.layers import ChannelPrior, Remodulation
+from unfolded.link import Frame
+from unfolded.link.channels import LEAD
+from unfolded.link.frame import check_frame
+from unfolded.receivers import Bound, Estimate, Receiver, make_receiver
+from unfolded.receivers.presets import BOUNDS, LEARNED
+from unfolded.receivers.sync import track_offset
+from unfolded.receivers.verdict import Verdict
+from unfolded.tensors import DEVICE_CHUNK
+from unfolded.waveforms import GFDM, OFDM
+
+CPU_BATCH = 2**20  # complex values that are read and decoded at once
+INSPECTED_FRAMES = 256
+
+
+def decode(
+    source: Input | Recording,
+    frame: Frame,
+    receiver: str | nn.Module = "informed",
+    *,
+    sync: bool = False,
+    sequence: Any = None,
+    max_cfo: float | None = None,
+    period: float | None = None,
+    start: float | None = None,
+    track_cfo: bool = False,
+    swap_iq: bool = False,
+    resample: bool = False,
+    input_rate: float | None = None,
+    offset_hz: float = 0.0,
+    centre_hz: float | None = None,
+    truth: Any = None,
+    device: str | torch.device = "cpu",
+    precision: torch.dtype = torch.float32,
+    batch_values: int | None = None,
+    scratch: PathLike | None = None,
+    progress: bool = False,
+    title: str | None = None,
+    **reading: Any,
+) -> Decoded:
+    """Decode the frames of a recording. It is streamed and the results wait on disk, so memory stays flat.
+
+    Args:
+        source: a file, one file for each antenna, an array such as [batch, rx, time], or an open `Recording`.
+        receiver: a name, which for a learned receiver loads its shipped weights; or a receiver, which is not changed.
+        sync, sequence, max_cfo: search as `find_frames` does, and set `track_cfo`. `sequence` may be a file.
+        period, start: in place of `sync`, a frame begins every `period` samples of the recording, from `start` on.
+        swap_iq: exchange I and Q.
+        resample, input_rate: convert to the waveform's rate, from the one that the file states or from this one in Hz.
+        offset_hz, centre_hz: how far the signal is above the recording's centre; or its frequency, for SigMF.
+        truth: the bits that were sent, or a file with them, for the table's BER. By default those beside the input.
+        batch_values: about how many samples are decoded at once.
+        scratch: the folder where the results wait; by default the system's for temporary files.
+        title: of the picture.
+        reading: `rx`, `datatype`, `variable`, `time_axis` and `iq_axis`, for `open_recording`.
+
+    >>> import unfolded as uf
+    >>> frame = uf.Frame(uf.OFDM())
+    >>> air = np.pad(uf.Simulator(frame, cfo=1.3)(frames=1, snr_db=20).samples[0].numpy(), ((0, 0), (500, 300)))
+    >>> result = decode(air, frame, sync=True)
+    >>> result.position, result.cfo.round(2), result.trusted
+    (array([500]), array([1.3]), array([ True]))
+    """
+    check_frame("decode", frame)
+    check_switch("track_cfo", track_cfo)
+    for key in reading.keys() - {"rx", "datatype", "variable", "time_axis", "iq_axis"}:
+        raise UnfoldedError(f"decode has no argument {key!r}: help(unfolded.decode) lists them")
+    device = torch.device(device)
+    if batch_values is None:
+        batch_values = CPU_BATCH if device.type == "cpu" else DEVICE_CHUNK
+    check_count("batch_values", batch_values)
+    module = _prepared(receiver, frame, bool(track_cfo or sync)).to(device, precision).eval()
+
+    with ExitStack() as files, ExitStack() as unfinished:
+        if not isinstance(source, Recording):
+            source = files.enter_context(
+                open_source(source, frame, resample=resample, input_rate=input_rate, **reading)
+            )
+        frame.check_antennas(source.rx)
+        rate = frame.waveform.sample_rate
+        if resample and input_rate is None and source.sample_rate is None:
+            raise UnfoldedError("the input does not state its sample rate: give input_rate in place of resample")
+        own_rate = input_rate or (source.sample_rate if resample else None) or rate
+        streams = Conversion(own_rate, rate, swap_iq, offset_hz, centre_hz).streams(source)
+        if sync and isinstance(sequence, str | os.PathLike):
+            sequence = read_sequence(Path(sequence).expanduser(), source.hints.datatype if source.hints else None)
+        # Taps need room before the first path. To one tap with no prefix, that room is only interference.
+        fits_taps = any(isinstance(part, ChannelPrior | Remodulation) for part in module.modules())
+        cutter = Cutter(sync, sequence, max_cfo, period, start, LEAD if fits_taps or frame.waveform.prefix else 0)
+        cutter.check(frame, streams)
+        aligned = source.batch * sum(stream.length >= frame.length for stream in streams) if cutter.aligned else None
+        sent = read_truth(truth, companions_of(source), frame, source.batch, aligned)
+
+        folder = Path(tempfile.gettempdir() if scratch is None else scratch).expanduser()
+        results = unfinished.enter_context(Spool(folder, _empty_results(frame, source, precision)))
+        total = source.batch * sum(stream.length for stream in streams)
+        with tqdm(total=total, unit="sample", unit_scale=True, leave=False, disable=not progress, delay=1) as bar:
+            cuts = cutter.cuts(frame, streams, batch_values, bar.update)
+            preview, doubted = _decode_all(module, cuts, results, device, precision)
+
+        tracked = sync or (preview is not None and preview.estimate.cfo is not None)
+        reach = frame.length / float(streams[0].conversion.ratio) / 2
+        table, cause = _tabulate(frame, results, sent, source.batch, cutter.aligned, tracked, reach), None
+        if preview is None or doubted is not None:
+            rare = 2 * table["trusted"].sum() >= max(results.rows, 1)
+            cause = likely_cause(frame, streams, cutter, doubted, tracked, rare)
+        _warn(frame, source, results, preview, cause, total)
+        unfinished.pop_all()
+    name = source.paths[0].name if source.paths else "samples"
+    link = f"{frame.waveform.describe()['name'].upper()}, {frame.constellation.name.upper()}"
+    named = f", {receiver}" if isinstance(receiver, str) else ""
+    return Decoded(frame, streams, results, table, cause, preview, title or f"{name}: {link}{named}")
+
+
+def _prepared(receiver: str | nn.Module, frame: Frame, track_cfo: bool) -> nn.Module:
+    if isinstance(receiver, Bound) or (isinstance(receiver, str) and receiver in BOUNDS):
+        name = receiver if isinstance(receiver, str) else type(receiver).__name__.lower()
+        raise UnfoldedError(f"{name} needs the true channel, so only evaluate runs it: use receiver=informed")
+    if not isinstance(receiver, nn.Module):
+        return (pretrained if receiver in LEARNED else make_receiver)(receiver, frame, track_cfo=track_cfo)
+    receiver = copy.deepcopy(receiver)
+    if isinstance(receiver, Receiver):
+        own = receiver.frame
+        if (own.length, own.bits) != (frame.length, frame.bits) or not np.array_equal(own.pilots, frame.pilots):
+            raise UnfoldedError("the receiver was built for another frame: pass receiver.frame as the frame")
+        if track_cfo and isinstance(receiver.acquisition, nn.Identity):
+            track_offset(receiver)
+    return receiver
+
+
+def _empty_results(frame: Frame, recording: Recording, precision: torch.dtype) -> dict[str, np.ndarray]:
+    real = torch.empty(0, dtype=precision).numpy().dtype
+    symbol = real if frame.waveform.real else np.result_type(real, np.complex64)
+    return {
+        "symbols": np.empty((0, frame.tx, frame.subcarriers, frame.symbols), symbol),
+        # In the units of the recording, which single precision may not reach
+        "channel": np.empty((0, recording.rx, frame.tx, frame.subcarriers), np.result_type(real, recording.dtype)),
+        "bits": np.empty((0, frame.bits), np.uint8),
+        "llr": np.empty((0, frame.bits), real),
+        **{name: np.empty(0, np.int64) for name in ("row", "position")},
+        **{name: np.empty(0, np.float64) for name in ("cfo", "snr_db", "evm")},
+        "trusted": np.empty(0, bool),
+    }
+
+
+@torch.no_grad()
+def _decode_all(
+    receiver: nn.Module, cuts: Iterable[Cut], results: Spool, device: torch.device, precision: torch.dtype
+) -> tuple[Preview | None, Doubted | None]:
+    preview = doubted = None
+    for cut in cuts:
+        scaled, levels = levelled(cut.samples)
+        samples = torch.from_numpy(scaled).to(device, precision.to_complex())
+        estimate: Estimate = receiver(samples)
+        tensors: dict[str, Tensor] = {
+            name: getattr(estimate, name) for name in ("symbols", "channel", "bits", "llr", "trusted")
+        }
+        tensors |= {"snr_db": quality.snr_db(estimate), "evm": quality.evm(estimate)}
+        arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+        arrays["channel"] = arrays["channel"] * levels[:, None, None, None]
+        cfo = cut.cfo if estimate.cfo is None else cut.cfo + estimate.cfo.numpy(force=True)
+        results.append(arrays | {"row": cut.row, "position": cut.position, "cfo": cfo})
+        preview = preview or Preview(samples, levels, estimate, receiver)
+        if doubted is None and len(rows := np.flatnonzero(~arrays["trusted"])[:FRAMES]):
+            verdict = Verdict(*(values[rows] for values in vars(estimate.verdict).values()))
+            doubted = Doubted(
+                scaled[rows], int(cut.position[rows[0]]), int(cut.row[rows[0]]), verdict, _one_tap(estimate)
+            )
+    return preview, doubted
+
+
+def _one_tap(estimate: Estimate) -> bool:
+    return estimate.exceeds_span is None and estimate.moving_channel is None
+
+
+def _tabulate(
+    frame: Frame, results: Spool, truth: Truth | None, rows: int, aligned: bool, tracked: bool, reach: float
+) -> Table:
+    """The report's columns, for a recording with `rows` rows."""
+    table = {"frame": np.arange(results.rows)}
+    names = ["row"] * (rows > 1 and not aligned) + ["position", "cfo", "snr_db", "evm"]
+    table |= {name: results.read(name) for name in names}
+    if not tracked:
+        table["cfo"] = np.full(results.rows, np.nan)
+    errors = None if truth is None or not results.rows else count_errors(truth, results, rows, reach)
+    if errors is not None:
+        table |= {"bit_errors": errors, "ber": errors / frame.bits}
+    return table | {"trusted": results.read("trusted")}
+
+
+def _warn(
+    frame: Frame, recording: Recording, results: Spool, preview: Preview | None, cause: str | None, total: int
+) -> None:
+    trusted, lines = results.read("trusted"), []
+    if breaks := len(recording.captures) - 1:
+        lines.append(f"the recording lost samples or was retuned at {breaks} place(s): a frame across one is left out")
+    if preview is None:
+        advice = cause or "check waveform, the frame's keys, rx and datatype"
+        lines.append(f"no frame was found in {total} samples: {advice}")
+    else:
+        if not trusted.all():
+            lines.append(f"{(~trusted).sum()} of {len(trusted)} frame(s) are not trusted: {cause}")
+        if _one_tap(preview.estimate):  # the other models need no prefix
+            lines += _short_prefix(frame, results)
+    for line in lines:
+        warnings.warn(line, UnfoldedWarning, stacklevel=3)
+
+
+def _short_prefix(frame: Frame, results: Spool) -> list[str]:
+    # Without pilots each subcarrier has a phase of its own, which looks like echoes.
+    if not isinstance(frame.waveform, OFDM | GFDM) or not frame.pilots.any():
+        return []
+    channel, snr_db, trusted = (results.read(name, 0, INSPECTED_FRAMES) for name in ("channel", "snr_db", "trusted"))
+    rows = trusted if trusted.any() else slice(None)  # wrong rotations look like echoes too
+    echo = quality.echo_past_prefix(frame, channel[rows], snr_db[rows])
+    if echo is None:
+        return []
+    delay, share = echo
+    if delay < 0:
+        cause = f"the signal seems to come {-delay} sample(s) before the frame's start, or after its prefix"
+        fix = "cut the recording earlier, or set sync=true"
+    else:
+        cause = f"the channel seems longer than the prefix of {frame.waveform.prefix} samples"
+        fix = "if the frames are cut in the right place, receiver=unfolded_adaptive cancels the interference"
+    return [f"{cause} (a path of {share:.0f} dB at delay {delay}): {fix}"]
