@@ -18,7 +18,7 @@ from unfolded.layers import (
     Remodulation,
     TapFit,
 )
-from unfolded.layers.adaptive import Admission, DecisionFit, PilotFit, Reliability, TapEstimator
+from unfolded.layers.adaptive import Admission, Correction, DecisionFit, PilotFit, Reliability, TapEstimator
 from unfolded.layers.cancellation import cancellation_for, finest_cancellation
 from unfolded.layers.parameters import correction
 from unfolded.link import Frame
@@ -180,19 +180,19 @@ class _AdaptiveParts(_Parts):
             raise UnfoldedError(
                 f"this receiver needs pilots that separate {frame.tx} antenna(s): add some, or use blind or krf"
             )
-        self.estimator, self.reliability = TapEstimator(frame, resolved), Reliability(learnable)
+        self.estimator, self.correction = TapEstimator(frame, resolved), Correction(learnable)
 
     def initialiser(self) -> nn.Module:
         return PilotFit(self.estimator)
 
     def symbol_update(self, soft: bool = False) -> nn.Module:
-        return finest_cancellation(self.frame)(check=self.reliability)
+        return finest_cancellation(self.frame)(check=Reliability(self.correction, teaches=soft))
 
     def projection(self) -> nn.Module:
         return Projection(softness=1.0)
 
     def reconstruction(self) -> nn.Module:
-        return Remodulation()
+        return nn.Sequential(Remodulation(), Admission(self.frame))
 
     def channel_update(self) -> nn.Module:
-        return nn.Sequential(Admission(self.frame, self.learnable), DecisionFit(self.estimator))
+        return DecisionFit(self.estimator)

@@ -3,7 +3,8 @@
 from unfolded.layers.adaptive.admission import Admission
 from unfolded.layers.adaptive.estimator import TapEstimator
 from unfolded.layers.adaptive.fit import DecisionFit, PilotFit
+from unfolded.layers.adaptive.network import Correction
 from unfolded.layers.adaptive.reliability import Reliability
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 
-__all__ = ["AdaptiveTaps", "Admission", "DecisionFit", "PilotFit", "Reliability", "TapEstimator"]
+__all__ = ["AdaptiveTaps", "Admission", "Correction", "DecisionFit", "PilotFit", "Reliability", "TapEstimator"]

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.layers.adaptive.network import Correction
 from unfolded.layers.adaptive.slope import slope_of
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.bins import local_mean
@@ -16,7 +15,7 @@ from unfolded.link import Frame
 from unfolded.tensors import constant, power, tiny
 
 RISK = 0.02  # the channel's error over the squared distance that decisions can be pulled back from
-MARGIN = 3.0
+MARGIN = 3.0  # over the risk of the points in use
 STEEPNESS = 4.0
 NOISE_ROOM = 3.0  # noise smooths the likelihood, and so widens that distance
 OWN_FADE = 0.3  # how far a point's own gain counts, against the band's
@@ -38,31 +37,30 @@ class Admission(nn.Module):
     Decisions on a wrong channel confirm it, so a frame that is decided all at once is lost if it moves.
     """
 
-    def __init__(self, frame: Frame, learnable: bool = False) -> None:
+    def __init__(self, frame: Frame) -> None:
         super().__init__()
-        self.correction = Correction(learnable)
         sounded, symbols = np.flatnonzero(frame.pilots.any((0, 1))), np.arange(frame.symbols)
         after = np.searchsorted(sounded, symbols).clip(0, len(sounded) - 1)
         self.distances = np.minimum(np.abs(sounded[after] - symbols), np.abs(sounded[(after - 1).clip(0)] - symbols))
 
+    @torch.no_grad()
     def forward(self, state: State) -> State:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
         payload = frame.payload_weight(like=state.noise)
-        risk = (self._risk(state, model) * self.correction(state)).amax(1, keepdim=True).log()
-        risk = risk + self._barrier(risk.detach(), model.admitted.detach(), payload)
+        risk = self._risk(state, model).amax(1, keepdim=True).log()
+        risk = risk + self._barrier(risk, model.admitted, payload)
 
         # A frame that starts in a fade has no safe step, and must take the safest.
         symbol = int(frame.active.sum()) * (2 if frame.waveform.real else 1)
-        wanted = (GROWTH * (model.admitted.detach() * payload).sum((1, 2, 3)) + symbol).nan_to_num().long()
-        ranked = (risk.detach() + 1e3 * (1 - payload)).flatten(1).sort().values
+        wanted = (GROWTH * (model.admitted * payload).sum((1, 2, 3)) + symbol).nan_to_num().long()
+        ranked = (risk + 1e3 * (1 - payload)).flatten(1).sort().values
         least = ranked.gather(1, wanted.clamp(0, int(0.97 * frame.payload_mask.sum()))[:, None])
         # Waiting gains nothing for points that are hardly riskier than those in use, as on a still channel.
-        usual = (risk.detach() * model.admitted).sum((2, 3)) / model.admitted.sum((2, 3))
-        limit = torch.maximum(least, usual.detach() + math.log(MARGIN)).clamp_min(math.log(RISK))
+        usual = (risk * model.admitted).sum((2, 3)) / model.admitted.sum((2, 3))
+        limit = torch.maximum(least, usual + math.log(MARGIN)).clamp_min(math.log(RISK))
         share = torch.sigmoid(STEEPNESS * (limit[..., None, None] - risk))
         return state.replace(model=replace(model, admitted=share * payload + usable_pilots(state)))
 
-    @torch.no_grad()
     def _risk(self, state: State, model: AdaptiveTaps) -> Tensor:
         frame, gain = state.frame, power(model.gain).sum(1)
         active = frame.active_weight(like=gain)[:, None]
@@ -74,7 +72,7 @@ class Admission(nn.Module):
         room = torch.minimum(room + NOISE_ROOM * state.noise[:, None, None, None], gain)
         if state.prior is not None:  # what the decoder knows cannot be pulled to a wrong symbol
             room = room / local_mean(slope_of(frame.constellation).overlap(state.prior), 1, 1).clamp_min(LEAST_OVERLAP)
-        return (model.uncertainty() * model.surprise.clamp_min(0.5) + tiny(gain)) / (room + tiny(gain))
+        return (model.uncertainty() * model.surprise + tiny(gain)) / (room + tiny(gain))
 
     def _barrier(self, risk: Tensor, admitted: Tensor, payload: Tensor) -> Tensor:
         """What makes a symbol as risky as any that lies between it and the pilots and is not yet admitted."""

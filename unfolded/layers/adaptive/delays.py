@@ -20,7 +20,7 @@ ALIAS = 1e-3  # the prior of delays that the pilots cannot tell from earlier one
 SHARPENING = 3.0  # speeds the contest between atoms that explain the same path
 LEAST_SHARE = 0.02  # an atom that explains less than this many noise variances is dropped
 SPREAD = 1e-3  # of an atom's power, lent to its neighbours so that a path can move
-EDGE = 2.2  # the signal-to-noise ratio at which the taps are taken to end
+EDGE = 2.0  # the signal-to-noise ratio at which the taps are taken to end
 
 
 class DelayPrior:
@@ -120,7 +120,7 @@ class DelayPrior:
     def _threshold(self, looks: Tensor) -> Tensor:
         """What the mean of so many noise powers passes at about one delay in three frames."""
         rarity = math.log(3 * self.span) / looks
-        return 1 + (2 * rarity).sqrt() + rarity / 4
+        return 1 + (2 * rarity).sqrt() + rarity / 3
 
     def _periodogram(self, values: Tensor) -> Tensor:
         """[batch, rx, tx, term, tap] to the power [batch, tx, delay] at each fractional delay."""

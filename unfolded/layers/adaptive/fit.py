@@ -23,10 +23,12 @@ from unfolded.tensors import constant, power, tiny
 
 PILOT_ROUNDS = 3
 ROUNDS = 2
-FIRST_NOISE = 0.1
+FIRST_NOISE = 0.6  # of the frame's power: too low a guess would let the first fit take noise for paths
 SAMPLE_MISFIT = 1.3
 OUTLIER = 2.0  # times the disturbance that is expected
 MOST_SLOPE = 0.95  # even a guess is given a little weight, which keeps the steps finite
+SELECTION = 2.0  # a fit that chose its own paths takes about twice their number of dimensions
+DAMPING = 0.15  # of the decisions' variance, added to the curvature: all of it would be EM, which crawls
 LEAST_LEFT = 0.3  # of the residual's dimensions, however many the fit takes
 
 
@@ -57,7 +59,7 @@ class _Fit(nn.Module):
         """Take the noise from what the fit left. `share` is that of the noise in each point's disturbance."""
         weight = (fitted.model.admitted * share).detach()
         total = (weight * dimensions).sum((1, 2, 3)) + tiny(weight)
-        taken = fitted.freedom * (state.grid.shape[1] * self.redundancy)
+        taken = SELECTION * fitted.freedom * (state.grid.shape[1] * self.redundancy)
         energy = (power(left).sum(1, keepdim=True) * weight * share).sum((1, 2, 3))
         noise = energy / torch.maximum(total - taken, LEAST_LEFT * total) / self.waveform.noise_gain
         times, model = self.estimator.doppler.times, fitted.model
@@ -84,7 +86,7 @@ class PilotFit(_Fit):
         state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
         state = state.with_noise(torch.full_like(state.noise, FIRST_NOISE))
         interference = self.interference(unknown)
-        state = state.replace(model=self._blank(state, pilots / (FIRST_NOISE + interference)))
+        state = state.replace(model=self._blank(state, pilots / (FIRST_NOISE / 6 + interference)))
         for _ in range(PILOT_ROUNDS):
             model = state.model_of(AdaptiveTaps)
             strength = (power(model.gain).mean(1) + model.variance).sum(1, keepdim=True)
@@ -166,7 +168,8 @@ class DecisionFit(_Fit):
         absorbed = multiply(inverse, channel.transpose(1, 2).conj()) * following[:, None]
         # Decisions correlate with the noise that they were made on, by their variance. Between streams it cancels.
         bias = (variance + interference) * weight / (diagonal(inverse) * diagonal(gram)).clamp_min(1)
-        matched, stiffness = (virtual.conj() * weight)[:, None], bias * (1 - slope)
+        matched, noise = (virtual.conj() * weight)[:, None], state.noise[:, None, None, None]
+        stiffness = bias * (1 - slope) * (DAMPING * noise + error) / (noise + error)
 
         def unexplained(change: Tensor) -> Tensor:
             received = mix(change, virtual)
@@ -188,7 +191,7 @@ class DecisionFit(_Fit):
             delay_gains=gains.detach(),
         )
         fitted = self.estimator(state, likelihood, ROUNDS)
-        share = state.noise[:, None, None, None] * self.waveform.noise_gain / (disturbance + error.sum(1, keepdim=True))
+        share = noise * self.waveform.noise_gain / (disturbance + error.sum(1, keepdim=True))
         dimensions = rx - slope.sum(1, keepdim=True) / MOST_SLOPE
         state = self.finish(state, fitted, residual - unexplained(fitted.change), dimensions, share)
         return state.replace(model=replace(fitted.model, motion=_motion(state, fitted)))

@@ -1,13 +1,17 @@
 """The learned part of the adaptive steps."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from unfolded.layers.adaptive.taps import AdaptiveTaps
+from unfolded.layers.algebra import channel_gram, invert, loaded
 from unfolded.layers.state import State
+from unfolded.link.propagation import mix
 from unfolded.tensors import power, tiny
 
-FEATURES, WIDTH = 8, 16
+FEATURES, WIDTH = 10, 24
 REACH = 3.0  # nats: a correction is a factor of at most 20 either way
 
 
@@ -44,7 +48,15 @@ def _features(state: State) -> Tensor:
     variance, gain = ((values * share).sum(-2, keepdim=True) for values in (model.variance, power(model.gain).sum(1)))
     noise, gain = state.noise[:, None, None, None], gain + tiny(gain)
     duration = frame.waveform.length(2 * frame.symbols) - frame.length
+    # What lies across the signal, in the spare antenna dimensions, shows the channel's error whatever was decided.
+    matched, spare = mix(model.gain.transpose(1, 2).conj(), state.grid), state.grid.shape[1] - frame.tx
+    along = (matched.conj() * mix(invert(loaded(channel_gram(model.gain))), matched)).real.sum(1, keepdim=True)
+    across = ((power(state.grid).sum(1, keepdim=True) - along) * share).sum(-2, keepdim=True)
+    expected = noise * frame.waveform.noise_gain + variance.sum(1, keepdim=True)
+    coordinates = frame.constellation.to_axes(state.equalized) / frame.constellation.step
+    lock = -(math.pi * coordinates).cos().mean(-1) * frame.payload_weight(like=share)  # 1 on the odd levels
     ratios = [
+        across / (spare * expected) if spare else torch.ones_like(noise),
         variance / gain,
         variance / noise,
         model.surprise,
@@ -54,4 +66,5 @@ def _features(state: State) -> Tensor:
         model.doppler[..., None, None] * (50 * duration / frame.symbols / frame.waveform.fft_size),
     ]
     logs = [ratio.clamp(1e-3, 1e3).log() / 3 for ratio in ratios]
-    return torch.cat(torch.broadcast_tensors(*logs, (model.admitted * share).sum(-2, keepdim=True)), 2)
+    means = [(values * share).sum(-2, keepdim=True) for values in (model.admitted, lock)]
+    return torch.cat(torch.broadcast_tensors(*logs, *means), 2)

@@ -15,6 +15,7 @@ from unfolded.tensors import power
 
 SCORING_STEPS = 2
 PRIOR_POINTS = 2.0  # how many sure points the model's own word is worth
+LEAST_SCALE = 0.4  # decisions that are all wrong alike can look right
 LOOKED_AT = 64  # subcarriers
 
 
@@ -23,11 +24,15 @@ class Reliability(nn.Module):
 
     The model's variance is a mean over channels. One symbol's error is a single draw, shared by its subcarriers, and
     may be far above or below it.
+
+    Args:
+        teaches: let gradients reach the correction. Only the readout does: the loss on its LLRs asks for an honest
+            variance, where one through the fit would reward any decision that is admitted sooner.
     """
 
-    def __init__(self, learnable: bool = False) -> None:
+    def __init__(self, correction: Correction, teaches: bool = False) -> None:
         super().__init__()
-        self.correction = Correction(learnable)
+        self.correction, self.teaches = correction, teaches
 
     def forward(self, state: State) -> State:
         frame, model, variance = state.frame, state.model_of(AdaptiveTaps), floored(state.equalized_variance)
@@ -35,7 +40,8 @@ class Reliability(nn.Module):
         of_channel = variance * uncertainty / (uncertainty + state.noise[:, None, None, None])
         of_noise = floored(variance - of_channel)
         surprise = _likeliest_scale(frame, state.equalized, of_noise, of_channel, state.prior)
-        surprise = surprise * self.correction(state.replace(model=replace(model, surprise=surprise)))
+        with torch.set_grad_enabled(self.teaches and torch.is_grad_enabled()):
+            surprise = surprise * self.correction(state.replace(model=replace(model, surprise=surprise)))
         variance = of_noise + surprise * of_channel
         variance = variance * _excess_scatter(frame, state.equalized, variance)
         return state.replace(model=replace(model, surprise=surprise), equalized_variance=variance)
@@ -76,7 +82,7 @@ def _likeliest_scale(
             for values in (share * misfit, (share * (1 - slope(variance, prior))).square())
         )
         scale = scale * (1 + score / (information + PRIOR_POINTS)).clamp(0.25, 6)
-    return scale.clamp_min(0.1)
+    return scale.clamp_min(LEAST_SCALE)
 
 
 def _squared_error(frame: Frame, equalized: Tensor, symbols: Tensor) -> Tensor:
