@@ -5,6 +5,7 @@ defaults:
   - _self_
   - waveform: fbmc
   - receiver: informed
+  - code: null
   - standard: null
 
 verb: decode

@@ -8,6 +8,7 @@ defaults:
   - waveform: fbmc
   - channel: peda
   - receiver: null
+  - code: null
   - standard: null
   - experiment: null
 
@@ -18,8 +19,10 @@ speeds_kmh: null  # several on one plot, as [0,30,120,300]
 rx: 2
 cfo: 0.0
 snr_db: [0, 5, 10, 15, 20, 25, 30]
+ebno_db: null  # in place of snr_db
 frames: 1000
 errors: null  # stop a point once every receiver has this many bit errors
+block_errors: null  # the same for lost codewords
 seed: 0
 calibration: false
 compiled: auto

@@ -10,3 +10,7 @@ frame:
   guards: [0, 0]
   empty_dc: false
   file: null
+code:  # none, unless code=ldpc fills these in
+  name: null
+  rate: null
+  iterations: null

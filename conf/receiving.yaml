@@ -7,5 +7,6 @@ receiver:
   span: null
   tied: null
   soft: null
+  turbo: null  # rounds with the decoder of code=ldpc in the loop
 track_cfo: false
 weights: null

@@ -8,6 +8,7 @@ defaults:
   - waveform: fbmc
   - channel: peda
   - receiver: unfolded
+  - code: null
   - standard: null
 
 verb: train

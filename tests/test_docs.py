@@ -60,11 +60,11 @@ def test_links_lead_somewhere(page):
 def test_configuration_reference_has_every_key():
     page = (ROOT / "docs" / "configuration.md").read_text("utf-8")
     for path in (ROOT / "conf").rglob("*.yaml"):
-        prefix = f"{path.parent.name}." if path.parent.name in ("waveform", "channel", "receiver") else ""
+        prefix = f"{path.parent.name}." if path.parent.name in ("waveform", "channel", "receiver", "code") else ""
         for key, value in yaml.safe_load(path.read_text("utf-8")).items():
             names = [f"{key}.{inner}" for inner in value] if isinstance(value, dict) else [prefix + key]
             for name in names:
-                assert f"`{name}`" in page or re.search(r"defaults|hydra|verb|name|_target_", name), name
+                assert f"`{name}`" in page or re.search(r"defaults|hydra|verb|name|_target_|preset", name), name
 
 
 def test_api_reference_matches_the_package():

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.io.weights import load_weights, pretrained, save_weights
-from unfolded.link import Frame, Neighbour, Radio, Simulator, User
+from unfolded.link import LDPC, Frame, Neighbour, Radio, Simulator, User
 from unfolded.receivers import ALS, Estimate, make_receiver
 from unfolded.waveforms import FBMC, FMT, GFDM, OFDM, FilterBank
 
@@ -18,6 +18,7 @@ __all__ = [
     "FBMC",
     "FMT",
     "GFDM",
+    "LDPC",
     "OFDM",
     "Estimate",
     "FilterBank",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from functools import partial
 from pathlib import Path
@@ -25,10 +26,11 @@ from unfolded.cli.job import (
     standard,
     typed_keys,
 )
-from unfolded.cli.link import build_frame, build_simulator, frame_bytes, link_files
-from unfolded.cli.receivers import build_receivers, span_for, tune, weight_files
+from unfolded.cli.link import build_frame, build_simulator, frame_bytes, level_key, link_files
+from unfolded.cli.receivers import build_receivers, span_for, tune, turbo_rounds, weight_files
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.evaluation import evaluate
+from unfolded.evaluation.monte_carlo import check_stopping
 from unfolded.evaluation.plots import QUANTITIES, plot
 from unfolded.io.results import CONDITIONS, STILL, read_results, save_figure, write_table
 from unfolded.io.weights import read_config
@@ -53,10 +55,11 @@ def run(hydra_config: DictConfig) -> None:
     config = resolved(hydra_config)
     device = choose_device(config["device"])
     machines = hardware(device, config["devices"], config["nodes"])
-    config["snr_db"] = _checked_points(config)
+    level = level_key(config)
+    config[level] = _checked_points(config, level)
     links = _build_links(config, device)
     config["checksums"] = checksums({"weights": weight_files(config)} | link_files(config))
-    out = claim_output(config, RESULTS, free=("snr_db", "speeds_kmh", "devices", "batch"))
+    out = claim_output(config, RESULTS, free=("snr_db", "ebno_db", "speeds_kmh", "devices", "batch"))
     table = out / "results.csv"
     finished = read_results(table) if config["resume"] and table.exists() else []
 
@@ -71,25 +74,27 @@ def run(hydra_config: DictConfig) -> None:
             fabric.launch(partial(_run_points, config=config, links=links, rows=finished, table=table, device=device))
     if not external_rank():
         rows = read_results(table)
-        print(_format(rows))
-        speeds, levels = (len(_values(rows, column)) for column in ("speed_kmh", "snr_db"))
-        x = "speed_kmh" if speeds >= max(levels, 2) else "snr_db"
+        level = "snr_db" if "nan" in _values(rows, level) else level  # rows of an earlier release have no Eb/N0
+        print(_format(rows, level))
+        speeds, levels = (len(_values(rows, column)) for column in ("speed_kmh", level))
+        x = "speed_kmh" if speeds >= max(levels, 2) else level
         for quantity in QUANTITIES:
-            save_figure(plot(rows, [quantity], _title(config, rows, x), x), out / quantity)
+            if quantity != "bler" or config["code"]["name"]:
+                save_figure(plot(rows, [quantity], _title(config, rows, x, level), x), out / quantity)
         print(f"wrote {table} and the plots beside it")
 
 
-def _checked_points(config: Config) -> list[float]:
+def _checked_points(config: Config, level: str) -> list[float]:
     for key, least in (("frames", 1), ("seed", 0)):
         check_count(key, config[key], least)
-    for key in ("errors", "batch"):
-        if config[key] is not None:
-            check_count(key, config[key])
-    points = as_list(config["snr_db"])
+    if config["batch"] is not None:
+        check_count("batch", config["batch"])
+    check_stopping(config["errors"], config["block_errors"], any(config["code"].values()))
+    points = as_list(config[level])
     if not points:
-        raise UnfoldedError("snr_db is empty: give a list such as [0,10,20]")
+        raise UnfoldedError(f"{level} is empty: give a list such as [0,10,20]")
     for point in points:
-        check_number("snr_db", point, -300, 300)
+        check_number(level, point, *((-300, 300) if level == "snr_db" else (-200, 200)))
     return list(dict.fromkeys(points))
 
 
@@ -137,9 +142,10 @@ def _build_links(config: Config, device: torch.device) -> Links:
         check_memory(
             max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"
         )
-        receivers = build_receivers(own, frame, names, max(map(span_for, simulators)))
-        frames = config["frames"] * len(config["snr_db"]) * len(simulators) // (config["devices"] * config["nodes"])
-        if config["errors"] is not None:
+        receivers = build_receivers(own, frame, names, max(map(span_for, simulators)), simulators[0].code)
+        frames = config["frames"] * len(config[level_key(config)]) * len(simulators)
+        frames //= config["devices"] * config["nodes"]
+        if config["errors"] or config["block_errors"]:
             frames = min(frames, SURE_FRAMES)
         for receiver in receivers.values():
             tune(receiver, config["compiled"], frames, simulators[0].rx, device)
@@ -155,20 +161,22 @@ def _run_points(
     if fabric is not None:
         ignore_lightning_warnings()
         device, rows = fabric.device, fabric.broadcast(rows)
-    done = {_point(row) for row in rows}
+    done, level = {_point(row) for row in rows}, level_key(config)
     points: list[tuple[Simulator, dict[str, Any]]] = [
-        (simulator, {"waveform": name, "snr_db": float(snr_db)} | _motion(simulator))
+        (simulator, {"waveform": name} | _levels(simulator, level, value) | _motion(simulator))
         for name, (simulators, _) in links.items()
         for simulator in simulators
-        for snr_db in config["snr_db"]
+        for value in config[level]
     ]
     points = [(simulator, point) for simulator, point in points if _point(point) not in done]
     frames, hidden = config["frames"], not (leader and config["progress"])
-    options = {key: config[key] for key in ("errors", "calibration", "batch")}
+    options = {key: config[key] for key in ("errors", "block_errors", "calibration", "batch")}
     with tqdm(total=len(points) * frames, unit="frame", leave=False, disable=hidden, mininterval=0.5) as bar:
         for simulator, point in points:
             name, snr_db = point["waveform"], point["snr_db"]
-            bar.set_description(f"{name} {snr_db:g} dB" + f" {point['speed_kmh']:g} km/h" * (point["speed_kmh"] > 0))
+            bar.set_description(
+                f"{name} {point[level]:g} dB" + f" {point['speed_kmh']:g} km/h" * (point["speed_kmh"] > 0)
+            )
             receivers = links[name][1]
             for module in (simulator, *receivers.values()):
                 module.to(device, simulator.anchor.dtype).eval()
@@ -184,10 +192,20 @@ def _run_points(
             }
             for receiver, score in scores.items():
                 names = {"waveform": name, "channel": config["channel"]["name"], "receiver": receiver}
-                rows.append(names | {"snr_db": snr_db} | score.columns() | link | point | simulator.conditions())
+                measured = {"snr_db": snr_db, "ebno_db": point["ebno_db"]} | score.columns() | {"bler": score.bler}
+                rows.append(names | measured | link | point | simulator.conditions())
+                if (code := simulator.code) is not None:
+                    rows[-1] |= {"code_rate": code.k / code.n, "turbo": turbo_rounds(receivers[receiver])}
             bar.update(frames - rows[-1]["frames"])
             if leader:
                 write_table(table, rows)
+
+
+def _levels(simulator: Simulator, level: str, value: float) -> dict[str, float]:
+    """Both measures of the noise, from one."""
+    if level == "ebno_db":
+        return {"snr_db": simulator.snr_db(value), "ebno_db": float(value)}
+    return {"snr_db": float(value), "ebno_db": value - simulator.snr_db(0)}
 
 
 def _motion(simulator: Simulator) -> dict[str, float]:
@@ -200,14 +218,14 @@ def _motion(simulator: Simulator) -> dict[str, float]:
 
 
 def _point(row: dict[str, Any]) -> tuple[str, float, str]:
-    return row["waveform"], row["snr_db"], str(row["speed_kmh"])  # as text, NaN equals itself
+    return row["waveform"], round(row["snr_db"], 9), str(row["speed_kmh"])  # as text, NaN equals itself
 
 
 def _values(rows: Rows, column: str) -> set[str]:
     return {str(row[column]) for row in rows}
 
 
-def _title(config: Config, rows: Rows, x: str) -> str:
+def _title(config: Config, rows: Rows, x: str, level: str) -> str:
     first = rows[0]
     waveform = [first["waveform"].upper()] if len({row["waveform"] for row in rows}) == 1 else []
     offset = [f"offset {config['cfo']}"] if config["cfo"] else []
@@ -218,8 +236,10 @@ def _title(config: Config, rows: Rows, x: str) -> str:
         link[0] += f" {config['channel']['delay_spread_ns']} ns"
     if config["rician_k_db"] is not None:
         details.append(f"K {config['rician_k_db']:g} dB")
-    if x != "snr_db" and len(_values(rows, "snr_db")) == 1:
-        details.append(f"{first['snr_db']:g} dB")
+    if x != level and len(_values(rows, level)) == 1:
+        details.append("Eb/N0 " * (level == "ebno_db") + f"{first[level]:g} dB")
+    if "code" in first:
+        details.append(first["code"] if len(_values(rows, "code")) == 1 else f"LDPC at rate {first['code_rate']:.2g}")
     if len(_values(rows, "speed_kmh")) > 1:
         details.append(f"{config['carrier_hz'] / 1e9:g} GHz")
     elif first["doppler_hz"]:
@@ -237,20 +257,23 @@ def _describe_motion(row: dict[str, Any]) -> str:
     return f"{speed * low / high:.4g} to {speed:.4g} km/h (Doppler up to {high:.4g} Hz)"
 
 
-def _format(rows: Rows) -> str:
+def _format(rows: Rows, level: str) -> str:
     width = max(8, *(len(row["receiver"]) for row in rows))
     moving = any(row["speed_kmh"] > 0 for row in rows)
-    point = "waveform  SNR dB  " + "  km/h  " * moving
+    heading = "SNR dB" if level == "snr_db" else "Eb/N0 dB"
+    point = f"waveform  {heading}  " + "  km/h  " * moving
     lines = [f"{point}{'receiver':<{width}}   frames  NMSE dB       BER  95% interval         iterations"]
-    users = [key for key in rows[-1] if key.startswith("user") and key.endswith("_ber")]
-    lines[0] += "".join(f"  {key.replace('_ber', ' BER'):>10}" for key in users)
+    coded, users = "code" in rows[-1], [key for key in rows[-1] if re.fullmatch(r"user\d+_bl?er", key)]
+    lines[0] += "      BLER  95% interval      " * coded
+    lines[0] += "".join(f"{user} {rate.upper()}".rjust(12) for user, rate in (key.split("_") for key in users))
     for row in rows:
         nmse = "" if math.isnan(row["nmse_db"]) else f"{row['nmse_db']:.2f}"
         speed = "<" * (row["doppler_low_hz"] < row["doppler_hz"]) + f"{row['speed_kmh']:.4g}"
-        point = f"{row['waveform']:<8}  {row['snr_db']:>6g}  " + f"{speed:>6}  " * moving
+        point = f"{row['waveform']:<8}  {row[level]:>{len(heading)}g}  " + f"{speed:>6}  " * moving
         lines.append(
             f"{point}{row['receiver']:<{width}}  {row['frames']:>7}  {nmse:>7}  "
             f"{row['ber']:.2e}  {row['ber_low']:.1e} to {row['ber_high']:.1e}  {row['iterations']:>11.1f}"
+            + (f"  {row['bler']:.2e}  {row['bler_low']:.1e} to {row['bler_high']:.1e}" if coded else "")
             + "".join(f"  {row[key]:>10.2e}" for key in users)
         )
-    return "\n".join(lines)
+    return "\n".join(map(str.rstrip, lines))

@@ -55,6 +55,11 @@ def typed_keys() -> set[str]:
     return {override.partition("=")[0].lstrip("+") for override in HydraConfig.get().overrides.task}
 
 
+def was_set(config: Config, key: str) -> bool:
+    """Whether a key was typed, or has another value than by default."""
+    return key in typed_keys() or config[key] != _defaults(config["verb"])[key]
+
+
 def group_option(group: str, name: str) -> Config:
     """One file of a config group, from the package or from the user's config folders."""
     options = GlobalHydra.instance().config_loader().get_group_options(group)

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import torch
 from hydra.utils import instantiate
 
-from unfolded.cli.job import Config, check_memory
+from unfolded.cli.job import Config, check_memory, was_set
 from unfolded.errors import UnfoldedError, check_name, check_number
 from unfolded.io.recordings import read_arrays
 from unfolded.io.recordings.companions import read_companions
-from unfolded.link import Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
+from unfolded.link import LDPC, Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
 from unfolded.link.frame import LAYOUT
 from unfolded.waveforms import Waveform
 
@@ -74,6 +74,26 @@ def build_channel(config: Config) -> Channel:
     return Fading(channel, **fading) if fading else channel
 
 
+def build_code(config: Config, frame: Frame) -> LDPC | None:
+    options = {key: value for key, value in config["code"].items() if value is not None}
+    if not options:
+        return None
+    if "name" not in options:
+        raise UnfoldedError(f"code.{next(iter(options))} needs a code: add code=ldpc")
+    check_name("code", options.pop("name"), ["ldpc"])
+    return LDPC(frame, **options)
+
+
+def level_key(config: Config) -> str:
+    """Which of `snr_db` and `ebno_db` sets the noise. The other becomes null, so that the saved config is true."""
+    if config["ebno_db"] is None:
+        return "snr_db"
+    if config["snr_db"] is not None and was_set(config, "snr_db"):
+        raise UnfoldedError("ebno_db takes the place of snr_db: set one of the two to null")
+    config["snr_db"] = None
+    return "ebno_db"
+
+
 def link_files(config: Config) -> dict[str, Any]:
     """The keys of the link that may name a file."""
     return {f"{group}.file": config[group].get("file") for group in ("frame", "channel")}
@@ -92,6 +112,7 @@ def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simul
     """The link of the config, on the CPU: whoever runs it moves it, as a worker has a device of its own."""
     check_name("precision", config["precision"], PRECISIONS)
     options: Config = {key: config[key] for key in MOTION} | {"radio": Radio(**config["radio"])}
+    options["code"] = build_code(config, frame)
     if config["users"] is not None:
         if not isinstance(config["users"], list):
             raise UnfoldedError("users must be a list, as users='[{cfo:0.05},{delay:3,power_db:-6}]'")

@@ -104,7 +104,7 @@ def _check_words(overrides: list[str], flags: list[str]) -> None:
         if flag.startswith("--") and flag.partition("=")[0][2:] not in HYDRA_FLAGS:
             raise UnfoldedError(f"unknown flag {flag}: keys are set as key=value, with no dashes")
     for key, _, value in (word.partition("=") for word in overrides):
-        if key in ("waveform", "channel", "receiver", "standard", "experiment") and value.startswith("["):
+        if key in ("waveform", "channel", "receiver", "code", "standard", "experiment") and value.startswith("["):
             plural = f"evaluate takes {key}s={value}, and " * (key in ("waveform", "receiver"))
             raise UnfoldedError(f"{key} takes one name: {plural}-m {key}={value.strip('[]')} sweeps")
 

@@ -11,20 +11,22 @@ from torch import nn
 from unfolded.cli.job import Config, as_list, group_option
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
 from unfolded.io.weights import MODEL_OF, load_weights, pretrained, read_config
-from unfolded.link import Frame, Simulator
+from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
-from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, PRESETS
+from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
 from unfolded.receivers.tuned import repays_compiling
 
 SHIPPED, UNTRAINED = "shipped", "untrained"
 LEAST_SPAN, LONGEST_SPAN = 24, 512  # the cost grows with the cube of the span
-SHARED_KEYS = ("iterations", "tolerance", "neighbourhood", "span", "tied", "soft")
+SHARED_KEYS = ("iterations", "tolerance", "neighbourhood", "span", "tied", "soft", "turbo")
 
 
-def build_receivers(config: Config, frame: Frame, names: list[str], span: int | None = None) -> dict[str, nn.Module]:
+def build_receivers(
+    config: Config, frame: Frame, names: list[str], span: int | None = None, code: LDPC | None = None
+) -> dict[str, nn.Module]:
     """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it.
 
-    `span` is for priors that get none from a key or from weights.
+    `span` is for priors that get none from a key or from weights, and `code` for receivers with a decoder in the loop.
     """
     untrained = config["weights"] == UNTRAINED
     files = {path: read_config(path) for path in weight_files(config)}
@@ -32,9 +34,10 @@ def build_receivers(config: Config, frame: Frame, names: list[str], span: int | 
     receivers = {}
     for name in names:
         preset, options = _specification(config, name, alone=len(names) == 1)
+        loop = {"decoder": code} if options.get("turbo") else {}
         if preset is None:
             path = _file_for(files, name, None)
-            receiver = instantiate(options, _partial_=True, _convert_="all")(frame)
+            receiver = instantiate(options, _partial_=True, _convert_="all")(frame, **loop)
             receivers[name] = receiver if path is None else load_weights(receiver, path)
         elif preset in LEARNED and not untrained:
             own_steps = sorted(key for key, value in options.items() if _is_step(value))
@@ -44,18 +47,24 @@ def build_receivers(config: Config, frame: Frame, names: list[str], span: int | 
                     f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors"
                 )
             depth = options.pop("iterations", None) if len(names) > 1 and preset != "unfolded_adaptive" else None
-            receivers[name] = _at_most(pretrained(preset, frame, path, **options), depth, name)
+            receivers[name] = _at_most(pretrained(preset, frame, path, **options, **loop), depth, name)
         else:
             path = _file_for(files, name, None)
             if options.get("model", MODEL_OF.get(preset)) in ("prior", "exact"):
                 options.setdefault("span", span if path is None else files[path]["options"].get("span"))
-            receiver = make_receiver(preset, frame, **options)
+            receiver = make_receiver(preset, frame, **options, **loop)
             receivers[name] = load_weights(receiver, path) if path and isinstance(receiver, Receiver) else receiver
         unused.discard(path)
+    if config["receiver"].get("turbo") and not any(map(turbo_rounds, receivers.values())):
+        raise UnfoldedError("receiver.turbo applies to none of the receivers: add unfolded_adaptive or genie")
     for path in unused:
         made_for = files[path].get("receiver_name", f"the {files[path]['options'].get('model')} model")
         raise UnfoldedError(f"{path} is for {made_for}, which is not among the receivers: add it, or drop the file")
     return receivers
+
+
+def turbo_rounds(receiver: nn.Module) -> int:
+    return getattr(getattr(receiver, "turbo", None), "rounds", 0)
 
 
 def span_for(simulator: Simulator) -> int:
@@ -98,15 +107,22 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
 
     preset = spec.pop("preset", name)
     check_name("receiver", preset, PRESETS)
+    if preset in (*BOUNDS, "lmmse"):  # the shared keys are for layers, and these have none to set
+        spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS or key == "turbo"}
+    if not alone and "turbo" in given and not _takes_decoder(preset, spec):
+        del spec["turbo"]
     if preset in BOUNDS:
-        return preset, {key: value for key, value in spec.items() if key not in SHARED_KEYS}
-    if preset == "lmmse":  # the shared keys are for layers, and it has none
-        spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS}
+        return preset, spec
     if preset in CLOSED_FORM:
         spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
     if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", "adaptive"):
         spec.pop("span", None)
     return preset, instantiate(spec, _convert_="all") | {"track_cfo": config["track_cfo"]}
+
+
+def _takes_decoder(preset: str, spec: dict[str, Any]) -> bool:
+    soft = preset in (*LEARNED, "genie") or spec.get("learnable") or spec.get("model", "one_tap") != "one_tap"
+    return preset not in LOOPLESS and bool(spec.get("soft", soft))
 
 
 def _is_step(value: Any) -> bool:

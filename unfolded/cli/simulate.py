@@ -5,7 +5,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from unfolded.cli.job import check_memory, choose_device, claim_output, resolved
-from unfolded.cli.link import build_frame, build_simulator
+from unfolded.cli.link import build_frame, build_simulator, level_key
 from unfolded.errors import check_count, check_name
 from unfolded.evaluation.monte_carlo import default_batch
 from unfolded.io.recordings import FORMATS, write_recording
@@ -24,9 +24,11 @@ def run(hydra_config: DictConfig) -> None:
     check_count("frames", frames)
     check_count("seed", config["seed"], 0)
     check_name("format", config["format"], FORMATS)
-    limits("snr_db", config["snr_db"], 300)
+    level = level_key(config)
+    ends = limits(level, config[level], 300)
     frame = build_frame(config)
     simulator = build_simulator(config, frame, device).to(device)
+    snr_db = config["snr_db"] if level == "snr_db" else [simulator.snr_db(end) for end in ends]
     size = _check_size(config["format"], frames, simulator)
     check_memory(6 * size, choose_device("cpu"), "lower frames")
     truth = [] if config["format"] in ("npz", "mat") else ["frames.truth.npz"]
@@ -34,9 +36,10 @@ def run(hydra_config: DictConfig) -> None:
 
     batch = default_batch(simulator)
     fields = [*FIELDS, *["channel_over_time"] * simulator.moves, *["doppler_hz"] * any(simulator.doppler_hz)]
+    fields += ["message"] * (simulator.code is not None)
     parts: dict[str, list[np.ndarray]] = {}
     for start in range(0, frames, batch):
-        sent = simulator(min(batch, frames - start), config["snr_db"], config["seed"], start=start)
+        sent = simulator(min(batch, frames - start), snr_db, config["seed"], start=start)
         for name, values in ({name: getattr(sent, name) for name in fields} | _drawn(simulator, sent)).items():
             parts.setdefault(name, []).append(values.numpy(force=True))
     arrays = {name: np.concatenate(parts.pop(name)) for name in list(parts)}

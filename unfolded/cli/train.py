@@ -26,6 +26,11 @@ DEFAULT_RX = 2
 
 def run(hydra_config: DictConfig) -> None:
     config = resolved(hydra_config)
+    if any(config["code"].values()) or config["receiver"].get("turbo"):
+        raise UnfoldedError(
+            "train needs no code, as its weights serve any: leave out code and receiver.turbo, "
+            "and train unfolded_adaptive for unfolded_turbo"
+        )
     device = choose_device(config["device"])
     hardware(device, config["devices"], config["nodes"])
     settings = Settings(**config["training"], snr_db=config["snr_db"], loss=config["loss"], seed=config["seed"])

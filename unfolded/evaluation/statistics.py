@@ -7,8 +7,22 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
+from unfolded.link import LDPC
+
 TAIL = 0.025  # on each side, for 95% intervals
 MEASURES = ("bit_errors", "nmse", "iterations", "predicted_errors")
+
+
+@dataclass(frozen=True)
+class BlockScore:
+    """What is wrong after the decoder. A block is a codeword."""
+
+    blocks: int
+    block_errors: int
+    bler: float
+    bler_low: float  # the 95% interval
+    bler_high: float
+    message_ber: float
 
 
 @dataclass(frozen=True)
@@ -19,6 +33,7 @@ class UserScore:
     ber: float
     ber_low: float
     ber_high: float
+    coded: BlockScore | None = None
 
 
 @dataclass(frozen=True)
@@ -38,22 +53,33 @@ class Score:
     frame_errors: int
     predicted_ber: float  # what the LLRs imply
     users: tuple[UserScore, ...] = ()  # if there are several transmit antennas
+    coded: BlockScore | None = None  # if there is a code; `ber` stays that before the decoder
+
+    @property
+    def bler(self) -> float:
+        return math.nan if self.coded is None else self.coded.bler
 
     def columns(self) -> dict[str, Any]:
         """As in results.csv, where users count from one."""
         row = asdict(self)
-        for number, user in enumerate(row.pop("users"), 1):
+        users = row.pop("users")
+        row |= row.pop("coded") or {}
+        for number, user in enumerate(users, 1):
+            user |= user.pop("coded") or {}
             row |= {f"user{number}_{key}": value for key, value in user.items()}
         return row
 
 
 class Tally:
-    """Running sums of the `MEASURES` of one receiver, and after them of the bit errors of each of `users`."""
+    """Running sums of the `MEASURES` of one receiver, and after them of the bit errors of each of `users`.
 
-    def __init__(self, bits_per_frame: int, users: int = 0) -> None:
-        self.bits_per_frame = bits_per_frame
+    With a code, two more follow for the frame and for each user: the lost codewords, and the wrong message bits.
+    """
+
+    def __init__(self, bits_per_frame: int, users: int = 0, code: LDPC | None = None) -> None:
+        self.bits_per_frame, self.users, self.code = bits_per_frame, users, code
         self.frames = self.frame_errors = 0
-        self.sums, self.squares = np.zeros((2, len(MEASURES) + users))
+        self.sums, self.squares = np.zeros((2, len(MEASURES) + users + 2 * (1 + users) * (code is not None)))
 
     def add(self, measures: np.ndarray) -> None:
         """Count frames, given as [frame, measure]."""
@@ -65,6 +91,10 @@ class Tally:
     @property
     def bit_errors(self) -> int:
         return round(self.sums[0])
+
+    @property
+    def block_errors(self) -> int:
+        return 0 if self.code is None else round(self.sums[len(MEASURES) + self.users])
 
     def score(self) -> Score:
         frames, per_frame = self.frames, self.bits_per_frame
@@ -88,22 +118,35 @@ class Tally:
             nmse_se_db=float(10 / math.log(10) * spread[1] / nmse) if nmse else math.nan,
             frame_errors=self.frame_errors,
             predicted_ber=float(predicted) / per_frame,
-            users=tuple(map(self._user, self.sums[first:], spread[first:])),
+            users=tuple(self._user(user, spread) for user in range(self.users)),
+            coded=self._coded(0, spread),
         )
 
-    def _user(self, errors: float, spread: float) -> UserScore:
-        per_frame = self.bits_per_frame // (len(self.sums) - len(MEASURES))
-        ber = float(errors) / (self.frames * per_frame)
-        return UserScore(round(errors), ber, *ber_interval(ber, float(spread) / per_frame, self.frames, per_frame))
+    def _user(self, user: int, spread: np.ndarray) -> UserScore:
+        per_frame, place = self.bits_per_frame // self.users, len(MEASURES) + user
+        ber = float(self.sums[place]) / (self.frames * per_frame)
+        interval = ber_interval(ber, float(spread[place]) / per_frame, self.frames, per_frame)
+        return UserScore(round(self.sums[place]), ber, *interval, self._coded(1 + user, spread))
+
+    def _coded(self, part: int, spread: np.ndarray) -> BlockScore | None:
+        """Of the whole frame, which is part 0, or of a user."""
+        if self.code is None:
+            return None
+        per_frame, place = self.code.blocks // (self.users if part else 1), len(MEASURES) + self.users + 2 * part
+        blocks, (lost, wrong) = self.frames * per_frame, self.sums[place : place + 2].tolist()
+        interval = ber_interval(lost / blocks, float(spread[place]) / per_frame, self.frames, per_frame, burst=1.0)
+        return BlockScore(blocks, round(lost), lost / blocks, *interval, wrong / (blocks * self.code.k))
 
 
-def ber_interval(ber: float, standard_error: float, frames: int, bits_per_frame: int) -> tuple[float, float]:
+def ber_interval(
+    ber: float, standard_error: float, frames: int, bits_per_frame: int, burst: float = 0.5
+) -> tuple[float, float]:
     """Clopper-Pearson on the number of independent bits that would scatter as the frames do.
 
-    With no error seen nothing is known of bursts, so the bound is that on lost frames, each half wrong.
+    With no error seen nothing is known of bursts, so the bound is that on lost frames, each `burst` wrong.
     """
     if ber == 0:
-        return 0.0, (1 - TAIL ** (1 / frames)) / 2
+        return 0.0, (1 - TAIL ** (1 / frames)) * burst
     trials = float(frames)
     if frames > 1 and ber < 1:
         trials = min(frames * bits_per_frame, ber * (1 - ber) / max(standard_error**2, 1e-300))

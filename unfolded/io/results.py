@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 CONDITIONS = ("radio", "users", "neighbour")  # only runs that have them have these columns
-TEXT_COLUMNS = ("waveform", "channel", "receiver", "constellation", *CONDITIONS)
+TEXT_COLUMNS = ("waveform", "channel", "receiver", "constellation", "code", *CONDITIONS)
 COUNT_COLUMNS = ("frames", "bits", "bit_errors", "frame_errors", "tx", "rx", "seed")
 STILL = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # what a table without these columns ran at
+UNSTATED = {"ebno_db": math.nan, "bler": math.nan}
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -39,7 +40,7 @@ def read_results(path: str | Path) -> list[dict[str, Any]]:
             rows = list(csv.DictReader(file))
         if all(int(row.pop("format_version")) <= FORMAT_VERSION for row in rows):
             parsed = [{key: _parse(key, text) for key, text in row.items()} for row in rows]
-            return [row | {key: value for key, value in STILL.items() if key not in row} for row in parsed]
+            return [row | {key: value for key, value in (STILL | UNSTATED).items() if key not in row} for row in parsed]
     except (KeyError, TypeError, ValueError, csv.Error) as error:
         raise UnfoldedError(f"{path} is not as unfolded evaluate wrote it: restore it, or run again") from error
     raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")
@@ -57,5 +58,5 @@ def save_figure(figure: Figure, stem: Path, suffixes: Sequence[str] = (".png", "
 def _parse(column: str, text: str) -> str | int | float:
     if column in TEXT_COLUMNS:
         return text
-    counts = column in COUNT_COLUMNS or (text and column.endswith("_bit_errors"))
+    counts = column in COUNT_COLUMNS or (text and column.endswith(("_bit_errors", "blocks", "block_errors", "turbo")))
     return int(text) if counts else float(text or "nan")

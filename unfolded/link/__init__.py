@@ -1,6 +1,7 @@
 """Constellations, frames, channels and the simulator."""
 
 from unfolded.link.channels import Channel, DelayProfile, Fading, make_channel
+from unfolded.link.coding import LDPC
 from unfolded.link.constellation import Constellation
 from unfolded.link.frame import Frame
 from unfolded.link.multipath import Multipath
@@ -12,6 +13,7 @@ from unfolded.link.transmission import Transmission
 from unfolded.link.users import Neighbour, User
 
 __all__ = [
+    "LDPC",
     "Channel",
     "Constellation",
     "DelayProfile",

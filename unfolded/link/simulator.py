@@ -1,6 +1,7 @@
 """The link from bits to received samples."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Self, cast
 
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, check_count
+from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.link.channels import Channel, check_fades, make_channel
+from unfolded.link.coding import LDPC, check_code
+from unfolded.link.energy import frame_energy
 from unfolded.link.frame import Frame, check_frame
 from unfolded.link.motion import Jakes, Motion, doppler_limits
 from unfolded.link.multipath import Multipath
@@ -44,6 +47,7 @@ class Simulator(nn.Module):
         radio: impairments. A frame keeps its bits, channel and noise under them.
         users: one for each transmit antenna, if they differ. Their offsets, delays and powers are in the true channel.
         neighbour: an interferer on the subcarriers that the frame leaves empty.
+        code: a channel code. A frame keeps its channel and noise under it.
 
     >>> import unfolded as uf
     >>> Simulator(uf.Frame(uf.OFDM()), "vehb", rx=2)(frames=3, snr_db=10, seed=0).samples.shape
@@ -65,11 +69,14 @@ class Simulator(nn.Module):
         radio: Radio | None = None,
         users: Sequence[User] | None = None,
         neighbour: Neighbour | None = None,
+        code: LDPC | None = None,
     ) -> None:
         super().__init__()
         check_frame("a simulator", frame)
         frame.check_antennas(rx)
-        self.frame, self.rx = frame, int(rx)
+        if code is not None:
+            check_code(code, frame)
+        self.frame, self.rx, self.code = frame, int(rx), code
         self.channel = channel if isinstance(channel, Channel) else make_channel(channel)
         self.cfo = limits("cfo", cfo, frame.waveform.fft_size / 2)
         self.doppler_hz = doppler_limits(doppler_hz, speed_kmh, carrier_hz, frame.waveform.sample_rate)
@@ -121,13 +128,21 @@ class Simulator(nn.Module):
             "radio": self.radio.ranges() and str(self.radio),
             "users": self.users and " ".join(f"{{{user}}}" for user in self.users),
             "neighbour": self.neighbour and f"{{{self.neighbour}}}",
+            "code": self.code and str(self.code),
         }
         return {key: text for key, text in texts.items() if isinstance(text, str)}
 
     def with_frame(self, frame: Frame) -> Self:
         """The same link, device and precision for another frame."""
         options = {key: getattr(self, key) for key in ("doppler_hz", "carrier_hz", "radio", "users", "neighbour")}
-        return type(self)(frame, self.channel, self.rx, self.cfo, **options).to(self.anchor)
+        code = self.code and self.code.with_frame(frame)
+        return type(self)(frame, self.channel, self.rx, self.cfo, **options, code=code).to(self.anchor)
+
+    def snr_db(self, ebno_db: float) -> float:
+        """The SNR at this Eb/N0, where Eb is a whole frame's energy at one receive antenna over its message bits."""
+        check_number("ebno_db", ebno_db, -200, 200)
+        bits = self.frame.bits if self.code is None else self.code.message_bits
+        return ebno_db + 10 * math.log10(bits / frame_energy(self.frame))
 
     def forward(
         self,
@@ -139,6 +154,7 @@ class Simulator(nn.Module):
         start: int = 0,
         bits: Tensor | None = None,
         taps: Tensor | None = None,
+        message: Tensor | None = None,
     ) -> Transmission:
         """Simulate frames `start` to `start + frames` of a stream.
 
@@ -147,6 +163,7 @@ class Simulator(nn.Module):
             bits: [frames, bits] to send in place of random ones.
             taps: [frames, rx, tx, tap] to apply as they are, in place of the channel model's. Taps that move are
                 [frames, rx, tx, time, tap], with a row for each received sample.
+            message: [frames, message bits] for the code to encode in place of random ones.
         """
         check_count("frames", frames)
         check_count("start", start, 0)
@@ -159,6 +176,8 @@ class Simulator(nn.Module):
         multipath = None if taps is None else own_multipath(taps, frames, self.rx, frame, self.anchor)
         if bits is not None and len(bits) != frames:
             raise UnfoldedError(f"bits must be [{frames}, {frame.bits}], not {list(bits.shape)}")
+        if message is not None and (self.code is None or bits is not None or len(message) != frames):
+            raise UnfoldedError(f"a message has a row for each of {frames} frames, needs a code, and replaces bits")
 
         length = frame.length + (self.taps if multipath is None else multipath.span) - 1
         blocks = range(start // self.block, -(-(start + frames) // self.block))
@@ -171,6 +190,9 @@ class Simulator(nn.Module):
         draws = zip(*map(self._draw, streams), strict=True)
         drawn_bits, paths, gains, dice = (torch.cat(parts) for parts in draws)
         noise = white_noise(streams, self.block, self.rx, length)[wanted]
+        if self.code is not None and bits is None:
+            message = drawn_bits[wanted, : self.code.message_bits] if message is None else as_tensor(message)
+            bits, message = self.code.encode(message), message.to(drawn_bits)
         bits = drawn_bits[wanted] if bits is None else as_tensor(bits).to(drawn_bits)
         noise_variance = 10 ** (-between(snr_limits, dice[wanted, 0]) / 10)
         cfo = between(self.cfo, dice[wanted, 1])
@@ -211,6 +233,7 @@ class Simulator(nn.Module):
             moving_channel=None if multipath.gains is None else multipath.response_at(centres, waveform),
             users=users,
             interference=interference,
+            message=message,
         )
         if not self.radio.ranges():
             return sent

@@ -31,6 +31,7 @@ class Transmission:
     ideal: "Transmission | None" = None  # then, the same bits, channel and noise through an ideal one
     users: UserTruth | None = None  # what each user drew; `doppler_hz` then counts their offsets too
     interference: Tensor | None = None  # the neighbour's part of the samples of an ideal radio
+    message: Tensor | None = None  # uint8 [batch, message bits], which a code made `bits` of
 
     def __post_init__(self) -> None:
         # A still channel follows `taps`, also through `dataclasses.replace`.

@@ -1,0 +1,4 @@
+# Sionna's 5G LDPC code, with an interleaver.
+name: ldpc
+rate: 0.5  # from 1/5 to 948/1024
+iterations: 20

@@ -1,0 +1,185 @@
+"""Sionna's 5G LDPC code, fitted to a frame."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from fractions import Fraction
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded.errors import UnfoldedError, check_count, check_number
+from unfolded.link.frame import Frame, check_frame
+from unfolded.tensors import as_tensor, constant
+
+LOWEST_RATE, HIGHEST_RATE = 1 / 5, 948 / 1024
+SHORTEST, LONGEST, LONGEST_AT_LOW_RATE = 12, 8448, 3824  # message bits; below rate 1/3 only base graph 2 serves
+CLIP = 20.0  # where Sionna's decoder clips its LLRs
+SURE = 1e-3  # a codeword stops once it is expected to hold fewer wrong bits
+CPU_CHUNK, DEVICE_CHUNK = 2**17, 2**22  # bits at once; the decoder holds about a hundred values for each
+
+
+class LDPC:
+    """The 5G code of TS 38.212 with an interleaver and a scrambler. Calling it gives extrinsic LLRs, for `turbo`.
+
+    Each transmit antenna has codewords of its own: as few as the standard's longest allows, and equally long. The bits
+    that are left over, fewer than the codewords, are padding.
+
+    Args:
+        rate: from 1/5 to 948/1024, as a number or as text such as "2/3".
+        iterations: of belief propagation, at most.
+
+    Attributes:
+        k, n: the message bits and the sent bits of a codeword.
+        blocks, message_bits: the codewords and the message bits in a frame, antenna after antenna.
+    """
+
+    def __init__(self, frame: Frame, rate: float | str = 0.5, iterations: int = 20) -> None:
+        check_frame("a code", frame)
+        check_count("code.iterations", iterations, 1, 1000)
+        self.frame, self.rate, self.iterations = frame, _checked_rate(rate), iterations
+        self._room = frame.bits // frame.tx
+        each = math.ceil(self._room * self.rate / (LONGEST if self.rate >= 1 / 3 else LONGEST_AT_LOW_RATE))
+        self.n = self._room // each
+        self.k = min(math.ceil(self.n * self.rate - 1e-9), int(self.n * HIGHEST_RATE))
+        if self.k < SHORTEST:
+            raise UnfoldedError(
+                f"a codeword needs {SHORTEST} message bits, and an antenna's {self._room} bits hold {self.k} at rate "
+                f"{self.rate:.3g}: raise frame.symbols, the constellation or code.rate"
+            )
+        self.blocks = each * frame.tx
+        self.message_bits = self.blocks * self.k
+        self._built: dict[torch.device, tuple[Any, Any, Any]] = {}
+        _sionna()
+
+    def __str__(self) -> str:
+        return f"LDPC ({self.n}, {self.k})" + f" × {self.blocks}" * (self.blocks > 1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_built": {}}  # Sionna's blocks are built again where they are needed
+
+    def with_frame(self, frame: Frame) -> Self:
+        return type(self)(frame, self.rate, self.iterations)
+
+    def check_frame(self, frame: Frame) -> None:
+        if (frame.bits, frame.tx) != (self.frame.bits, self.frame.tx):
+            raise UnfoldedError("the code was built for another frame: build both from one Frame")
+
+    def encode(self, message: Tensor) -> Tensor:
+        """Bits [batch, message_bits] to the frame's payload, uint8 [batch, bits]."""
+        message = _checked("message", message, self.message_bits)
+        if not ((message == 0) | (message == 1)).all():
+            raise UnfoldedError("the message is not all 0 or 1: pass one bit in each entry")
+        words = _in_chunks(self._parts(message.device)[0], message.reshape(-1, self.k), self.n)
+        return self._interleaved(words, 0).to(torch.uint8) ^ self._scrambler(like=words)
+
+    @torch.no_grad()
+    def decode(self, llr: Tensor) -> Tensor:
+        """The frame's LLRs [batch, bits] to its message, uint8 [batch, message_bits]."""
+        words = self._codewords(llr)
+        return (self._propagate(self._parts(words.device)[1], words) > 0).reshape(len(llr), -1).to(torch.uint8)
+
+    def __call__(self, llr: Tensor) -> Tensor:
+        """What all the other bits tell of each: LLRs [batch, bits] to LLRs of the same shape."""
+        words = self._codewords(llr)
+        extrinsic = self._propagate(self._parts(words.device)[2], words) - words
+        return self._flipped(self._interleaved(extrinsic, -CLIP)).to(as_tensor(llr).dtype)
+
+    @torch.no_grad()
+    def confirms(self, llr: Tensor, message: Tensor) -> Tensor:
+        """bool [batch]: whether the decoder ends on this message's codewords. There is no checksum besides."""
+        belief = as_tensor(llr).clamp(-CLIP, CLIP) + self(llr)
+        return (belief * (2.0 * self.encode(message) - 1) > 0).all(1)
+
+    def _codewords(self, llr: Tensor) -> Tensor:
+        """LLRs [codeword, n], with the scrambler and the interleaver undone."""
+        llr = self._flipped(_checked("LLRs", llr, self.frame.bits).nan_to_num().clamp(-CLIP, CLIP))
+        rows = llr.reshape(-1, self._room).index_select(1, self._order(True, like=llr))
+        return rows[:, : self.blocks // self.frame.tx * self.n].reshape(-1, self.n)
+
+    def _interleaved(self, words: Tensor, padding: float) -> Tensor:
+        """[codeword, n] to [batch, bits]."""
+        rows = words.reshape(-1, self.blocks // self.frame.tx * self.n)
+        rows = pad(rows, (0, self._room - rows.shape[1]), value=padding)
+        return rows.index_select(1, self._order(False, like=rows)).reshape(-1, self.frame.bits)
+
+    def _flipped(self, llr: Tensor) -> Tensor:
+        return torch.where(self._scrambler(like=llr) > 0, -llr, llr)
+
+    def _propagate(self, decoder: Any, words: Tensor) -> Tensor:
+        """Sionna's decoder, resumed after each iteration for those codewords that it is not yet sure of."""
+
+        def run(llr: Tensor) -> Tensor:
+            belief, messages = decoder(llr, num_iter=1)
+            result, rows = belief, torch.arange(len(llr), device=llr.device)
+            for _ in range(self.iterations - 1):
+                unsure = torch.sigmoid(-belief.abs()).sum(1) > SURE
+                if not unsure.all():
+                    rows, llr, messages = rows[unsure], llr[unsure], messages[unsure]
+                if not len(rows):
+                    break
+                belief, messages = decoder(llr, num_iter=1, msg_v2c=messages)
+                result = result.index_copy(0, rows, belief)
+            return result
+
+        return _in_chunks(run, words, self.n)
+
+    def _parts(self, device: torch.device) -> tuple[Any, Any, Any]:
+        """The encoder, and the decoders to the message and to the codeword."""
+        if device not in self._built:
+            ldpc, where = _sionna(), {"device": str(device), "precision": "single"}
+            options = {"cn_update": "boxplus", "hard_out": False, "return_state": True, "llr_max": CLIP} | where
+            with torch.inference_mode(False):
+                encoder = ldpc.LDPC5GEncoder(self.k, self.n, check_input=False, **where)
+                message, word = (ldpc.LDPC5GDecoder(encoder, return_infobits=only, **options) for only in (True, False))
+            self._built[device] = encoder, message, word
+        return self._built[device]
+
+    @constant
+    def _order(self, inverse: bool) -> np.ndarray:
+        """Which of an antenna's coded bits each of its places holds. NumPy has frozen this generator's numbers."""
+        order = np.random.RandomState(0).permutation(self._room)
+        return np.argsort(order) if inverse else order
+
+    @constant
+    def _scrambler(self) -> np.ndarray:
+        """Receivers learn the channel from the payload, which must look random whatever the message is."""
+        return (np.random.RandomState(1).random_sample(self.frame.bits) < 0.5).astype(np.uint8)
+
+
+def check_code(code: object, frame: Frame) -> None:
+    if not isinstance(code, LDPC):
+        raise UnfoldedError(f"code must be an unfolded.LDPC, as LDPC(frame, rate=0.5), not {code!r}")
+    code.check_frame(frame)
+
+
+def _sionna() -> ModuleType:
+    try:
+        with torch.random.fork_rng(range(torch.cuda.device_count())):  # its import reseeds the global generators
+            from sionna.phy.fec import ldpc
+    except ImportError as error:
+        raise UnfoldedError('the LDPC code needs Sionna: install it with pip install "unfolded[sionna]"') from error
+    return ldpc
+
+
+def _checked_rate(rate: Any) -> float:
+    with suppress(ValueError, ZeroDivisionError):
+        rate = float(Fraction(rate)) if isinstance(rate, str) else rate
+    check_number("code.rate", rate, LOWEST_RATE, HIGHEST_RATE)
+    return float(rate)
+
+
+def _checked(name: str, values: Any, count: int) -> Tensor:
+    tensor = as_tensor(values)
+    if tensor.ndim != 2 or tensor.shape[1] != count or not len(tensor) or tensor.is_complex():
+        raise UnfoldedError(f"expected the {name} as real [batch, {count}], not {list(tensor.shape)}")
+    return tensor.float()
+
+
+def _in_chunks(run: Callable[[Tensor], Tensor], rows: Tensor, length: int) -> Tensor:
+    budget = CPU_CHUNK if rows.device.type == "cpu" else DEVICE_CHUNK
+    return torch.cat([run(part) for part in rows.split(max(1, budget // length))])
