@@ -9,7 +9,7 @@ from unfolded.layers.factorisation import Factorisation, Normalisation, Stronges
 from unfolded.layers.layer import Layer
 from unfolded.layers.parameters import Bounded
 from unfolded.layers.prior import ChannelPrior
-from unfolded.layers.projection import Projection
+from unfolded.layers.projection import JointProjection, Projection
 from unfolded.layers.reconstruction import Reconstruction, Unstructured
 from unfolded.layers.state import State
 from unfolded.layers.symbols import Combining, Detection
@@ -25,6 +25,7 @@ __all__ = [
     "EqualGainDetection",
     "EqualGainFit",
     "Factorisation",
+    "JointProjection",
     "Layer",
     "NoiseColour",
     "Normalisation",

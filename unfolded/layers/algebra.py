@@ -24,7 +24,10 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def multiply(left: Tensor, right: Tensor) -> Tensor:
     """[batch, a, b, frequency] times [batch, b, c, frequency]."""
-    return (left[:, :, :, None] * right[:, None]).sum(2)
+    total = left[:, :, :1] * right[:, None, 0]
+    for index in range(1, left.shape[2]):
+        total = torch.addcmul(total, left[:, :, index, None], right[:, None, index])
+    return total
 
 
 def channel_gram(channel: Tensor) -> Tensor:

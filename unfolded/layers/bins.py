@@ -16,10 +16,10 @@ def onto_bins(waveform: Waveform, values: Tensor, bins: int) -> Tensor:
 
 
 def onto_subcarriers(waveform: Waveform, values: Tensor) -> Tensor:
-    """Powers [..., bin, time] averaged under each subcarrier's spectrum."""
+    """Values [..., bin, time] averaged under each subcarrier's spectrum."""
     cells = values.unflatten(-2, (waveform.fft_size, -1))
     above = (cells * waveform.subcarrier_share(cells.shape[-2], like=cells)[:, None]).mean(-2)
-    below = (cells.mean(-2) - above).clamp_min(0).roll(1, dims=-2)
+    below = (cells.mean(-2) - above).roll(1, dims=-2)
     return (above + below)[..., : waveform.subcarriers, :]
 
 

@@ -1,19 +1,35 @@
 """Symbol updates on any channel model."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
-from unfolded.layers.algebra import channel_gram, diagonal, identity, invert
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, multiply
 from unfolded.layers.bins import onto_subcarriers
+from unfolded.layers.joint import JointLikelihood
 from unfolded.layers.model import missing_share
 from unfolded.layers.parameters import Bounded, correction
-from unfolded.layers.state import State
+from unfolded.layers.state import State, floored
 from unfolded.layers.symbols import decision_scatter
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.tensors import tiny
 
 STREAM_DOUBT = 0.3  # times the squared distance from a symbol to its decision boundary
+
+
+class Filtered(NamedTuple):
+    """The residual after a linear filter: `gain` times the decisions' errors, plus noise."""
+
+    output: Tensor  # per point
+    gain: Tensor  # [batch, tx, tx, subcarrier, time]
+    error: Tensor | None = None  # the same shape: I − gain·V of an LMMSE filter; None for the whitened matched filter
+
+    def unbiased(self) -> tuple[Tensor, Tensor]:
+        gain = diagonal(self.gain).clamp_min(0)
+        boost = (gain + tiny(gain)).reciprocal()
+        return self.output * boost, boost if self.error is None else diagonal(self.error).clamp_min(0) * boost
 
 
 class ScatterFloor(nn.Module):
@@ -29,21 +45,38 @@ class Cancellation(nn.Module):
 
     Args:
         check: the step that holds the variance that the model predicts against the symbols.
+        joint: also give the state the joint likelihood of several streams, from which they are then decided.
     """
 
     def __init__(
-        self, calibration: Bounded | None = None, learnable: bool = False, check: nn.Module | None = None
+        self,
+        calibration: Bounded | None = None,
+        learnable: bool = False,
+        check: nn.Module | None = None,
+        joint: bool = False,
     ) -> None:
         super().__init__()
+        self.joint = joint
         self.calibration = correction(False) if calibration is None else calibration
         self.variance_factor = correction(learnable)
         self.check = ScatterFloor() if check is None else check
 
     def forward(self, state: State) -> State:
-        innovation, variance = self.innovation(state)
-        equalized = state.symbols + (innovation.real if state.frame.waveform.real else innovation)
-        state = self.check(state.replace(equalized=equalized, equalized_variance=variance / 2))
-        return state.replace(equalized_variance=self.calibration() * state.equalized_variance)
+        frame, filtered, start, joint = state.frame, self.filtered(state), state.symbols, None
+        if self.joint and frame.tx > 1:
+            slope, precision = _matched(filtered, frame.waveform.real)
+            joint = JointLikelihood.around(frame.constellation, state.symbols, precision, slope)
+            # Joint decisions hold each other's noise: cancelled, they would make the symbols look too sure.
+            start, unknown = _expected(state)
+            inverse, gain, error = _lmmse(precision, unknown, torch.ones_like(unknown[:, :1]))
+            filtered = Filtered(mix(inverse, slope + mix(precision, state.symbols - start)), gain, error)
+        innovation, predicted = filtered.unbiased()
+        equalized, predicted = start + (innovation.real if frame.waveform.real else innovation), predicted / 2
+        state = self.check(state.replace(equalized=equalized, equalized_variance=predicted))
+        variance = self.calibration() * state.equalized_variance
+        if joint is not None:  # what the check finds is noise at the antennas, which all streams share
+            joint = joint.widened((floored(variance) / floored(predicted)).mean(1, keepdim=True))
+        return state.replace(equalized_variance=variance, joint=joint)
 
     def assumed(self, frame: Frame, unknown: Tensor) -> Tensor:
         """The power of the decisions' errors that the filter is made for.
@@ -57,38 +90,41 @@ class Cancellation(nn.Module):
 
     def innovation(self, state: State) -> tuple[Tensor, Tensor]:
         """The unbiased estimate of each decision's error, and the complex variance of that estimate."""
+        return self.filtered(state).unbiased()
+
+    def filtered(self, state: State) -> Filtered:
         raise NotImplementedError
 
 
 class SubcarrierCancellation(Cancellation):
     """Demodulate the residual, which cancels what the prefix lets through, and combine it with one tap."""
 
-    def innovation(self, state: State) -> tuple[Tensor, Tensor]:
+    def filtered(self, state: State) -> Filtered:
         frame, model = state.frame, state.link
         channel = model.one_tap(state)
         unknown = self.assumed(frame, model.pooled(missing_share(state)))
         leaked = (model.leakage(state)[..., None, None] * unknown.mean(-2, keepdim=True)).sum(1, keepdim=True)
         noise = state.noise[:, None, None, None] * frame.waveform.noise_gain + leaked + model.uncertainty()
 
-        inverse, gain, error = _lmmse(channel_gram(channel), unknown, noise)
-        boost = (gain + tiny(gain)).reciprocal()
-        matched = mix(channel.transpose(1, 2).conj(), model.residual_grid(state))
-        return mix(inverse * boost[:, :, None], matched), error * boost
+        gram, matched = channel_gram(channel), mix(channel.transpose(1, 2).conj(), model.residual_grid(state))
+        if self.joint and frame.tx > 1 and not frame.waveform.real:
+            return Filtered(matched / noise, gram / noise[:, None])
+        inverse, gain, error = _lmmse(gram, unknown, noise)
+        return Filtered(mix(inverse, matched), gain, error)
 
 
 class SpectralCancellation(SubcarrierCancellation):
     """Equalise the residual on bins finer than the subcarriers, then demodulate it. A grid has no finer bins."""
 
-    def innovation(self, state: State) -> tuple[Tensor, Tensor]:
+    def filtered(self, state: State) -> Filtered:
         if state.samples is None:
-            return super().innovation(state)
+            return super().filtered(state)
         frame, waveform, bands = state.frame, state.frame.waveform, state.link.bands(state)
         noise = state.noise[:, None, None, None] + bands.uncertainty
         inverse, gain, error = _lmmse(bands.gram, self.assumed(frame, bands.unknown), noise)
         grid = waveform.demodulate(bands.to_samples(mix(inverse, bands.matched)), frame.symbols)
         gain, error = (bands.to_symbols(onto_subcarriers(waveform, values)) for values in (gain, error))
-        boost = (gain + tiny(gain)).reciprocal()
-        return grid * boost, error * boost * waveform.noise_gain
+        return Filtered(grid, gain, error * waveform.noise_gain)
 
 
 def cancellation_for(frame: Frame) -> type[Cancellation]:
@@ -103,8 +139,28 @@ def finest_cancellation(frame: Frame) -> type[Cancellation]:
 
 
 def _lmmse(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A = (HᴴH·V + σ²I)⁻¹, the gain μ = diag(A·HᴴH) of the filter AHᴴ, and 1 − vμ."""
+    """A = (HᴴH·V + σ²I)⁻¹, the gain M = A·HᴴH of the filter AHᴴ, and I − MV."""
     loading = noise + 8 * torch.finfo(noise.dtype).eps * (diagonal(gram) * unknown).sum(1, keepdim=True)
     inverse = invert(gram * unknown[:, None] + identity(gram) * loading[:, None])
-    gain = (inverse * gram.transpose(1, 2)).real.sum(2).clamp_min(0)
-    return inverse, gain, (loading * diagonal(inverse)).clamp_min(0)
+    return inverse, multiply(inverse, gram), inverse * loading[:, None]
+
+
+def _matched(filtered: Filtered, real: bool) -> tuple[Tensor, Tensor]:
+    """Hᴴr/σ² and HᴴH/σ²: the filter's posterior, less OQAM's imaginary axis, with its prior divided out."""
+    output, gain, error = filtered
+    if error is None:
+        return output, gain
+    if real:
+        output, gain, error = output.real, gain.real, error.real
+    inverse = invert(error + identity(error) * tiny(error))
+    precision = multiply(inverse, gain)
+    return mix(inverse, output), (precision + precision.transpose(1, 2).conj()) / 2
+
+
+def _expected(state: State) -> tuple[Tensor, Tensor]:
+    """The symbols' mean before they are received, and the share of their energy that it lacks."""
+    frame, like = state.frame, state.noise
+    if state.prior is None:
+        return frame.known_symbols(like=like), frame.open_weight(like=like).expand(1, frame.tx, -1, -1)
+    mean, variance = frame.constellation.posterior(torch.zeros_like(state.symbols), like.new_full((), 1e9), state.prior)
+    return frame.with_pilots(mean), variance * frame.open_weight(like=like) / frame.constellation.energy

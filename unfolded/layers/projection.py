@@ -3,8 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from unfolded.errors import UnfoldedError
+from unfolded.layers.algebra import diagonal, identity
+from unfolded.layers.joint import detector_of
 from unfolded.layers.parameters import Bounded, blend, correction, step_size
 from unfolded.layers.state import State
+from unfolded.link import Frame
 from unfolded.tensors import power
 
 
@@ -56,3 +60,23 @@ class Projection(nn.Module):
         if state.symbol_variance is None:
             return 1 + (step - 1) * (power(state.symbols) == 0).to(state.noise.dtype)
         return 1 + (step - 1) * (state.symbol_variance / constellation.energy).clamp_max(1)
+
+
+class JointProjection(nn.Module):
+    """Decide the streams together, from the state's `joint` likelihood, and keep the covariance of their errors."""
+
+    def forward(self, state: State) -> State:
+        frame = state.frame
+        if state.joint is None:
+            raise UnfoldedError("JointProjection needs several streams and a symbol update with joint=True")
+        mean, covariance = detector_of(frame.constellation).posterior(state.joint, state.prior)
+        variance = diagonal(covariance).clamp_min(0)
+        mean, variance = frame.with_unknown(mean, variance, state.equalized, state.equalized_variance)
+        variance, own = variance * frame.open_weight(like=variance), identity(covariance)
+        covariance = covariance * ((1 - own) * frame.payload_weight(like=variance)) + own * variance[:, None]
+        return state.replace(symbols=frame.with_pilots(mean, mean), symbol_variance=variance, covariance=covariance)
+
+
+def soft_projection(frame: Frame) -> nn.Module:
+    """The posterior mean, after a symbol update with `joint`."""
+    return Projection(softness=1.0) if frame.tx == 1 else JointProjection()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
+from unfolded.layers.joint import JointLikelihood
 from unfolded.layers.model import ChannelModel
 from unfolded.layers.still import StillTaps
 from unfolded.link import Frame
@@ -45,6 +46,8 @@ class _Fields:
     phase: Tensor | None = None  # [batch, symbol], the common phase removed besides, in radians
     jumps: Tensor | None = None  # [batch, symbol], more of it, that acquisition removed in steps between the symbols
     prior: Tensor | None = None  # a decoder's extrinsic log P(1)/P(0), [batch, tx, subcarrier, symbol, bit]
+    joint: JointLikelihood | None = None  # of all streams together; decisions and LLRs then come from it
+    covariance: Tensor | None = None  # E[e·eᴴ] of joint decisions' errors, [batch, tx, tx, subcarrier, symbol]
 
 
 class _View:

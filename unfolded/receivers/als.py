@@ -21,6 +21,7 @@ from unfolded.layers import (
 from unfolded.layers.adaptive import Admission, Correction, DecisionFit, PilotFit, Reliability, TapEstimator
 from unfolded.layers.cancellation import cancellation_for, finest_cancellation
 from unfolded.layers.parameters import correction
+from unfolded.layers.projection import soft_projection
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.pilot_estimate import PilotEstimate, PilotPrior
@@ -186,10 +187,10 @@ class _AdaptiveParts(_Parts):
         return PilotFit(self.estimator)
 
     def symbol_update(self, soft: bool = False) -> nn.Module:
-        return finest_cancellation(self.frame)(check=Reliability(self.correction, teaches=soft))
+        return finest_cancellation(self.frame)(check=Reliability(self.correction, teaches=soft), joint=True)
 
     def projection(self) -> nn.Module:
-        return Projection(softness=1.0)
+        return soft_projection(self.frame)
 
     def reconstruction(self) -> nn.Module:
         return nn.Sequential(Remodulation(), Admission(self.frame))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded.layers import State
+from unfolded.layers.joint import detector_of
 from unfolded.link import Frame
 from unfolded.receivers.verdict import Verdict, judge
 from unfolded.tensors import chunk_frames, keep_freed_memory, map_tensors
@@ -34,6 +35,7 @@ class Estimate:
     doppler_hz: Tensor | None = None  # [batch], the greatest Doppler shift that those found
     prior: Tensor | None = None  # [batch, bits], the extrinsic LLRs that a decoder in the loop last gave
 
+    joint_llr: Tensor | None = None  # `llr`, where streams are detected together; `bits` and `symbols` then follow it
     @classmethod
     def from_state(cls, state: State, iterations: Tensor | int, exceeds_span: Tensor | None = None) -> Self:
         """Undo the scaling of a state that has been read out."""
@@ -45,6 +47,7 @@ class Estimate:
         return cls(
             frame=state.frame,
             channel=state.channel * scale,
+        joint = None if state.joint is None else detector_of(state.frame.constellation).llr(state.joint, state.prior)
             equalized=state.equalized,
             variance=state.equalized_variance,
             noise_variance=(state.noise if state.least_noise is None else state.least_noise)
@@ -58,6 +61,7 @@ class Estimate:
             moving_channel=moving,
             doppler_hz=None if shift is None else shift * (waveform.sample_rate / waveform.fft_size),
             prior=None if state.prior is None else state.frame.gather(state.prior).flatten(1),
+            joint_llr=None if joint is None else state.frame.gather(joint).flatten(1),
         )
 
     @classmethod
@@ -81,16 +85,22 @@ class Estimate:
     @cached_property
     def symbols(self) -> Tensor:
         """Hard decisions with the pilots in place, [batch, tx, subcarrier, symbol]."""
+        if self.joint_llr is not None:
+            return self.frame.with_pilots(self.frame.map(self.bits, self.joint_llr.dtype), self.equalized)
         return self.frame.decide(self.equalized)
 
     @cached_property
     def bits(self) -> Tensor:
         """The payload, uint8 [batch, bits]."""
+        if self.joint_llr is not None:
+            return (self.joint_llr > 0).view(torch.uint8)
         return self.frame.constellation.unmap(self.frame.payload(self.equalized))
 
     @cached_property
     def llr(self) -> Tensor:
         """log P(1)/P(0) of each payload bit, [batch, bits]. It leaves out the bit's own `prior`, as a decoder needs."""
+        if self.joint_llr is not None:
+            return self.joint_llr
         frame = self.frame
         prior = None if self.prior is None else self.prior.unflatten(1, (-1, frame.constellation.bits))
         return frame.constellation.llr(frame.payload(self.equalized), frame.payload(self.variance), prior)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from unfolded.layers import Layer, Projection, Remodulation
+from unfolded.layers import Layer, Remodulation
 from unfolded.layers.adaptive.reliability import LocalScatterFloor
 from unfolded.layers.cancellation import finest_cancellation
 from unfolded.layers.moving import MovingTaps
+from unfolded.layers.projection import soft_projection
 from unfolded.link import Frame, Transmission
 from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.genie_channel import genie_channel
@@ -41,8 +42,8 @@ class Genie(Bound):
         super().__init__(frame)
         self.iterations, self.turbo = iterations, make_turbo(decoder, turbo)
         self.remodulation = Remodulation()
-        self.cancellation = finest_cancellation(frame)(check=LocalScatterFloor())
-        self.projection = Projection(softness=1.0)
+        self.cancellation = finest_cancellation(frame)(check=LocalScatterFloor(), joint=True)
+        self.projection = soft_projection(frame)
 
     def forward(self, truth: Transmission) -> Estimate:
         frame, waveform, state = self.frame, self.frame.waveform, self.informed_state(truth)

@@ -13,7 +13,7 @@ from unfolded.layers.adaptive.estimator import Fitted, Likelihood, TapEstimator
 from unfolded.layers.adaptive.linear import times_real
 from unfolded.layers.adaptive.slope import slope_of
 from unfolded.layers.adaptive.taps import AdaptiveTaps
-from unfolded.layers.algebra import channel_gram, diagonal, invert, loaded, multiply
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, loaded, multiply
 from unfolded.layers.bins import local_mean
 from unfolded.layers.model import missing_share
 from unfolded.layers.state import State
@@ -29,6 +29,7 @@ OUTLIER = 2.0  # times the disturbance that is expected
 MOST_SLOPE = 0.95  # even a guess is given a little weight, which keeps the steps finite
 SELECTION = 2.0  # a fit that chose its own paths takes about twice their number of dimensions
 DAMPING = 0.15  # of the decisions' variance, added to the curvature: all of it would be EM, which crawls
+OQAM_CAUTION = 0.5  # its streams' decisions lean on their neighbours', so full steps would overshoot
 LEAST_LEFT = 0.3  # of the residual's dimensions, however many the fit takes
 
 
@@ -48,7 +49,7 @@ class _Fit(nn.Module):
         """What errors of this variance add to their neighbours' virtual symbols, per point."""
         if self.waveform.leakage <= NEGLIGIBLE_LEAKAGE:
             return torch.zeros_like(variance)
-        beside, own = self._spill(like=variance)
+        beside, own = self._spill(like=variance).to(variance.dtype)
         sides = variance.roll(1, -2) + variance.roll(-1, -2)
         return pad(sides, (3, 3)).unfold(-1, 7, 1) @ beside + pad(variance, (3, 3)).unfold(-1, 7, 1) @ own
 
@@ -153,7 +154,7 @@ class DecisionFit(_Fit):
         slope = slope_of(frame.constellation)(state.equalized_variance, state.prior) * (
             MOST_SLOPE * frame.payload_weight(like=variance)
         )
-        following, interference = slope.mean(1, keepdim=True), self.interference(variance)
+        following, interference = _following(state, slope), self.interference(variance)
         error = model.variance * model.surprise
         disturbance = self.disturbance(state, model) + (error * (slope + interference)).sum(1, keepdim=True)
         samples = None if state.samples is None else model.residual(state.samples)
@@ -163,13 +164,15 @@ class DecisionFit(_Fit):
         disturbance = torch.maximum(disturbance, misfit / OUTLIER)
         weight = model.admitted / disturbance / self.redundancy
 
-        gram = channel_gram(channel)
-        inverse = invert(loaded(gram))
-        absorbed = multiply(inverse, channel.transpose(1, 2).conj()) * following[:, None]
-        # Decisions correlate with the noise that they were made on, by their variance. Between streams it cancels.
-        bias = (variance + interference) * weight / (diagonal(inverse) * diagonal(gram)).clamp_min(1)
+        dimensions = rx - following * (frame.tx / MOST_SLOPE)
+        if frame.tx > 1 and self.waveform.real:
+            following = following * OQAM_CAUTION
+        absorbed = multiply(invert(loaded(channel_gram(channel))), channel.transpose(1, 2).conj()) * following[:, None]
+        # Decisions correlate with the noise that they were made on, by the covariance of their errors.
+        bias = self._covariance(state, variance + interference) * weight[:, None]
         matched, noise = (virtual.conj() * weight)[:, None], state.noise[:, None, None, None]
-        stiffness = bias * (1 - slope) * (DAMPING * noise + error) / (noise + error)
+        total = error.sum(1, keepdim=True)
+        stiffness = bias * ((1 - following) * (DAMPING * noise + total) / (noise + total))[:, None]
 
         def unexplained(change: Tensor) -> Tensor:
             received = mix(change, virtual)
@@ -184,17 +187,29 @@ class DecisionFit(_Fit):
         response = channel if state.samples is None else model.response(frame, gains[:, None])
         likelihood = Likelihood(
             response=response,
-            slope=gradient - self.onto_basis(response * (bias / surplus)[:, None]),
-            curvature=lambda change: unexplained(change)[:, :, None] * matched + change * stiffness[:, None],
-            weights=(energy * (1 - following * (frame.tx / rx)) + stiffness).detach(),
+            slope=gradient - self.onto_basis(multiply(response, bias) / surplus),
+            curvature=lambda change: unexplained(change)[:, :, None] * matched + multiply(change, stiffness),
+            weights=(energy * (1 - following * (frame.tx / rx)) + diagonal(stiffness)).detach(),
             information=(energy * telling).detach(),
             delay_gains=gains.detach(),
         )
         fitted = self.estimator(state, likelihood, ROUNDS)
-        share = noise * self.waveform.noise_gain / (disturbance + error.sum(1, keepdim=True))
-        dimensions = rx - slope.sum(1, keepdim=True) / MOST_SLOPE
+        share = noise * self.waveform.noise_gain / (disturbance + total)
         state = self.finish(state, fitted, residual - unexplained(fitted.change), dimensions, share)
         return state.replace(model=replace(fitted.model, motion=_motion(state, fitted)))
+
+    def _covariance(self, state: State, variance: Tensor) -> Tensor:
+        """Of the virtual symbols' errors, which have this variance: [batch, tx, tx, subcarrier, symbol]."""
+        if state.covariance is None:
+            return variance[:, None] * identity(variance[:, :, None])
+        covariance = state.covariance + self.interference(state.covariance)
+        if not self.waveform.real:
+            return covariance
+        # One stream's error is also tied to another's neighbours, about as in a linear estimate.
+        gram = channel_gram(state.link.one_tap(state))
+        linear = invert(loaded(gram) + identity(gram) * state.noise.view(-1, 1, 1, 1, 1))
+        scale = (variance / diagonal(linear) + tiny(variance)).sqrt()
+        return torch.complex(covariance, linear.imag * scale[:, None] * scale[:, :, None])
 
     @torch.no_grad()
     def _common_weight(self, state: State, samples: Tensor | None, sure: Tensor, disturbance: Tensor) -> Tensor:
@@ -231,7 +246,7 @@ class DecisionFit(_Fit):
         extent = duration * self.redundancy * self.waveform.noise_gain / (frame.symbols * delays.span)
         gains = ((1 - share) * grid_gains.square() + share * extent + 1e-4).sqrt()
         taps = (delays.to_taps(on_grid.mT) * (grid_gains / delays.span) + on_samples / delays.span) / gains[:, None]
-        return delays.to_subcarriers(taps).mT * active, gains, 1 + share * (extent - 1)
+        return delays.to_subcarriers(taps).mT * active, gains, (1 + share * (extent - 1))[:, None]
 
     def _correlation(self, residual: Tensor, signal: Tensor) -> Tensor:
         """Σₜ b(t)·e(t)·s*(t − l) as [batch, rx, tx, function, tap], with each function b held over a block."""
@@ -242,6 +257,14 @@ class DecisionFit(_Fit):
         windows = pad(signal, (size - lead, length + lead - signal.shape[-1])).unfold(-1, 2 * size, size)
         spectra = torch.fft.fft(pieces)[:, :, None] * torch.fft.fft(windows).conj()[:, None]
         return torch.fft.ifft(basis.to(spectra.dtype) @ spectra)[..., :size]
+
+
+def _following(state: State, slope: Tensor) -> Tensor:
+    """The streams' mean slope. Joint decisions are surer than those on each stream alone, and show by how much."""
+    if state.joint is None or state.covariance is None:
+        return slope.mean(1, keepdim=True)
+    joint = local_mean(state.joint.slope(state.covariance), 1, 2).clamp(0, 1)
+    return joint * (MOST_SLOPE * state.frame.payload_weight(like=joint))
 
 
 def _matched_again(virtual: Tensor, matched: Tensor, change: Tensor) -> Tensor:
