@@ -9,4 +9,5 @@ receiver:
   soft: null
   turbo: null  # rounds with the decoder of code=ldpc in the loop
 track_cfo: false
+track_iq: false
 weights: null

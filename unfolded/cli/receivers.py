@@ -102,8 +102,9 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
         for key in given:
             check_name("receiver key", key, SHARED_KEYS)
     spec |= {key: given[key] for key in SHARED_KEYS if key in given}
+    tracking = {key: True for key in ("track_cfo", "track_iq") if config[key]}
     if "_target_" in spec:
-        return None, spec | ({"track_cfo": True} if config["track_cfo"] else {})
+        return None, spec | tracking
 
     preset = spec.pop("preset", name)
     check_name("receiver", preset, PRESETS)
@@ -117,7 +118,7 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
         spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
     if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", "adaptive"):
         spec.pop("span", None)
-    return preset, instantiate(spec, _convert_="all") | {"track_cfo": config["track_cfo"]}
+    return preset, instantiate(spec, _convert_="all") | tracking
 
 
 def _takes_decoder(preset: str, spec: dict[str, Any]) -> bool:

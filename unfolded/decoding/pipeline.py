@@ -29,12 +29,13 @@ from unfolded.io.recordings.opening import PathLike
 from unfolded.io.spool import Spool
 from unfolded.io.weights import pretrained
 from unfolded.layers import ChannelPrior, Remodulation
-from unfolded.link import Frame
+from unfolded.link import LDPC, Frame
 from unfolded.link.channels import LEAD
+from unfolded.link.coding import check_code
 from unfolded.link.frame import check_frame
 from unfolded.receivers import Bound, Estimate, Receiver, make_receiver
 from unfolded.receivers.presets import BOUNDS, LEARNED
-from unfolded.receivers.sync import track_offset
+from unfolded.receivers.sync.offset import track_image, track_offset
 from unfolded.receivers.verdict import Verdict
 from unfolded.tensors import DEVICE_CHUNK
 from unfolded.waveforms import GFDM, OFDM
@@ -48,12 +49,14 @@ def decode(
     frame: Frame,
     receiver: str | nn.Module = "informed",
     *,
+    code: LDPC | None = None,
     sync: bool = False,
     sequence: Any = None,
     max_cfo: float | None = None,
     period: float | None = None,
     start: float | None = None,
     track_cfo: bool = False,
+    track_iq: bool = False,
     swap_iq: bool = False,
     resample: bool = False,
     input_rate: float | None = None,
@@ -73,8 +76,10 @@ def decode(
     Args:
         source: a file, one file for each antenna, an array such as [batch, rx, time], or an open `Recording`.
         receiver: a name, which for a learned receiver loads its shipped weights; or a receiver, which is not changed.
+        code: adds `message` to the results. A frame is then trusted if it decodes to codewords.
         sync, sequence, max_cfo: search as `find_frames` does, and set `track_cfo`. `sequence` may be a file.
         period, start: in place of `sync`, a frame begins every `period` samples of the recording, from `start` on.
+        track_cfo, track_iq: estimate and remove the frequency offset, and I/Q imbalance.
         swap_iq: exchange I and Q.
         resample, input_rate: convert to the waveform's rate, from the one that the file states or from this one in Hz.
         offset_hz, centre_hz: how far the signal is above the recording's centre; or its frequency, for SigMF.
@@ -92,14 +97,17 @@ def decode(
     (array([500]), array([1.3]), array([ True]))
     """
     check_frame("decode", frame)
+    if code is not None:
+        check_code(code, frame)
     check_switch("track_cfo", track_cfo)
+    check_switch("track_iq", track_iq)
     for key in reading.keys() - {"rx", "datatype", "variable", "time_axis", "iq_axis"}:
         raise UnfoldedError(f"decode has no argument {key!r}: help(unfolded.decode) lists them")
     device = torch.device(device)
     if batch_values is None:
         batch_values = CPU_BATCH if device.type == "cpu" else DEVICE_CHUNK
     check_count("batch_values", batch_values)
-    module = _prepared(receiver, frame, bool(track_cfo or sync)).to(device, precision).eval()
+    module = _prepared(receiver, frame, bool(track_cfo or sync), track_iq).to(device, precision).eval()
 
     with ExitStack() as files, ExitStack() as unfinished:
         if not isinstance(source, Recording):
@@ -122,11 +130,11 @@ def decode(
         sent = read_truth(truth, companions_of(source), frame, source.batch, aligned)
 
         folder = Path(tempfile.gettempdir() if scratch is None else scratch).expanduser()
-        results = unfinished.enter_context(Spool(folder, _empty_results(frame, source, precision)))
+        results = unfinished.enter_context(Spool(folder, _empty_results(frame, source, precision, code)))
         total = source.batch * sum(stream.length for stream in streams)
         with tqdm(total=total, unit="sample", unit_scale=True, leave=False, disable=not progress, delay=1) as bar:
             cuts = cutter.cuts(frame, streams, batch_values, bar.update)
-            preview, doubted = _decode_all(module, cuts, results, device, precision)
+            preview, doubted = _decode_all(module, code, cuts, results, device, precision)
 
         tracked = sync or (preview is not None and preview.estimate.cfo is not None)
         reach = frame.length / float(streams[0].conversion.ratio) / 2
@@ -134,6 +142,8 @@ def decode(
         if preview is None or doubted is not None:
             rare = 2 * table["trusted"].sum() >= max(results.rows, 1)
             cause = likely_cause(frame, streams, cutter, doubted, tracked, rare)
+        if code is not None and not table["trusted"].all():
+            cause = "; ".join(filter(None, ["the decoder found no codeword: check code.rate", cause]))
         _warn(frame, source, results, preview, cause, total)
         unfinished.pop_all()
     name = source.paths[0].name if source.paths else "samples"
@@ -142,23 +152,28 @@ def decode(
     return Decoded(frame, streams, results, table, cause, preview, title or f"{name}: {link}{named}")
 
 
-def _prepared(receiver: str | nn.Module, frame: Frame, track_cfo: bool) -> nn.Module:
+def _prepared(receiver: str | nn.Module, frame: Frame, track_cfo: bool, track_iq: bool) -> nn.Module:
     if isinstance(receiver, Bound) or (isinstance(receiver, str) and receiver in BOUNDS):
         name = receiver if isinstance(receiver, str) else type(receiver).__name__.lower()
         raise UnfoldedError(f"{name} needs the true channel, so only evaluate runs it: use receiver=informed")
     if not isinstance(receiver, nn.Module):
-        return (pretrained if receiver in LEARNED else make_receiver)(receiver, frame, track_cfo=track_cfo)
+        build = pretrained if receiver in LEARNED else make_receiver
+        return build(receiver, frame, track_cfo=track_cfo, track_iq=track_iq)
     receiver = copy.deepcopy(receiver)
     if isinstance(receiver, Receiver):
         own = receiver.frame
         if (own.length, own.bits) != (frame.length, frame.bits) or not np.array_equal(own.pilots, frame.pilots):
             raise UnfoldedError("the receiver was built for another frame: pass receiver.frame as the frame")
-        if track_cfo and isinstance(receiver.acquisition, nn.Identity):
+        if track_cfo:
             track_offset(receiver)
+        if track_iq:
+            track_image(receiver)
     return receiver
 
 
-def _empty_results(frame: Frame, recording: Recording, precision: torch.dtype) -> dict[str, np.ndarray]:
+def _empty_results(
+    frame: Frame, recording: Recording, precision: torch.dtype, code: LDPC | None
+) -> dict[str, np.ndarray]:
     real = torch.empty(0, dtype=precision).numpy().dtype
     symbol = real if frame.waveform.real else np.result_type(real, np.complex64)
     return {
@@ -170,12 +185,18 @@ def _empty_results(frame: Frame, recording: Recording, precision: torch.dtype) -
         **{name: np.empty(0, np.int64) for name in ("row", "position")},
         **{name: np.empty(0, np.float64) for name in ("cfo", "snr_db", "evm")},
         "trusted": np.empty(0, bool),
+        **({} if code is None else {"message": np.empty((0, code.message_bits), np.uint8)}),
     }
 
 
 @torch.no_grad()
 def _decode_all(
-    receiver: nn.Module, cuts: Iterable[Cut], results: Spool, device: torch.device, precision: torch.dtype
+    receiver: nn.Module,
+    code: LDPC | None,
+    cuts: Iterable[Cut],
+    results: Spool,
+    device: torch.device,
+    precision: torch.dtype,
 ) -> tuple[Preview | None, Doubted | None]:
     preview = doubted = None
     for cut in cuts:
@@ -186,12 +207,15 @@ def _decode_all(
             name: getattr(estimate, name) for name in ("symbols", "channel", "bits", "llr", "trusted")
         }
         tensors |= {"snr_db": quality.snr_db(estimate), "evm": quality.evm(estimate)}
+        if code is not None:  # it mends frames that lie far off the constellation, and is the better judge
+            tensors["message"] = code.decode(estimate.llr)
+            tensors["trusted"] = code.confirms(estimate.llr, tensors["message"])
         arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
         arrays["channel"] = arrays["channel"] * levels[:, None, None, None]
         cfo = cut.cfo if estimate.cfo is None else cut.cfo + estimate.cfo.numpy(force=True)
         results.append(arrays | {"row": cut.row, "position": cut.position, "cfo": cfo})
         preview = preview or Preview(samples, levels, estimate, receiver)
-        if doubted is None and len(rows := np.flatnonzero(~arrays["trusted"])[:FRAMES]):
+        if doubted is None and len(rows := np.flatnonzero(~(arrays["trusted"] | estimate.verdict.trusted))[:FRAMES]):
             verdict = Verdict(*(values[rows] for values in vars(estimate.verdict).values()))
             doubted = Doubted(
                 scaled[rows], int(cut.position[rows[0]]), int(cut.row[rows[0]]), verdict, _one_tap(estimate)

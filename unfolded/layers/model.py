@@ -65,6 +65,21 @@ class ChannelModel(ABC):
     def pooled(self, values: Tensor) -> Tensor:
         """The mean of [..., subcarrier, symbol] over neighbours that have much the same channel."""
 
+    @abstractmethod
+    def scaled(self, factors: Tensor) -> Self:
+        """Each frame's channel times its factor [batch], of unit modulus."""
+
+    def corrected(self, frame: Frame, change: Tensor) -> Self:
+        """The model after this was added to the samples."""
+        return self
+
+    def is_remodulated(self) -> bool:
+        return True
+
+    def credence(self) -> Tensor | float:
+        """How far the decision at each point may be relied on, [batch, 1, subcarrier, symbol]."""
+        return 1.0
+
     def apply(self, signal: Tensor) -> Tensor:
         """[batch, tx, time] to [batch, rx, time]."""
         return self.multipath.apply(signal)
@@ -100,6 +115,10 @@ class ChannelModel(ABC):
     def uncertainty(self) -> Tensor | float:
         """The power that the response's error adds at an antenna, [batch, 1, subcarrier, time]."""
         return 0.0
+
+    def error_variance(self) -> Tensor | None:
+        """Of a link's response, [batch, tx, subcarrier, symbol], if the model has an estimate of it."""
+        return None
 
     def fastest(self) -> Tensor | None:
         """[batch]: the greatest Doppler shift in subcarrier spacings, or None if the model cannot move."""

@@ -48,6 +48,11 @@ class MovingTaps(ChannelModel):
         revision = (power(symbols - self.symbols) * power(self.gain).sum(1)).detach().mean((1, 2, 3))
         return replace(self, symbols=symbols, signal=signal, virtual=virtual, revision=revision)
 
+    def scaled(self, factors: Tensor) -> Self:
+        return replace(
+            self, operator=self.operator.scaled(factors), gain=self.gain * factors[:, None, None, None, None]
+        )
+
     def residual(self, samples: Tensor) -> Tensor:
         """[batch, rx, time], as far as both the samples and the operator reach."""
         predicted = self.apply(self.signal)[..., : samples.shape[-1]]

@@ -13,6 +13,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.layers.algebra import channel_gram
 from unfolded.layers.bins import onto_bins
 from unfolded.layers.model import Bands, ChannelModel, Decisions, missing_share
+from unfolded.link import Frame
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import mix
 
@@ -43,6 +44,18 @@ class StillTaps(ChannelModel):
         unknown = onto_bins(waveform, self.pooled(missing_share(decisions)), bins)[..., 0]
         sent, received = (torch.fft.fft(values, bins * waveform.fft_size) for values in (signal, samples))
         return replace(self, sent=sent, received=received, unknown=unknown, residual=None)
+
+    def is_remodulated(self) -> bool:
+        return self.sent is not None
+
+    def scaled(self, factors: Tensor) -> Self:
+        return replace(self, taps=self.taps * factors[:, None, None, None], residual=None)
+
+    def corrected(self, frame: Frame, change: Tensor) -> Self:
+        if self.received is None:
+            return self
+        change = torch.fft.fft(change[..., : frame.length + self.taps.shape[-1] - 1], self.received.shape[-1])
+        return replace(self, received=self.received + change, residual=None)
 
     def signals(self) -> tuple[Tensor, Tensor, Tensor]:
         """S, v and R."""

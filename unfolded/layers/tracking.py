@@ -14,6 +14,14 @@ DRIFT_PENALTY = 4.0  # nats of evidence that it takes to believe in any drift
 MODEL_ERROR = 4.0  # fast changes of up to this many times the expected variance are taken for noise
 
 
+def with_signal(state: State, grid: Tensor, samples: Tensor | None) -> State:
+    """The state with a corrected grid and samples."""
+    model = state.model
+    if model is not None and samples is not None and state.samples is not None:
+        model = model.corrected(state.frame, samples - state.samples)
+    return state.replace(grid=grid, samples=samples, model=model)
+
+
 class Carrier:
     """The model of the phase at each symbol: a constant, the ramp of an offset, and a random walk."""
 
@@ -54,21 +62,16 @@ class Carrier:
         """Take a further small offset [batch] and phase [batch, symbol] out of the grid and the samples."""
         assert state.cfo is not None and state.phase is not None
         grid = state.grid * phasor(-(cfo[:, None] * self.ramp(like=phase) + phase))[:, None, None]
-        samples, received = state.samples, state.received
-        if samples is not None:
-            earlier, share = self.neighbours(samples.shape[-1], like=phase), self.shares(samples.shape[-1], like=phase)
-            steps = phase.diff(append=phase[:, -1:])
-            between = phase.index_select(-1, earlier) + share * steps.index_select(-1, earlier)
-            time = torch.arange(samples.shape[-1], device=phase.device, dtype=phase.dtype)
-            turn = phasor(-between - cfo[:, None] * time * (2 * np.pi / self.waveform.fft_size))[:, None]
-            if received is not None:
-                assert state.taps is not None
-                change = (samples * (turn - 1))[..., : state.frame.length + state.taps.shape[-1] - 1]
-                received = received + torch.fft.fft(change, received.shape[-1])
-            samples = samples * turn
-        return state.replace(
-            grid=grid, samples=samples, received=received, residual=None, cfo=state.cfo + cfo, phase=state.phase + phase
-        )
+        samples = None if state.samples is None else state.samples * self.turn(cfo, phase, state.samples.shape[-1])
+        return with_signal(state, grid, samples).replace(cfo=state.cfo + cfo, phase=state.phase + phase)
+
+    def turn(self, cfo: Tensor, phase: Tensor, length: int) -> Tensor:
+        """[batch, 1, time]: the factor that takes this offset and phase out of the samples."""
+        earlier, share = self.neighbours(length, like=phase), self.shares(length, like=phase)
+        steps = phase.diff(append=phase[:, -1:])
+        between = phase.index_select(-1, earlier) + share * steps.index_select(-1, earlier)
+        time = torch.arange(length, device=phase.device, dtype=phase.dtype)
+        return phasor(-between - cfo[:, None] * time * (2 * np.pi / self.waveform.fft_size))[:, None]
 
     def per_symbol(self, values: Tensor) -> Tensor:
         """Sum [batch, time] into [batch, symbol], each sample shared between the symbols on either side."""
@@ -118,12 +121,17 @@ class PhaseTracking(nn.Module):
     def forward(self, state: State) -> State:
         assert state.phase is not None
         with torch.no_grad():
-            overlap, energy, noise = self._on_grid(state) if state.sent is None else self._on_samples(state)
-            weight = 2 / floored(noise)[:, None]
-            start, cfo, phase = self.carrier.fit(state.phase, overlap.imag * weight, energy * weight)
+            start, cfo, phase = self.carrier.fit(state.phase, *self.measure(state))
         state = self.carrier.remove(state, cfo, phase - state.phase)
-        turn = phasor(start)[:, None, None, None]
-        return state.replace(channel=state.channel * turn, taps=None if state.taps is None else state.taps * turn)
+        turn = phasor(start)
+        model = None if state.model is None else state.model.scaled(turn)
+        return state.replace(channel=state.channel * turn[:, None, None, None], model=model)
+
+    def measure(self, state: State) -> tuple[Tensor, Tensor]:
+        """The slope and the curvature of the log-likelihood of each symbol's phase, [batch, symbol]."""
+        overlap, energy, noise = self._on_grid(state) if state.sent is None else self._on_samples(state)
+        weight = 2 / floored(noise)[:, None]
+        return overlap.imag * weight, energy * weight
 
     def _on_grid(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
         """Σ y·ŷ* and Σ|ŷ|² of each symbol, and the variance of y − ŷ."""

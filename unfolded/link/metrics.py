@@ -1,12 +1,14 @@
 """The measure of a channel estimate, which training and evaluation share."""
 
+import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from unfolded.link.frame import Frame
 from unfolded.link.transmission import Transmission
-from unfolded.tensors import power
+from unfolded.tensors import phasor, power
 
 
 def nmse(frame: Frame, estimated: Tensor, true: Tensor) -> Tensor:
@@ -24,8 +26,25 @@ def nmse(frame: Frame, estimated: Tensor, true: Tensor) -> Tensor:
 
 def channel_error(frame: Frame, estimate: Any, truth: Transmission) -> Tensor:
     """The NMSE [batch] of an estimate: over time if it or the truth moves. Of an estimate only `channel` is needed."""
-    estimated = getattr(
-        estimate, "moving_channel" if hasattr(estimate, "moving_channel") else "channel_over_time", None
-    )
     true = truth.channel if truth.moving_channel is None else truth.moving_channel
-    return nmse(frame, estimate.channel if estimated is None else estimated, true)
+    return nmse(frame, comparable_channel(frame, estimate, truth), true)
+
+
+def comparable_channel(frame: Frame, estimate: Any, truth: Transmission) -> Tensor:
+    """The estimate's channel, over time if it moves."""
+    name = "moving_channel" if hasattr(estimate, "moving_channel") else "channel_over_time"
+    moving = getattr(estimate, name, None)
+    if moving is None or getattr(estimate, "cfo", None) is None:
+        return estimate.channel if moving is None else moving
+    return moving * _phase_left(frame, estimate, truth)[:, None, None, None]
+
+
+def _phase_left(frame: Frame, estimate: Any, truth: Transmission) -> Tensor:
+    """[batch, symbol]. A carrier's turning cannot be told from a moving channel's, so only their product is scored."""
+    times = torch.from_numpy(frame.waveform.symbol_times(frame.symbols)).to(truth.cfo)
+    angle = (estimate.cfo - truth.cfo)[:, None] * times * (2 * math.pi / frame.waveform.fft_size)
+    if getattr(estimate, "phase", None) is not None:
+        angle = angle + estimate.phase
+    if truth.radio is not None and truth.radio.phase is not None:
+        angle = angle - truth.radio.phase[:, times.long()]
+    return phasor(angle)

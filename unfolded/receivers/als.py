@@ -27,7 +27,7 @@ from unfolded.link.frame import check_frame
 from unfolded.receivers.pilot_estimate import PilotEstimate, PilotPrior
 from unfolded.receivers.resolution import pilot_limits
 from unfolded.receivers.stack import Receiver
-from unfolded.receivers.sync import track_offset
+from unfolded.receivers.sync.offset import track_image, track_offset
 from unfolded.receivers.turbo import Decoder
 from unfolded.waveforms.base import Neighbourhood
 
@@ -50,6 +50,7 @@ class ALS(Receiver):
         span: the taps that the prior and the exact model cover; by default 24, and more for large FFTs.
         neighbourhood: where interference is rebuilt from: "exact", or a size such as 3 or (3, 7).
         track_cfo: estimate and remove the frequency offset and each symbol's common phase.
+        track_iq: estimate and remove I/Q imbalance.
         tolerance, compiled, decoder, turbo: see `Receiver`.
         steps: your own `initialiser`, `readout`, `symbol_update`, `projection`, `reconstruction` or
             `channel_update`. One module is copied to every layer; a list gives each layer its own.
@@ -73,6 +74,7 @@ class ALS(Receiver):
         span: int | None = None,
         neighbourhood: Neighbourhood = None,
         track_cfo: bool = False,
+        track_iq: bool = False,
         tolerance: float = 0.0,
         compiled: bool = False,
         decoder: Decoder | None = None,
@@ -87,7 +89,7 @@ class ALS(Receiver):
         if soft is None:
             soft = learnable or model != "one_tap" or "projection" in steps
         switches = {"learnable": learnable, "tied": tied, "soft": soft, "track_cfo": track_cfo, "compiled": compiled}
-        for name, value in switches.items():
+        for name, value in (switches | {"track_iq": track_iq}).items():
             check_switch(name, value)
         parts = (_AdaptiveParts if model == "adaptive" else _Parts)(frame, model, learnable, soft, span, neighbourhood)
 
@@ -124,6 +126,8 @@ class ALS(Receiver):
         self.own_steps = sorted(steps)
         if track_cfo:
             track_offset(self)
+        if track_iq:
+            track_image(self)
 
 
 class _Parts:

@@ -33,9 +33,12 @@ class Estimate:
     exceeds_span: Tensor | None = None  # bool [batch], on the exact model: the channel seems longer than `taps`
     moving_channel: Tensor | None = None  # `channel_over_time`, from receivers that follow the channel
     doppler_hz: Tensor | None = None  # [batch], the greatest Doppler shift that those found
+    channel_variance: Tensor | None = None  # of the error of `moving_channel`, [batch, tx, subcarrier, symbol]
     prior: Tensor | None = None  # [batch, bits], the extrinsic LLRs that a decoder in the loop last gave
-
     joint_llr: Tensor | None = None  # `llr`, where streams are detected together; `bits` and `symbols` then follow it
+    image: Tensor | None = None  # complex [batch, rx], ν/μ* of the I/Q imbalance, where it is tracked
+    one_tap: Tensor | None = None  # bool [batch], adaptive model: the convolution did not hold, and was not used
+
     @classmethod
     def from_state(cls, state: State, iterations: Tensor | int, exceeds_span: Tensor | None = None) -> Self:
         """Undo the scaling of a state that has been read out."""
@@ -44,10 +47,11 @@ class Estimate:
             iterations = torch.full_like(state.scale, iterations, dtype=torch.int64)
         waveform, shift = state.frame.waveform, None if state.model is None else state.model.fastest()
         moving = None if shift is None else state.link.response(state.frame) * scale[..., None]
+        joint = None if state.joint is None else detector_of(state.frame.constellation).llr(state.joint, state.prior)
+        doubt = None if state.model is None else state.model.error_variance()
         return cls(
             frame=state.frame,
             channel=state.channel * scale,
-        joint = None if state.joint is None else detector_of(state.frame.constellation).llr(state.joint, state.prior)
             equalized=state.equalized,
             variance=state.equalized_variance,
             noise_variance=(state.noise if state.least_noise is None else state.least_noise)
@@ -56,9 +60,11 @@ class Estimate:
             iterations=iterations,
             taps=None if state.taps is None else state.taps * scale,
             cfo=state.cfo,
+            image=state.image,
             phase=state.phase if state.phase is None or state.jumps is None else state.phase + state.jumps,
             exceeds_span=exceeds_span,
             moving_channel=moving,
+            channel_variance=None if doubt is None else doubt * scale.square(),
             doppler_hz=None if shift is None else shift * (waveform.sample_rate / waveform.fft_size),
             prior=None if state.prior is None else state.frame.gather(state.prior).flatten(1),
             joint_llr=None if joint is None else state.frame.gather(joint).flatten(1),

@@ -16,7 +16,7 @@ from unfolded.link.propagation import mix
 from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.one_tap import combine, detect
 from unfolded.receivers.stack import Receiver
-from unfolded.receivers.sync import track_offset
+from unfolded.receivers.sync.offset import track_image, track_offset
 from unfolded.receivers.wiener import Wiener
 from unfolded.tensors import power
 
@@ -30,6 +30,7 @@ class LMMSE(Receiver):
         profile: the relative power of each tap from delay zero on, or a number of equally strong taps.
         doppler_hz: the greatest shift of a Jakes spectrum.
         track_cfo: first estimate and remove the frequency offset and each symbol's common phase.
+        track_iq: before that, remove I/Q imbalance.
 
     >>> import unfolded as uf
     >>> frame = uf.Frame(uf.OFDM(), pilots="scattered")
@@ -45,9 +46,11 @@ class LMMSE(Receiver):
         doppler_hz: float | None = None,
         *,
         track_cfo: bool = False,
+        track_iq: bool = False,
     ) -> None:
         check_frame("a receiver", frame)
         check_switch("track_cfo", track_cfo)
+        check_switch("track_iq", track_iq)
         waveform = frame.waveform
         if doppler_hz is not None:
             check_number("receiver.doppler_hz", doppler_hz, 0, waveform.sample_rate / waveform.fft_size)
@@ -55,6 +58,8 @@ class LMMSE(Receiver):
         self.wiener = Wiener(frame, _checked_profile(profile, waveform.fft_size), doppler_hz)
         if track_cfo:
             track_offset(self)
+        if track_iq:
+            track_image(self)
 
     def trace(self, samples: Tensor, noise_variance: Tensor | float | None = None) -> list[Estimate]:
         return [self(samples, noise_variance)]

@@ -96,7 +96,7 @@ def lmmse(frame: Frame, **options: Any) -> LMMSE:
     """Pilots only, with Wiener interpolation. See `LMMSE` for the options."""
     options.pop("compiled", None)  # it has no compiled form
     for key in options:
-        check_name("lmmse option", key, ("profile", "doppler_hz", "track_cfo"))
+        check_name("lmmse option", key, ("profile", "doppler_hz", "track_cfo", "track_iq"))
     return LMMSE(frame, **options)
 
 

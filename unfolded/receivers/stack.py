@@ -1,5 +1,6 @@
 """Running an initialiser, a stack of layers and a readout over a batch."""
 
+import dataclasses
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -13,6 +14,7 @@ from unfolded.layers.exact import exceeds_span
 from unfolded.link import Frame
 from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
 from unfolded.receivers.estimate import Estimate, in_chunks
+from unfolded.receivers.fallback import doubts_convolution, with_second_opinion
 from unfolded.receivers.tuned import TunedPath
 from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
 from unfolded.tensors import as_complex, map_tensors
@@ -111,7 +113,13 @@ class Receiver(nn.Module):
 
         Each stage goes through `run(stage, *arguments)`, which is where the tuned path compiles it.
         """
-        return self.iterate(run(self._start, signal, noise), run)
+        if run is not operator.call:
+            return self.iterate(run(self._start, signal, noise), run)
+        acquired = self._acquire(signal, noise)
+        estimate = self.iterate(self.initialiser(acquired))
+        return with_second_opinion(
+            estimate, lambda rows: self.iterate(self.initialiser(acquired.select(rows).replace(samples=None)))
+        )
 
     def iterate(self, state: State, run: Callable[..., Any] = operator.call) -> Estimate:
         """The layers and the readout, from a state that holds a first channel estimate."""
@@ -151,10 +159,10 @@ class Receiver(nn.Module):
         """Frames wait until all have converged, so that the decoder and the rounds get one batch."""
         rows, states, depths = zip(*self._shed_settled(state), strict=True)
         counts = torch.cat([torch.full_like(part, depth) for part, depth in zip(rows, depths, strict=True)])
-        state = joined(states)
+        places = torch.cat(rows).argsort()
+        state = joined(states).select(places)
         state = state.replace(prior=state.frame.spread(state.noise.new_zeros(len(counts), state.frame.bits)))
-        parts = turbo(state, counts, self.layers[-1], self._finish)
-        return _in_order((torch.cat(rows)[part], estimate) for part, estimate in parts)
+        return _in_order(turbo(state, counts[places], self.layers[-1], self._finish))
 
     def _decode(self, signal: Tensor, noise_variance: Tensor | float | None) -> Estimate:
         noise = _checked_noise(noise_variance, signal)
@@ -173,11 +181,14 @@ class Receiver(nn.Module):
             raise UnfoldedError("receiver.turbo needs layers to repeat: leave it out, or use unfolded_adaptive")
 
     def _start(self, signal: Tensor, noise: Tensor | None) -> State:
+        return self.initialiser(self._acquire(signal, noise))
+
+    def _acquire(self, signal: Tensor, noise: Tensor | None) -> State:
         if signal.ndim == 4:
             state = State.start(self.frame, signal, None, noise)
         else:
             state = State.start(self.frame, self.frame.waveform.demodulate(signal, self.frame.symbols), signal, noise)
-        return self.initialiser(self.acquisition(state.with_noise_as_floor()))
+        return self.acquisition(state.with_noise_as_floor())
 
     def _advance(self, layer: nn.Module, state: State, done: Tensor, count: Tensor) -> tuple[State, Tensor, Tensor]:
         """One layer for the frames that have not converged."""
@@ -185,11 +196,13 @@ class Receiver(nn.Module):
         return later, done | later.settled(state, self.tolerance), count + ~done
 
     def _finish(self, state: State, iterations: Tensor | int) -> Estimate:
-        return Estimate.from_state(self.readout(state), iterations, exceeds_span(state))
+        estimate = Estimate.from_state(self.readout(state), iterations, exceeds_span(state))
+        doubted = doubts_convolution(state)
+        return estimate if doubted is None else dataclasses.replace(estimate, one_tap=doubted)
 
 
 def _in_order(parts: Iterable[tuple[Tensor, Estimate]]) -> Estimate:
-    """One estimate from those of some rows each."""
+    """One estimate from those of some rows each, which ascend."""
     rows, estimates = zip(*parts, strict=True)
     return estimates[0] if len(rows) == 1 else Estimate.join(estimates).select(torch.cat(rows).argsort())
 

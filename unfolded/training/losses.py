@@ -7,18 +7,40 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from unfolded.link import Transmission
-from unfolded.link.metrics import channel_error
+from unfolded.link.metrics import channel_error, comparable_channel
 from unfolded.receivers import Estimate
 from unfolded.receivers.residual import relative_residual
+from unfolded.tensors import power
 
 BIT_WEIGHT = 25.0  # with less, training trades bit errors for NMSE
+VARIANCE_WEIGHT = 1000.0  # the bits of a few lost frames must not outweigh it
+QUANTILE = 0.75
 NOISE_KNEE = 0.03  # above 15 dB the weight of the bits stops rising
 
 
 def channel_loss(estimate: Estimate, truth: Transmission) -> Tensor:
     """The logarithm of the NMSE. It is taken over groups of frames of like SNR, so that bad frames count in full."""
     errors = channel_error(estimate.frame, estimate, truth)[truth.noise_variance.argsort()]
-    return torch.stack([(group.mean() + 1e-9).log() for group in errors.split(8)]).mean()
+    loss = torch.stack([(group.mean() + 1e-9).log() for group in errors.split(8)]).mean()
+    variance = estimate.channel_variance
+    return loss if variance is None else loss + VARIANCE_WEIGHT * variance_loss(estimate, variance, truth)
+
+
+def variance_loss(estimate: Estimate, variance: Tensor, truth: Transmission) -> Tensor:
+    """Quantile regression of each symbol's channel error, in logarithms, so that a lost frame is one outlier.
+
+    It counts most where the error is neither negligible nor total, since there it decides what is admitted.
+    """
+    frame, true = estimate.frame, truth.channel_over_time
+    active = frame.active_weight(like=variance)[:, None]
+    estimated = comparable_channel(frame, estimate, truth).detach()
+    error, claimed, level = (
+        (values * active).sum(-2) + 1e-12
+        for values in (power(estimated - true).mean(1), variance, power(true).mean((1, 4))[..., None])
+    )
+    excess, share = (error / claimed).log(), (claimed / level / frame.constellation.step**2).detach()
+    weight = share / (share + 0.01) / (1 + share.square()) + 0.05
+    return (weight * torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess)).mean()
 
 
 def bit_loss(estimate: Estimate, truth: Transmission) -> Tensor:

@@ -155,7 +155,7 @@ class DecisionFit(_Fit):
             MOST_SLOPE * frame.payload_weight(like=variance)
         )
         following, interference = _following(state, slope), self.interference(variance)
-        error = model.variance * model.surprise
+        error = model.error_variance()
         disturbance = self.disturbance(state, model) + (error * (slope + interference)).sum(1, keepdim=True)
         samples = None if state.samples is None else model.residual(state.samples)
         residual = model.residual_grid(state) if samples is None else self.waveform.demodulate(samples, frame.symbols)

@@ -26,7 +26,7 @@ class Reliability(nn.Module):
     may be far above or below it.
 
     Args:
-        teaches: let gradients reach the correction. Only the readout does: the loss on its LLRs asks for an honest
+        teaches: let gradients reach the correction. Only the readout does: a loss there asks for an honest
             variance, where one through the fit would reward any decision that is admitted sooner.
     """
 

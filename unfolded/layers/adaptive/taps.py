@@ -24,5 +24,11 @@ class AdaptiveTaps(MovingTaps):
     def uncertainty(self) -> Tensor:
         return self.variance.sum(1, keepdim=True)
 
+    def error_variance(self) -> Tensor:
+        return self.variance * self.surprise
+
+    def credence(self) -> Tensor:
+        return self.admitted
+
     def unrest(self) -> Tensor:
         return self.motion

@@ -2,12 +2,17 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded.layers import Layer, State
-from unfolded.layers.tracking import PhaseTracking
+from unfolded.layers.adaptive import PilotFit
+from unfolded.layers.adaptive.doppler import DopplerPrior
+from unfolded.layers.adaptive.phase import AdmittedPhaseTracking, PhaseSearch
+from unfolded.layers.imbalance import ImageRemoval, ImageTracking
+from unfolded.layers.tracking import Carrier, PhaseTracking
 from unfolded.link import Frame
 from unfolded.link.propagation import shift_frequency
 from unfolded.receivers.stack import Receiver
@@ -16,6 +21,8 @@ from unfolded.receivers.sync.offset_search import Offset, OffsetSearch
 from unfolded.receivers.sync.prefix import has_useful_prefix, mend_late_cut
 from unfolded.tensors import phasor, power, tiny
 
+HEAD_PERIODS = 12  # FFT lengths after the preamble
+MOVING_CYCLES = 0.2  # of the Doppler shift in a frame
 SCORING_STEPS = 3
 DC_SIGNIFICANCE = 8  # times the variance of its estimate
 WANDER_PENALTY = 8.0  # nats by which a wandering phase must beat a steady one
@@ -27,10 +34,39 @@ def track_offset(receiver: Receiver) -> None:
 
     Structure-blind layers make no decisions to track with, so they keep what the acquisition found.
     """
-    receiver.acquisition = acquisition = Acquisition(receiver.frame)
-    for layer in receiver.layers:
-        if isinstance(layer, Layer) and not isinstance(layer.projection, nn.Identity):
-            layer.tracking = PhaseTracking(acquisition.search.carrier)
+    if any(isinstance(step, Acquisition) for step in receiver.acquisition.modules()):
+        return
+    adaptive = next((step for step in receiver.initialiser.modules() if isinstance(step, PilotFit)), None)
+    frame = receiver.frame
+    acquisition = Acquisition(frame) if adaptive is None else MovingAcquisition(frame, adaptive.estimator.doppler)
+    carrier = acquisition.search.carrier
+    receiver.acquisition = _chained(receiver.acquisition, acquisition)
+    if adaptive is not None:
+        receiver.initialiser = nn.Sequential(receiver.initialiser, PhaseSearch(frame, carrier))
+    for layer in _deciding_layers(receiver):
+        layer.tracking = _chained(
+            layer.tracking, (PhaseTracking if adaptive is None else AdmittedPhaseTracking)(carrier)
+        )
+
+
+def track_image(receiver: Receiver) -> None:
+    """Make a receiver estimate and remove I/Q imbalance. That comes before any offset is taken out."""
+    if any(isinstance(step, ImageRemoval) for step in receiver.acquisition.modules()):
+        return
+    receiver.acquisition = _chained(ImageRemoval(), receiver.acquisition)
+    for layer in _deciding_layers(receiver):
+        layer.tracking = _chained(layer.tracking, ImageTracking(Carrier(receiver.frame)))
+
+
+def _deciding_layers(receiver: Receiver) -> list[Layer]:
+    """Each once, though tied layers are one module."""
+    layers = [layer for layer in dict.fromkeys(receiver.layers) if isinstance(layer, Layer)]
+    return [layer for layer in layers if not isinstance(layer.projection, nn.Identity)]
+
+
+def _chained(*steps: nn.Module) -> nn.Module:
+    active = [step for step in steps if not isinstance(step, nn.Identity)]
+    return active[0] if len(active) == 1 else nn.Sequential(*active)
 
 
 class Acquisition(nn.Module):
@@ -58,7 +94,7 @@ class Acquisition(nn.Module):
             if self.jumps is not None:
                 samples, jumps = self.jumps(samples)
                 state = state.replace(jumps=jumps)
-        cfo, phase = self.refine(self.search(state.replace(samples=samples)))
+        cfo, phase = self.estimate(state.replace(samples=samples))
         state = state.replace(cfo=torch.zeros_like(cfo), phase=torch.zeros_like(phase))
         if samples is None:
             return self.search.carrier.remove(state, cfo, phase)
@@ -71,6 +107,10 @@ class Acquisition(nn.Module):
             samples = corrected if steady is None else torch.where(steady, corrected, samples)
         state = state.replace(samples=samples, grid=frame.waveform.demodulate(samples, frame.symbols), cfo=cfo)
         return self.search.carrier.remove(state, torch.zeros_like(cfo), phase)
+
+    def estimate(self, state: State) -> tuple[Tensor, Tensor]:
+        """The offset [batch] and the phase [batch, symbol]."""
+        return self.refine(self.search(state))
 
     def refine(self, found: Offset) -> tuple[Tensor, Tensor]:
         """Climb the likelihood from the search's best point to the offset [batch] and the phase [batch, symbol]."""
@@ -99,6 +139,30 @@ class Acquisition(nn.Module):
         scores = (series[:, None] * phasor(-self.search.orders(like=series) * paths[:, :, None])).real.sum((2, 3))
         choice = torch.cat([scores[:, :1] + WANDER_PENALTY, scores[:, 1:]], dim=-1).argmax(-1)
         return paths.gather(1, choice[:, None, None].expand(-1, 1, frame.symbols))[:, 0]
+
+
+class MovingAcquisition(Acquisition):
+    """The offset alone, on a channel that may move. With no decisions, a drift cannot be told from that motion.
+
+    Where only a preamble tells the channel, a frame that moves is searched no further than that channel holds.
+    """
+
+    def __init__(self, frame: Frame, doppler: DopplerPrior) -> None:
+        super().__init__(frame)
+        self.doppler, self.head, waveform = doppler, None, frame.waveform
+        periods = HEAD_PERIODS * waveform.fft_size * frame.symbols / waveform.length(frame.symbols)
+        symbols = int(np.flatnonzero(frame.pilot_mask.any(0))[-1] + periods) // waveform.block * waveform.block
+        if not self.search.spread and 2 * symbols < frame.symbols and frame.payload_mask[:, :symbols].any():
+            layout = {key: array[..., :symbols] if array.ndim > 1 else array for key, array in frame.layout().items()}
+            self.head = OffsetSearch(Frame(waveform, None, frame.constellation.name, **layout))
+
+    def estimate(self, state: State) -> tuple[Tensor, Tensor]:
+        cfo, phase = super().estimate(state)
+        if self.head is not None:
+            shift = self.doppler.hunch(state.grid.detach()).softmax(-1)[:, 0] @ self.doppler.table(like=cfo.double())
+            near = self.head(State.start(self.head.frame, state.grid[..., : self.head.frame.symbols], state.samples))
+            cfo = torch.where(shift * state.frame.length / state.frame.waveform.fft_size > MOVING_CYCLES, near.cfo, cfo)
+        return cfo, torch.zeros_like(phase)
 
 
 def _moving_sum(values: Tensor, width: int) -> Tensor:
