@@ -45,6 +45,7 @@ class _Fields:
     cfo: Tensor | None = None  # [batch], the offset removed so far, in subcarrier spacings
     phase: Tensor | None = None  # [batch, symbol], the common phase removed besides, in radians
     jumps: Tensor | None = None  # [batch, symbol], more of it, that acquisition removed in steps between the symbols
+    clock_ppm: Tensor | None = None  # [batch], the error of the sample clock that acquisition removed
     image: Tensor | None = None  # ρ, [batch, rx]: the share of the conjugate that has been taken from the samples
     prior: Tensor | None = None  # a decoder's extrinsic log P(1)/P(0), [batch, tx, subcarrier, symbol, bit]
     joint: JointLikelihood | None = None  # of all streams together; decisions and LLRs then come from it

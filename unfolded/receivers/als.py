@@ -1,5 +1,6 @@
 """The paper's receiver and its unfolded forms, assembled from steps."""
 
+import contextlib
 import copy
 from collections.abc import Sequence
 
@@ -33,6 +34,7 @@ from unfolded.waveforms.base import Neighbourhood
 
 MODELS = ("one_tap", "prior", "exact", "adaptive")
 LAYER_STEPS = ("symbol_update", "projection", "reconstruction", "channel_update")
+PLAIN_LAYERS = 10
 MAX_LAYERS = 10_000
 INITIAL_DAMPING = 0.02  # a learnable value needs a start inside its range
 
@@ -124,6 +126,9 @@ class ALS(Receiver):
             "neighbourhood": list(neighbourhood) if isinstance(neighbourhood, tuple) else neighbourhood,
         }
         self.own_steps = sorted(steps)
+        if model == "adaptive":
+            with contextlib.suppress(UnfoldedError):  # its pilots must separate the antennas on single subcarriers
+                self.fallbacks.append(ALS(frame, PLAIN_LAYERS, soft=True, tolerance=1e-3))
         if track_cfo:
             track_offset(self)
         if track_iq:

@@ -36,6 +36,7 @@ class Estimate:
     channel_variance: Tensor | None = None  # of the error of `moving_channel`, [batch, tx, subcarrier, symbol]
     prior: Tensor | None = None  # [batch, bits], the extrinsic LLRs that a decoder in the loop last gave
     joint_llr: Tensor | None = None  # `llr`, where streams are detected together; `bits` and `symbols` then follow it
+    clock_ppm: Tensor | None = None  # [batch], how fast the sample clock ran, from `track_cfo` on long frames
     image: Tensor | None = None  # complex [batch, rx], ν/μ* of the I/Q imbalance, where it is tracked
     one_tap: Tensor | None = None  # bool [batch], adaptive model: the convolution did not hold, and was not used
 
@@ -60,6 +61,7 @@ class Estimate:
             iterations=iterations,
             taps=None if state.taps is None else state.taps * scale,
             cfo=state.cfo,
+            clock_ppm=state.clock_ppm,
             image=state.image,
             phase=state.phase if state.phase is None or state.jumps is None else state.phase + state.jumps,
             exceeds_span=exceeds_span,

@@ -1,7 +1,8 @@
 """Decoding a frame again on one tap per subcarrier, where the convolution does not seem to hold."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,12 +15,14 @@ from unfolded.tensors import map_tensors, power, tiny
 
 MATTERS = 0.05  # of the noise: two models that differ by less decode alike
 CONFIRMED = 0.8  # of the interference that the convolution predicts must be there
-MARGIN = 0.02  # by which the one-tap model's decisions must fit better
+UNEVEN = 2.0  # times the noise, on one subcarrier
+MARGIN = 0.1  # by which the one-tap model's decisions must fit better
+OVERFIT = 4.0  # and more in a short frame, whose noise a tap for each subcarrier fits too
 
 
 @torch.no_grad()
 def doubts_convolution(state: State) -> Tensor | None:
-    """bool [batch]: whether the interference that the taps predict is large, and is not all in the samples.
+    """bool [batch]: whether the interference that the taps predict is large, and is not as in the samples.
 
     A transmitter that windows its symbols, shifts them cyclically or counts phase from elsewhere still has one tap
     per subcarrier, but not the delays that those taps suggest.
@@ -29,27 +32,46 @@ def doubts_convolution(state: State) -> Tensor | None:
         return None
     weight = state.frame.active_weight(like=state.noise)[:, None]
     plain = state.grid - mix(model.gain, model.virtual)
-    predicted = plain - model.residual_grid(state)
-    energy, found = (
-        (values * weight).mean((1, 2, 3)) for values in (power(predicted), (plain * predicted.conj()).real)
+    exact = model.residual_grid(state)
+    predicted = plain - exact
+    energy, found, left = (
+        (values * weight).mean((1, 3)) for values in (power(predicted), (plain * predicted.conj()).real, power(exact))
     )
-    return (energy > MATTERS * state.noise * weight.mean()) & (found < CONFIRMED * energy)
+    absent = (found.sum(1) < CONFIRMED * energy.sum(1)) & (energy.sum(1) > MATTERS * state.noise * weight.sum())
+    looks = state.grid.shape[1] * state.frame.symbols / (2 if state.frame.waveform.real else 1)
+    uneven = left.amax(1) > (UNEVEN + 8 / looks**0.5) * state.noise * state.frame.waveform.noise_gain
+    return absent | (uneven & (energy.amax(1) > state.noise))
 
 
-def with_second_opinion(estimate: Estimate, from_grid: Callable[[Tensor], Estimate]) -> Estimate:
-    """Decode the doubted and the untrusted frames by `from_grid(rows)`, and keep for each the better result."""
+def with_second_opinions(
+    estimate: Estimate, acquired: State, solvers: Sequence[Callable[[State], Estimate]]
+) -> Estimate:
+    """Let each solver decode the grid of the doubted and the untrusted frames, and keep each frame's best result."""
     if estimate.one_tap is None or estimate.one_tap.is_meta:
         return estimate
-    doubted, trusted = estimate.one_tap, estimate.trusted
-    estimate = replace(estimate, one_tap=torch.zeros_like(doubted))
-    rows = (doubted | (~trusted & _has_signal(estimate))).nonzero()[:, 0]
-    if not len(rows):
-        return estimate
-    other = from_grid(rows)
-    fits = _fit(other) > _fit(estimate.select(rows)) + MARGIN * ~doubted[rows]
-    better = torch.where(other.trusted == trusted[rows], fits, other.trusted).nonzero()[:, 0]
-    chosen = replace(other.select(better), one_tap=torch.ones_like(better, dtype=torch.bool))
-    return map_tensors(lambda ours, theirs: ours.index_copy(0, rows[better], theirs), estimate, chosen)
+    rows = (estimate.one_tap | (~estimate.trusted & _has_signal(estimate))).nonzero()[:, 0]
+    estimate = replace(estimate, one_tap=torch.zeros_like(estimate.one_tap))
+    for solve in solvers if len(rows) else ():
+        ours, theirs = estimate.select(rows), solve(acquired.select(rows).replace(samples=None))
+        fits = _fit(theirs) > _fit(ours) + MARGIN + OVERFIT / estimate.frame.symbols
+        better = torch.where(theirs.trusted == ours.trusted, fits, theirs.trusted).nonzero()[:, 0]
+        estimate = map_tensors(partial(_put, rows[better]), estimate, _completed(theirs).select(better))
+    return estimate
+
+
+def _put(rows: Tensor, values: Tensor, others: Tensor | None) -> Tensor:
+    """What the other estimate lacks, such as a Doppler shift, is zero."""
+    if others is None:
+        return values.index_fill(0, rows, 0)
+    return values.index_copy(0, rows, others.expand(-1, *values.shape[1:]))
+
+
+def _completed(estimate: Estimate) -> Estimate:
+    variance = estimate.channel_variance
+    if variance is None:
+        variance = (estimate.noise_variance / estimate.frame.symbols)[:, None, None, None]
+    marks = torch.ones_like(estimate.iterations, dtype=torch.bool)
+    return replace(estimate, moving_channel=estimate.channel_over_time, channel_variance=variance, one_tap=marks)
 
 
 def _has_signal(estimate: Estimate) -> Tensor:
@@ -60,9 +82,9 @@ def _has_signal(estimate: Estimate) -> Tensor:
 
 
 def _fit(estimate: Estimate) -> Tensor:
-    """[batch]: minus the log of the payload's squared distance from the constellation."""
+    """[batch]: how well the payload lies on the constellation. Points near a boundary count most, as errors do."""
     payload = estimate.frame.payload(estimate.equalized.detach())
     error = power(payload - estimate.frame.constellation.decide(payload)).clamp_max(
         estimate.frame.constellation.step**2
     )
-    return -(error.mean(1) + tiny(error)).log()
+    return -((error / estimate.frame.constellation.step**2).pow(3).mean(1) + tiny(error)).log()

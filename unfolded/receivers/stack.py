@@ -14,7 +14,7 @@ from unfolded.layers.exact import exceeds_span
 from unfolded.link import Frame
 from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
 from unfolded.receivers.estimate import Estimate, in_chunks
-from unfolded.receivers.fallback import doubts_convolution, with_second_opinion
+from unfolded.receivers.fallback import doubts_convolution, with_second_opinions
 from unfolded.receivers.tuned import TunedPath
 from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
 from unfolded.tensors import as_complex, map_tensors
@@ -37,6 +37,7 @@ class Receiver(nn.Module):
 
     Attributes:
         acquisition: the step that removes a frequency offset before the initialiser.
+        fallbacks: receivers with no weights, which get the grid of frames that the adaptive model does not fit.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Receiver(nn.Module):
         self.readout = readout
         self.turbo = make_turbo(decoder, turbo)
         self._check_loop(len(self.layers))
+        self.fallbacks: list[Receiver] = []
         self._tuned = TunedPath()
         self._checks = Allowance()
 
@@ -116,10 +118,8 @@ class Receiver(nn.Module):
         if run is not operator.call:
             return self.iterate(run(self._start, signal, noise), run)
         acquired = self._acquire(signal, noise)
-        estimate = self.iterate(self.initialiser(acquired))
-        return with_second_opinion(
-            estimate, lambda rows: self.iterate(self.initialiser(acquired.select(rows).replace(samples=None)))
-        )
+        solvers = [receiver._from_acquired for receiver in (self, *self.fallbacks)]
+        return with_second_opinions(self._from_acquired(acquired), acquired, solvers)
 
     def iterate(self, state: State, run: Callable[..., Any] = operator.call) -> Estimate:
         """The layers and the readout, from a state that holds a first channel estimate."""
@@ -182,6 +182,9 @@ class Receiver(nn.Module):
 
     def _start(self, signal: Tensor, noise: Tensor | None) -> State:
         return self.initialiser(self._acquire(signal, noise))
+
+    def _from_acquired(self, state: State) -> Estimate:
+        return self.iterate(self.initialiser(state))
 
     def _acquire(self, signal: Tensor, noise: Tensor | None) -> State:
         if signal.ndim == 4:

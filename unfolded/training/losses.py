@@ -13,7 +13,7 @@ from unfolded.receivers.residual import relative_residual
 from unfolded.tensors import power
 
 BIT_WEIGHT = 25.0  # with less, training trades bit errors for NMSE
-VARIANCE_WEIGHT = 1000.0  # the bits of a few lost frames must not outweigh it
+VARIANCE_WEIGHT = 300.0  # the bits of a few lost frames must not outweigh it
 QUANTILE = 0.75
 NOISE_KNEE = 0.03  # above 15 dB the weight of the bits stops rising
 
@@ -40,7 +40,7 @@ def variance_loss(estimate: Estimate, variance: Tensor, truth: Transmission) -> 
     )
     excess, share = (error / claimed).log(), (claimed / level / frame.constellation.step**2).detach()
     weight = share / (share + 0.01) / (1 + share.square()) + 0.05
-    return (weight * torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess)).mean()
+    return (weight * torch.maximum(QUANTILE * excess, (QUANTILE - 1) * excess)).sum() / weight.sum()
 
 
 def bit_loss(estimate: Estimate, truth: Transmission) -> Tensor:

@@ -14,7 +14,7 @@ from unfolded.layers.state import State
 from unfolded.link import Frame
 from unfolded.tensors import constant, power, tiny
 
-RISK = 0.02  # the channel's error over the squared distance that decisions can be pulled back from
+RISK = 0.03  # the channel's error over the squared distance that decisions can be pulled back from
 MARGIN = 3.0  # over the risk of the points in use
 STEEPNESS = 4.0
 NOISE_ROOM = 3.0  # noise smooths the likelihood, and so widens that distance

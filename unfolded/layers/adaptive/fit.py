@@ -24,7 +24,7 @@ from unfolded.tensors import constant, power, tiny
 PILOT_ROUNDS = 3
 ROUNDS = 2
 FIRST_NOISE = 0.6  # of the frame's power: too low a guess would let the first fit take noise for paths
-SAMPLE_MISFIT = 1.3
+SAMPLE_MISFIT = 1.6  # times the grid's, at which the samples no longer count
 OUTLIER = 2.0  # times the disturbance that is expected
 MOST_SLOPE = 0.95  # even a guess is given a little weight, which keeps the steps finite
 SELECTION = 2.0  # a fit that chose its own paths takes about twice their number of dimensions
@@ -222,8 +222,10 @@ class DecisionFit(_Fit):
         active = state.frame.active_weight(like=sure)[:, None]
         sure, disturbance = ((values * active).sum(-2, keepdim=True) / active.sum() for values in (sure, disturbance))
         misfit = power(samples[..., : state.frame.length]).mean((1, 2)) * self.waveform.noise_gain
-        fits = misfit[:, None, None, None] < SAMPLE_MISFIT * disturbance.mean(-1, keepdim=True)
-        return (sure / disturbance).amin(-1, keepdim=True) * fits / self.redundancy
+        fits = (SAMPLE_MISFIT - misfit[:, None, None, None] / disturbance.mean(-1, keepdim=True)) / (
+            SAMPLE_MISFIT - 1.1
+        )
+        return (sure / disturbance).amin(-1, keepdim=True) * fits.clamp(0, 1) / self.redundancy
 
     def _gradient(
         self, state: State, residual: Tensor, samples: Tensor | None, weight: Tensor, common: Tensor

@@ -11,11 +11,12 @@ from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.bins import local_mean
 from unfolded.layers.state import State, floored
 from unfolded.link import Frame
-from unfolded.tensors import power
+from unfolded.tensors import power, tiny
 
 SCORING_STEPS = 2
 PRIOR_POINTS = 2.0  # how many sure points the model's own word is worth
 LEAST_SCALE = 0.4  # decisions that are all wrong alike can look right
+CHANCE = 6.0  # scatter within this many times the root of the points' number may be noise
 LOOKED_AT = 64  # subcarriers
 
 
@@ -71,7 +72,13 @@ def _likeliest_scale(
     payload = frame.payload_weight(like=of_noise)[rows]
     equalized, of_noise, of_channel = (values[:, :, rows] for values in (equalized, of_noise, of_channel))
     prior = None if prior is None else prior[:, :, rows]
-    scale = torch.ones_like(of_noise[:, :, :1])
+    # Scoring takes small steps, so it starts from what the distance to the nearest symbols proves.
+    scatter = _squared_error(frame, equalized, constellation.decide(equalized)) / of_noise
+    count, beyond, room = (
+        local_mean((values * payload).sum(-2, keepdim=True), 0, reach)
+        for values in (torch.ones_like(scatter), scatter - 1, of_channel / of_noise)
+    )
+    scale = ((beyond - CHANCE * count.sqrt()) / (room + tiny(room))).clamp_min(1)
     for _ in range(SCORING_STEPS):
         variance = of_noise + scale * of_channel
         mean, spread = constellation.posterior(equalized, variance, prior)

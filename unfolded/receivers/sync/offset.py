@@ -16,6 +16,7 @@ from unfolded.layers.tracking import Carrier, PhaseTracking
 from unfolded.link import Frame
 from unfolded.link.propagation import shift_frequency
 from unfolded.receivers.stack import Receiver
+from unfolded.receivers.sync.clock import ClockSearch, can_find_clock, without_clock_error
 from unfolded.receivers.sync.jumps import PhaseJumps, can_follow_jumps
 from unfolded.receivers.sync.offset_search import Offset, OffsetSearch
 from unfolded.receivers.sync.prefix import has_useful_prefix, mend_late_cut
@@ -72,7 +73,8 @@ def _chained(*steps: nn.Module) -> nn.Module:
 class Acquisition(nn.Module):
     """Find and remove an offset of up to half a subcarrier spacing, and the drift of the phase, with no decisions.
 
-    Where each OFDM symbol has pilots, a phase that jumps between the symbols of the samples is removed too.
+    Where each OFDM symbol has pilots, a phase that jumps between the symbols of the samples is removed too. A
+    long frame is resampled if it shows an error of the sample clock.
     Given only a grid it reaches about a tenth of a spacing, and leaves the interference that the offset caused.
     No gradient passes through the estimate.
     """
@@ -81,6 +83,7 @@ class Acquisition(nn.Module):
         super().__init__()
         self.search = OffsetSearch(frame)
         self.jumps = PhaseJumps(frame) if can_follow_jumps(frame) else None
+        self.clock = ClockSearch(frame) if can_find_clock(frame) else None
 
     def forward(self, state: State) -> State:
         frame, samples = state.frame, state.samples
@@ -95,6 +98,15 @@ class Acquisition(nn.Module):
                 samples, jumps = self.jumps(samples)
                 state = state.replace(jumps=jumps)
         cfo, phase = self.estimate(state.replace(samples=samples))
+        if samples is not None and self.clock is not None:
+            waveform = frame.waveform
+            ppm = self.clock(waveform.demodulate(shift_frequency(samples, -cfo, waveform), frame.symbols))
+            state = state.replace(clock_ppm=ppm)
+            if ppm.device.type != "cpu" or ppm.any():  # elsewhere asking would wait on the host
+                samples = without_clock_error(samples, ppm)
+                cfo, phase = self.estimate(
+                    state.replace(samples=samples, grid=waveform.demodulate(samples, frame.symbols))
+                )
         state = state.replace(cfo=torch.zeros_like(cfo), phase=torch.zeros_like(phase))
         if samples is None:
             return self.search.carrier.remove(state, cfo, phase)
