@@ -17,11 +17,11 @@ from unfolded.cli.main import main
 from unfolded.evaluation import evaluate as score
 from unfolded.evaluation.plots import STYLES, Row, add_legend, draw, plot
 from unfolded.io.results import read_results, save_figure
-from unfolded.receivers.presets import LEARNED
 
 ROOT = Path(__file__).resolve().parent.parent
 RUNS, IMAGES = ROOT / "outputs" / "figures", ROOT / "docs" / "images"
 SEED = 2026
+LEARNED = ("unfolded", "unfolded_prior", "unfolded_exact")  # for still channels; moving.py has the adaptive one
 ALL_LEARNED = ",".join(LEARNED)
 
 

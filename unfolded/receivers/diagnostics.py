@@ -1,4 +1,4 @@
-"""Warnings for frames that a receiver of still channels cannot serve. Each names one cause, the likeliest."""
+"""Warnings for frames that a receiver cannot serve. Each names one cause, the likeliest."""
 
 import functools
 import warnings
@@ -16,6 +16,8 @@ from unfolded.layers.algebra import channel_gram, diagonal, invert, loaded
 from unfolded.layers.symbols import decision_scatter
 from unfolded.link import Frame
 from unfolded.receivers.estimate import Estimate
+from unfolded.receivers.linearity import is_no_convolution
+from unfolded.receivers.lost_track import why_lost
 from unfolded.receivers.resolution import pilot_limits
 from unfolded.tensors import power
 
@@ -49,10 +51,18 @@ class Allowance:
 @torch.no_grad()
 def warn_of_misfit(estimate: Estimate, signal: Tensor) -> None:
     """Say why the estimate of these samples, or of this grid, is poor. It waits on the device."""
-    if estimate.moving_channel is not None or signal.is_meta:
+    if signal.is_meta:
         return
-    if has_moved(estimate, signal):
+    if estimate.moving_channel is not None:
+        if estimate.channel_variance is not None and (cause := why_lost(estimate, signal)):
+            _warn(cause)
+    elif has_moved(estimate, signal):
         _warn("the channel seems to move within the frame, and this receiver takes it as still: use unfolded_adaptive")
+    elif is_no_convolution(estimate, signal):
+        _warn(
+            "the transmitter seems to be no linear convolution (it may window its symbols, shift them cyclically or "
+            "count their phase from elsewhere), and this receiver takes it for one: use unfolded_adaptive"
+        )
     elif lacks_pilots(estimate):
         _warn(
             f"the pilots seem too sparse for this channel (they resolve {_resolved(estimate.frame)} taps at best): "

@@ -44,6 +44,8 @@ def track_offset(receiver: Receiver) -> None:
     receiver.acquisition = _chained(receiver.acquisition, acquisition)
     if adaptive is not None:
         receiver.initialiser = nn.Sequential(receiver.initialiser, PhaseSearch(frame, carrier))
+    for other in receiver.fallbacks:
+        track_offset(other)
     for layer in _deciding_layers(receiver):
         layer.tracking = _chained(
             layer.tracking, (PhaseTracking if adaptive is None else AdmittedPhaseTracking)(carrier)
