@@ -106,10 +106,11 @@ def _in_frames(frame: Frame, stream: Stream, doubted: Doubted, tracked: bool, se
         return
     most = min(WHOLE_OFFSETS, period // 2)
     wholes = np.array([sign * size for size in range(1, most + 1) for sign in (1, -1)])
-    turns = np.exp(-2j * np.pi * wholes[:, None, None] * np.arange(samples.shape[-1]) / period)
-    for whole in wholes[_trusted(frame, samples[0] * turns)]:
-        hertz = stream.offset_hz + whole * frame.waveform.sample_rate / period
-        yield f"the signal seems offset by {whole:+d} whole subcarrier(s): set offset_hz={hertz:.10g}, or sync=true"
+    for group in np.array_split(wholes, min(len(wholes), 1 + len(wholes) * samples[0].size // EXCERPT)):
+        turns = np.exp(-2j * np.pi * group[:, None, None] * np.arange(samples.shape[-1]) / period)
+        for whole in group[_trusted(frame, samples[0] * turns)]:
+            hertz = stream.offset_hz + whole * frame.waveform.sample_rate / period
+            yield f"the signal seems offset by {whole:+d} whole subcarrier(s): set offset_hz={hertz:.10g}, or sync=true"
 
 
 def _swapped(stream: Stream) -> str:

@@ -85,7 +85,7 @@ def _judge(estimate: Estimate, rows: slice) -> tuple[np.ndarray, ...]:
         lost > LOST_SHARE,
         _cut_off(frame, broken) > ASTRAY_SHARE,
         _disagree(frame, frame.pilots[:, band], values, errors.sum(-1) / payload.sum(-1).clip(1))
-        | _shifted(frame, band, channel),
+        | _shifted(frame, band, channel, fit.sum(-1).mean(1) / payload.sum(-1)),
         _rough(frame, channel, fit.sum((2, 3)).mean(1) / payload.sum()),
         _lopsided(frame, values * payload, nearest[..., payload]),
     )
@@ -138,13 +138,14 @@ def _disagree(frame: Frame, pilots: np.ndarray, values: np.ndarray, noise: np.nd
     return np.maximum(*astray) > ASTRAY_SHARE
 
 
-def _shifted(frame: Frame, band: np.ndarray, channel: np.ndarray) -> np.ndarray:
+def _shifted(frame: Frame, band: np.ndarray, channel: np.ndarray, fit: np.ndarray) -> np.ndarray:
     """Pilots that repeat along the band, as IAM's do, agree after a whole offset too. But an edge falls silent."""
     pilots, shifted = frame.pilots[:, band], np.zeros(len(channel), dtype=bool)
     gains = np.abs(channel[:, :, :, band]).mean((1, 2, 4))
     for shift in range(1, min(9, len(band) // 3)):
         if abs(np.vdot(pilots[:, shift:], pilots[:, :-shift])) > 0.9 * np.vdot(*[pilots[:, shift:]] * 2).real:
-            for edge in (gains, gains[:, ::-1]):
+            for edge, fits in ((gains, fit), (gains[:, ::-1], fit[:, ::-1])):
+                shifted |= (fits[:, :shift].max(1) < LOST_FIT) & (fits[:, shift : 3 * shift].max(1) > 1 - LOST_FIT)
                 shifted |= edge[:, :shift].max(1) < SILENT_EDGE * edge[:, shift : shift + 2].min(1)
     return shifted
 

@@ -57,9 +57,11 @@ class Detector:
 
         self.band = Band(frame, max_cfo)
         self.filters = self.band.is_narrow and self.markers[0].share_within(self.band) > 0.9
-        wholes = [sign * whole for whole in range(1, math.ceil(max_cfo + 0.5)) for sign in (1, -1)]
+        sizes, self._widest = range(1, math.ceil(max_cfo + 0.5)), math.inf
         if self.band.active.all():  # no edge of the band can settle what the marker leaves open
-            wholes = [whole for whole in wholes if min(one.likeness(whole) for one in self.markers) < AMBIGUOUS]
+            repeats = (size for size in sizes if min(one.likeness(size) for one in self.markers) > AMBIGUOUS)
+            self._widest = next(repeats, math.inf) / 2
+        wholes = [sign * size for size in sizes if size <= self._widest for sign in (1, -1)]
         self._penalties = {0: 0.0} | dict.fromkeys(wholes, 2 + math.log(len(wholes) or 1))
 
     def __call__(self, samples: Tensor, first: int, stop: int) -> Candidates:
@@ -81,7 +83,7 @@ class Detector:
     ) -> Candidates:
         rank, evidence, offset = self._evidence(self.markers[0], samples, starts, whole)
         evidence = evidence - self._penalties[whole]
-        enough = evidence >= MARKER_EVIDENCE
+        enough = (evidence >= MARKER_EVIDENCE) & (np.abs(offset) <= self._widest)
         starts, rank, evidence, offset = (values[enough] for values in (starts, rank, evidence, offset))
         for marker in self.markers[1:]:
             single, spread, _ = self._evidence(marker, samples, starts, whole)
