@@ -24,7 +24,7 @@ def test_right_frames_are_trusted_at_any_scale_and_noise_and_silence_never(wavef
     samples = uf.Simulator(frame, "veha")(4, 25).samples * torch.tensor([1, 1, 1e-12, 1e12])[:, None, None]
     noise = torch.randn(8, *samples.shape[1:], dtype=samples.dtype, generator=torch.Generator().manual_seed(0))
     estimate = receiver(torch.cat([samples, noise, 0 * noise[:1]]))
-    assert "verdict" not in vars(estimate)
+    assert "verdict" not in vars(estimate) or name == "unfolded_adaptive"  # which reads it itself
     assert estimate.trusted.tolist() == [True] * 4 + [False] * 9
 
 

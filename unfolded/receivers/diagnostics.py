@@ -58,15 +58,15 @@ def warn_of_misfit(estimate: Estimate, signal: Tensor) -> None:
             _warn(cause)
     elif has_moved(estimate, signal):
         _warn("the channel seems to move within the frame, and this receiver takes it as still: use unfolded_adaptive")
-    elif is_no_convolution(estimate, signal):
-        _warn(
-            "the transmitter seems to be no linear convolution (it may window its symbols, shift them cyclically or "
-            "count their phase from elsewhere), and this receiver takes it for one: use unfolded_adaptive"
-        )
     elif lacks_pilots(estimate):
         _warn(
             f"the pilots seem too sparse for this channel (they resolve {_resolved(estimate.frame)} taps at best): "
             "lower frame.pilot_spacing, add a preamble, or try unfolded_adaptive"
+        )
+    elif is_no_convolution(estimate, signal):
+        _warn(
+            "the transmitter seems to be no linear convolution (it may window its symbols, shift them cyclically or "
+            "count their phase from elsewhere), and this receiver takes it for one: use unfolded_adaptive"
         )
     else:
         warn_of_long_channel(estimate)
