@@ -54,7 +54,7 @@ class LDPC:
         self.blocks = each * frame.tx
         self.message_bits = self.blocks * self.k
         self._built: dict[torch.device, tuple[Any, Any, Any]] = {}
-        _sionna()
+        import_ldpc()
 
     def __str__(self) -> str:
         return f"LDPC ({self.n}, {self.k})" + f" × {self.blocks}" * (self.blocks > 1)
@@ -81,12 +81,14 @@ class LDPC:
     def decode(self, llr: Tensor) -> Tensor:
         """The frame's LLRs [batch, bits] to its message, uint8 [batch, message_bits]."""
         words = self._codewords(llr)
-        return (self._propagate(self._parts(words.device)[1], words) > 0).reshape(len(llr), -1).to(torch.uint8)
+        return (
+            (propagate(self._parts(words.device)[1], words, self.iterations) > 0).reshape(len(llr), -1).to(torch.uint8)
+        )
 
     def __call__(self, llr: Tensor) -> Tensor:
         """What all the other bits tell of each: LLRs [batch, bits] to LLRs of the same shape."""
         words = self._codewords(llr)
-        extrinsic = self._propagate(self._parts(words.device)[2], words) - words
+        extrinsic = propagate(self._parts(words.device)[2], words, self.iterations) - words
         return self._flipped(self._interleaved(extrinsic, -CLIP)).to(as_tensor(llr).dtype)
 
     @torch.no_grad()
@@ -110,28 +112,10 @@ class LDPC:
     def _flipped(self, llr: Tensor) -> Tensor:
         return torch.where(self._scrambler(like=llr) > 0, -llr, llr)
 
-    def _propagate(self, decoder: Any, words: Tensor) -> Tensor:
-        """Sionna's decoder, resumed after each iteration for those codewords that it is not yet sure of."""
-
-        def run(llr: Tensor) -> Tensor:
-            belief, messages = decoder(llr, num_iter=1)
-            result, rows = belief, torch.arange(len(llr), device=llr.device)
-            for _ in range(self.iterations - 1):
-                unsure = torch.sigmoid(-belief.abs()).sum(1) > SURE
-                if not unsure.all():
-                    rows, llr, messages = rows[unsure], llr[unsure], messages[unsure]
-                if not len(rows):
-                    break
-                belief, messages = decoder(llr, num_iter=1, msg_v2c=messages)
-                result = result.index_copy(0, rows, belief)
-            return result
-
-        return _in_chunks(run, words, self.n)
-
     def _parts(self, device: torch.device) -> tuple[Any, Any, Any]:
         """The encoder, and the decoders to the message and to the codeword."""
         if device not in self._built:
-            ldpc, where = _sionna(), {"device": str(device), "precision": "single"}
+            ldpc, where = import_ldpc(), {"device": str(device), "precision": "single"}
             options = {"cn_update": "boxplus", "hard_out": False, "return_state": True, "llr_max": CLIP} | where
             with torch.inference_mode(False):
                 encoder = ldpc.LDPC5GEncoder(self.k, self.n, check_input=False, **where)
@@ -157,12 +141,32 @@ def check_code(code: object, frame: Frame) -> None:
     code.check_frame(frame)
 
 
-def _sionna() -> ModuleType:
+def propagate(decoder: Any, words: Tensor, iterations: int) -> Tensor:
+    """Sionna's decoder, resumed after each iteration for those codewords that it is not yet sure of."""
+
+    def run(llr: Tensor) -> Tensor:
+        belief, messages = decoder(llr, num_iter=1)
+        result, rows = belief, torch.arange(len(llr), device=llr.device)
+        for _ in range(iterations - 1):
+            unsure = torch.sigmoid(-belief.abs()).sum(1) > SURE
+            if not unsure.all():
+                rows, llr, messages = rows[unsure], llr[unsure], messages[unsure]
+            if not len(rows):
+                break
+            belief, messages = decoder(llr, num_iter=1, msg_v2c=messages)
+            result = result.index_copy(0, rows, belief)
+        return result
+
+    return _in_chunks(run, words, words.shape[1])
+
+
+def import_ldpc(user: str = "the LDPC code") -> ModuleType:
+    """Sionna's module, or one line that says how to install it."""
     try:
         with torch.random.fork_rng(range(torch.cuda.device_count())):  # its import reseeds the global generators
             from sionna.phy.fec import ldpc
     except ImportError as error:
-        raise UnfoldedError('the LDPC code needs Sionna: install it with pip install "unfolded[sionna]"') from error
+        raise UnfoldedError(f'{user} needs Sionna: install it with pip install "unfolded[sionna]"') from error
     return ldpc
 
 

@@ -41,13 +41,18 @@ class DelayPrior:
         """The adjoint of `to_subcarriers`."""
         return torch.fft.ifft(values, self.span, norm="forward").roll(self.lead, -1)
 
-    def atoms(self, profile: Tensor, support: Tensor) -> tuple[Tensor, Tensor]:
-        """The places [..., atom] of the delays in use, in order, and their taps [..., atom, tap] at their power."""
+    def atoms(self, profile: Tensor, support: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The places [..., atom] of the delays in use, in order, and their taps [..., atom, tap] at their power.
+
+        With no `support` they are pure delays, right up to the edges of the band.
+        """
         count = most(profile > 0)
         count = count if count <= BLOCK else min(BLOCK * math.ceil(count / BLOCK), BLOCK * (profile.shape[-1] // BLOCK))
         places = (profile <= 0).to(torch.uint8).argsort(stable=True)[..., :count]
-        sincs = self._sincs(like=profile).unfold(-1, self.span, 1)[places % FINE, self.span - places // FINE]
-        return places, sincs * support[..., None, :] * profile.gather(-1, places).sqrt()[..., None]
+        table = self._sincs(support is None, like=profile).unfold(-1, self.span, 1)
+        sincs = table[places % FINE, self.span - places // FINE]
+        sincs = sincs if support is None else sincs * support[..., None, :]
+        return places, sincs * profile.gather(-1, places).sqrt()[..., None]
 
     def first_profile(self, correlation: Tensor) -> Tensor:
         """Of unit power, from the pilots' matched filter [batch, rx, tx, term, tap]."""
@@ -135,8 +140,11 @@ class DelayPrior:
         return np.exp(2j * np.pi * np.outer(np.arange(FINE) / FINE, np.fft.fftfreq(self.span)))
 
     @constant
-    def _sincs(self) -> np.ndarray:
-        return np.sinc(np.arange(-self.span, self.span) - np.arange(FINE)[:, None] / FINE)
+    def _sincs(self, periodic: bool) -> np.ndarray:
+        fractions = np.arange(FINE) / FINE
+        if periodic:
+            return np.tile(np.fft.ifft(np.exp(-2j * np.pi * np.outer(fractions, np.fft.fftfreq(self.span)))), 2)
+        return np.sinc(np.arange(-self.span, self.span) - fractions[:, None])
 
     @constant
     def _plausibility(self) -> np.ndarray:

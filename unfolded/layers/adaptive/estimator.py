@@ -48,11 +48,11 @@ class _Space:
     """
 
     @torch.no_grad()
-    def __init__(self, estimator: "TapEstimator", model: AdaptiveTaps, likelihood: Likelihood) -> None:
+    def __init__(self, estimator: "TapEstimator", model: AdaptiveTaps, likelihood: Likelihood, pure: bool) -> None:
         delays, self.doppler, weights = estimator.delays, estimator.doppler, likelihood.weights
         self.over_time = weights.sum(-2)
         self.over_band = weights.sum(-1) / (self.over_time.sum(-1, keepdim=True) + tiny(weights))
-        self.places, self.sincs = delays.atoms(model.profile, model.support)
+        self.places, self.sincs = delays.atoms(model.profile, None if pure else model.support)
         responses = delays.to_subcarriers(self.sincs * likelihood.delay_gains)
         responses = responses.unflatten(2, (-1, min(BLOCK, responses.shape[2])))
         exact = responses.to(torch.complex128) * self.over_band.sqrt()[:, :, None, None]
@@ -121,16 +121,20 @@ class TapEstimator:
 
     Args:
         resolved: the delay spread in taps that the frame's pilots resolve.
+
+    Attributes:
+        pure_delays: a grid comes from paths applied to the subcarriers themselves, and not through a filter that ends.
     """
 
     def __init__(self, frame: Frame, resolved: int) -> None:
         self.delays, self.doppler = DelayPrior(frame, resolved), DopplerPrior(frame)
+        self.pure_delays = False
 
     def __call__(self, state: State, likelihood: Likelihood, rounds: int, doppler: bool = True) -> Fitted:
         """Each round solves under the prior and then updates it. With `doppler` the first also weighs the shifts."""
         model, start = state.model_of(AdaptiveTaps), likelihood.response
         for index in range(rounds):
-            space, chances = _Space(self, model, likelihood), model.chances
+            space, chances = _Space(self, model, likelihood, self.pure_delays and state.samples is None), model.chances
             gains, likelihood = space.solve(likelihood)
             if doppler and not index:
                 model = replace(model, chances=self._chances(model, space, gains, likelihood))

@@ -1,0 +1,114 @@
+"""The 5G uplink's receiver, and its transport blocks as a soft-in, soft-out decoder."""
+
+from typing import Any
+
+import torch
+from sionna.phy import nr
+from sionna.phy.fec.ldpc import LDPC5GDecoder
+from torch import Tensor, nn
+
+from unfolded.errors import UnfoldedError, check_name
+from unfolded.link.coding import CLIP, propagate
+from unfolded.sionna.grid import GridDetector
+
+ITERATIONS = 20  # of belief propagation, as in Sionna's receiver
+DIMENSIONS = {"freq": 5, "time": 4}
+REPLACED = ("channel_estimator", "mimo_detector", "stream_management")
+
+
+class PUSCHReceiver(nn.Module):
+    """`sionna.phy.nr.PUSCHReceiver` with `unfolded_adaptive` in place of its estimator and detector.
+
+    `receiver(y, no=None)` gives the bits [batch, tx, tb_size]. See `GridDetector` for `y` and `no`.
+
+    Args:
+        pusch_transmitter: a `sionna.phy.nr.PUSCHTransmitter`.
+        turbo: the rounds with the LDPC decoder in the loop.
+        tb_decoder, return_tb_crc_status: as in Sionna. The default decoder is Sionna's, stopped once it is sure.
+        input_domain: "freq" or "time"; by default the shape of `y` tells.
+        l_min, precision, device: taken for Sionna's sake. The delays are estimated, and the rest follows `y`.
+        options: those of `GridDetector`.
+    """
+
+    def __init__(
+        self,
+        pusch_transmitter: nr.PUSCHTransmitter,
+        turbo: int = 0,
+        *,
+        tb_decoder: nr.TBDecoder | None = None,
+        return_tb_crc_status: bool = False,
+        input_domain: str | None = None,
+        l_min: int | None = None,
+        precision: str | None = None,
+        device: str | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        if not isinstance(pusch_transmitter, nr.PUSCHTransmitter):
+            raise UnfoldedError(f"expected a sionna.phy.nr.PUSCHTransmitter, not {type(pusch_transmitter).__name__}")
+        for name in REPLACED:
+            if options.pop(name, None) is not None:
+                raise UnfoldedError(f"this receiver estimates and detects all streams by itself: leave {name} out")
+        check_name("input_domain", input_domain or "freq", DIMENSIONS)
+        self.input_domain, self.return_tb_crc_status = input_domain, return_tb_crc_status
+        # Sionna's own receiver reads the same private attributes.
+        encoder, bits = pusch_transmitter._tb_encoder, pusch_transmitter._num_bits_per_symbol
+        place = {"precision": precision or pusch_transmitter.precision, "device": device or pusch_transmitter.device}
+        self.layer_demapper = nr.LayerDemapper(pusch_transmitter._layer_mapper, bits, **place)
+        self.tb_decoder = transport_decoder(encoder, **place) if tb_decoder is None else tb_decoder
+        self.resource_grid = pusch_transmitter.resource_grid
+        loop = {"decoder": Extrinsic(encoder, self.layer_demapper), "turbo": turbo} if turbo else {}
+        self.detector = GridDetector(self.resource_grid, bits, **loop, **options)
+
+    @torch.no_grad()
+    def forward(self, y: Tensor, no: Tensor | float | None = None) -> Tensor | tuple[Tensor, Tensor]:
+        if self.input_domain is not None and y.ndim != DIMENSIONS[self.input_domain]:
+            raise UnfoldedError(f"y {list(y.shape)} is not in the {self.input_domain} domain: leave input_domain out")
+        bits, status = self.tb_decoder(self.layer_demapper(self.detector(y, no)))
+        return (bits, status) if self.return_tb_crc_status else bits
+
+
+class Extrinsic:
+    """From LLRs [batch, tx, layer, n] to what the code's other bits tell of each.
+
+    Layer mapping, scrambling and interleaving only move and flip bits, so one table of places and signs undoes all.
+    """
+
+    def __init__(self, encoder: nr.TBEncoder, layer_demapper: nr.LayerDemapper) -> None:
+        device, layers = encoder.device, layer_demapper._mapper.num_layers
+        self.decoder = _soft_decoder(encoder, return_infobits=False)
+        self.length, self.blocks = encoder.ldpc_encoder.n, encoder.num_cbs
+        sent = layer_demapper(torch.arange(encoder.n, device=device).view(layers, -1)).long().argsort()
+        self.places = encoder.output_perm_inv.argsort()[sent]  # in the codewords, of which some are cut short
+        flips = encoder.scrambler(torch.zeros(1, encoder.num_tx, encoder.n, device=device))
+        self.signs = 1 - 2 * flips[..., sent].float()
+
+    def __call__(self, llr: Tensor) -> Tensor:
+        words = self.signs.new_zeros(*llr.shape[:2], self.blocks * self.length)
+        words = words.index_copy(2, self.places, llr.flatten(2).float().clamp(-CLIP, CLIP) * self.signs)
+        extrinsic = propagate(self.decoder, words.view(-1, self.length), ITERATIONS).view_as(words) - words
+        return (extrinsic[..., self.places] * self.signs).view(llr.shape)
+
+
+class _UntilSure(nn.Module):
+    """From the LLRs of codewords [..., n] to their messages."""
+
+    def __init__(self, encoder: nr.TBEncoder) -> None:
+        super().__init__()
+        self.decoder = _soft_decoder(encoder, return_infobits=True)
+
+    def forward(self, llr: Tensor) -> Tensor:
+        beliefs = propagate(self.decoder, llr.flatten(0, -2).float(), ITERATIONS)
+        return (beliefs > 0).to(llr.dtype).unflatten(0, llr.shape[:-1])
+
+
+def transport_decoder(encoder: nr.TBEncoder, **place: str) -> nr.TBDecoder:
+    """Sionna's, but a codeword takes only the iterations that it needs."""
+    decoder = nr.TBDecoder(encoder, **({"device": encoder.device} | place))
+    decoder._decoder = _UntilSure(encoder)
+    return decoder
+
+
+def _soft_decoder(encoder: nr.TBEncoder, return_infobits: bool) -> LDPC5GDecoder:
+    options = {"cn_update": "boxplus", "hard_out": False, "return_state": True, "llr_max": CLIP, "precision": "single"}
+    return LDPC5GDecoder(encoder.ldpc_encoder, return_infobits=return_infobits, device=encoder.device, **options)
