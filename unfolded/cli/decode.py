@@ -6,7 +6,7 @@ from omegaconf import DictConfig
 
 from unfolded.cli.decode_input import describe_frame, input_paths, open_input, path_of
 from unfolded.cli.job import check_memory, choose_device, claim_output, refuse_overwriting, resolved
-from unfolded.cli.link import PRECISIONS, decoding_bytes
+from unfolded.cli.link import PRECISIONS, build_code, decoding_bytes
 from unfolded.cli.receivers import build_receivers, tune
 from unfolded.decoding import decode
 from unfolded.decoding.pipeline import CPU_BATCH
@@ -24,7 +24,8 @@ def run(hydra_config: DictConfig) -> None:
     check_name("precision", config["precision"], PRECISIONS)
     device, precision, out = choose_device(config["device"]), PRECISIONS[config["precision"]], Path(str(config["out"]))
     frame, name = describe_frame(config), config["receiver"]["name"] or "informed"
-    receiver = build_receivers(config, frame, [name])[name]
+    code = build_code(config, frame)
+    receiver = build_receivers(config, frame, [name], code=code)[name]
     link = f"{config['waveform']['name'].upper()}, {frame.constellation.name.upper()}"
 
     with open_input(config, frame) as recording:
@@ -37,6 +38,7 @@ def run(hydra_config: DictConfig) -> None:
             recording,
             frame,
             receiver,
+            code=code,
             sequence=path_of(config, "sequence"),
             truth=path_of(config, "truth"),
             device=device,
