@@ -106,6 +106,14 @@ def test_evaluate_counts_each_users_blocks_and_stops_on_them(phy, plotless_folde
     assert lines[1].get_xydata().tolist() == [[row["ebno_db"], row["bler"]] for row in rows[1::2]]
 
 
+def test_the_packaged_experiment_runs_with_and_without_the_loop(phy, plotless_folder):
+    run("evaluate experiment=coded waveforms=[ofdm] frame.symbols=6 ebno_db=20 frames=1 out=run")
+    rows = read_results("run/results.csv")
+    assert [row["turbo"] for row in rows] == [0, 0, 0, 3, 0] * 2 and not any(row["bler"] for row in rows)
+    rows = [row | {"bler": 0.1} for row in rows]
+    assert [axes.get_title() for axes in plot(rows, ["bler"], x="ebno_db").axes] == ["0 km/h", "120 km/h"]
+
+
 @pytest.mark.usefixtures("folder")
 def test_decode_gives_the_message_that_simulate_sent(phy):
     run(f"simulate {SHORT_OFDM} channel=awgn code=ldpc code.rate=1/3 ebno_db=2.5 frames=3 out=sent")

@@ -78,7 +78,12 @@ def test_bad_input_gets_one_line_and_leaves_nothing(command, message, capsys):
 @pytest.mark.parametrize(
     "choice",
     [
-        *(f"{group}={name}" for group in ("waveform", "experiment", "receiver") for name in options(group)),
+        *(
+            f"{group}={name}"
+            for group in ("waveform", "experiment", "receiver")
+            for name in options(group)
+            if name not in ("coded", "unfolded_turbo")  # these need Sionna, and test_coded.py runs them
+        ),
         *(f"channel={name} receiver=informed" for name in options("channel") if name not in ("custom", "file")),
         "channel=custom channel.delays_ns=[0,900] channel.powers_db=[0,-3] precision=double",
     ],
