@@ -18,13 +18,14 @@ from unfolded.launch import external_rank, hardware
 from unfolded.link import Frame
 from unfolded.receivers import Receiver
 from unfolded.training import Settings, train
-from unfolded.training.trainer import CHECKPOINT, check_trainable
+from unfolded.training.trainer import CHECKPOINT, check_trainable, validation_loss
 
 WEIGHTS = "receiver.safetensors"
 DEFAULT_RX = 2
 
 
-def run(hydra_config: DictConfig) -> None:
+def run(hydra_config: DictConfig) -> float:
+    """Returns the final validation loss, which a sweeper minimises."""
     config = resolved(hydra_config)
     if any(config["code"].values()) or config["receiver"].get("turbo"):
         raise UnfoldedError(
@@ -67,6 +68,7 @@ def run(hydra_config: DictConfig) -> None:
     train(receiver, source, settings, out=out, save=save, device=device, **machines)
     if not external_rank():
         print(f"wrote {out / WEIGHTS}")
+    return validation_loss(receiver.eval(), source, settings)
 
 
 def _recorded_frames(config: Config, frame: Frame) -> Tensor:

@@ -1,6 +1,7 @@
 """Running a training: the prior's fit, the Trainer, checkpoints and resume."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from unfolded.link import Simulator
 from unfolded.link.streams import Stream
 from unfolded.receivers import Receiver
 from unfolded.tensors import as_complex
+from unfolded.training.losses import stack_loss
 from unfolded.training.module import CHECKPOINT_VERSION, ReceiverTraining
 from unfolded.training.settings import PRIOR_FRAMES, Settings
 
@@ -90,6 +92,18 @@ def train(
             ckpt_path=checkpoint if resuming else None,
         )
     return receiver
+
+
+@torch.no_grad()
+def validation_loss(receiver: Receiver, source: Simulator | Tensor, settings: Settings | None = None) -> float:
+    """The loss on the validation frames, as training logs it under val/loss."""
+    settings = settings or Settings()
+    training = ReceiverTraining(receiver, source, settings, None)
+    starts = range(0, settings.validation_frames, settings.batch)
+    counts = [min(settings.batch, settings.validation_frames - start) for start in starts]
+    batches = map(partial(training.decode, "validation"), starts, counts)
+    losses = [count * stack_loss(settings.loss, *batch) for count, batch in zip(counts, batches, strict=True)]
+    return float(sum(losses)) / settings.validation_frames
 
 
 def fit_priors(receiver: Receiver, simulator: Simulator, frames: int | None = None, seed: int = 0) -> None:
