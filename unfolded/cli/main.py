@@ -68,13 +68,13 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
-def run_job(config: DictConfig) -> None:
-    """One job. A launcher plugin may call this in another process."""
+def run_job(config: DictConfig) -> float | None:
+    """One job, which returns its objective to a sweeper. A launcher plugin may call this in another process."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # where users keep the steps that their configs name
     with warnings.catch_warnings(), _errors_as_one_line(config.verb):  # here too, or Hydra adds a line
         warnings.showwarning = _WarningLines()
-        importlib.import_module(f"unfolded.cli.{config.verb}").run(config)
+        return importlib.import_module(f"unfolded.cli.{config.verb}").run(config)
 
 
 def _run(verb: str, arguments: list[str]) -> None:
