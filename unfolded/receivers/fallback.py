@@ -54,7 +54,10 @@ def with_second_opinions(
     for solve in solvers if len(rows) else ():
         ours, theirs = estimate.select(rows), solve(acquired.select(rows).replace(samples=None))
         fits = _fit(theirs) > _fit(ours) + MARGIN + OVERFIT / estimate.frame.symbols
-        better = torch.where(theirs.trusted == ours.trusted, fits, theirs.trusted).nonzero()[:, 0]
+        better = torch.where(theirs.trusted == ours.trusted, fits, theirs.trusted)
+        if ours.joint_llr is not None:  # joint decisions are far better than their linear estimates look
+            better = better & (_expected_errors(theirs) < _expected_errors(ours))
+        better = better.nonzero()[:, 0]
         estimate = map_tensors(partial(_put, rows[better]), estimate, _completed(theirs).select(better))
     return estimate
 
@@ -71,7 +74,12 @@ def _completed(estimate: Estimate) -> Estimate:
     if variance is None:
         variance = (estimate.noise_variance / estimate.frame.symbols)[:, None, None, None]
     marks = torch.ones_like(estimate.iterations, dtype=torch.bool)
+    estimate = replace(estimate, joint_llr=estimate.llr)  # where ours has them, the bits follow these
     return replace(estimate, moving_channel=estimate.channel_over_time, channel_variance=variance, one_tap=marks)
+
+
+def _expected_errors(estimate: Estimate) -> Tensor:
+    return torch.sigmoid(-estimate.llr.detach().nan_to_num().abs()).sum(1)
 
 
 def _has_signal(estimate: Estimate) -> Tensor:
