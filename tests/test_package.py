@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import subprocess
 import sys
@@ -24,6 +25,21 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports within functions, and those for type checkers alone, count too."""
+    modules = {module_name(path): path for path in SOURCES}
+    needs = {
+        name: {found if found in modules else found.rpartition(".")[0] for found in imports(path)} & modules.keys()
+        for name, path in modules.items()
+    }
+    assert "unfolded.tensors" in needs["unfolded.layers.state"]
+    graphlib.TopologicalSorter(needs).prepare()  # its error lists the circle
+
+
 def test_importing_loads_no_heavy_library():
     probe = "import sys, unfolded; print(*{'lightning', 'hydra', 'matplotlib', 'h5py', 'sigmf'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", probe], capture_output=True, check=True).stdout.strip() == b""
@@ -40,6 +56,5 @@ def test_a_folder_imports_only_from_those_above_it(folder):
     "path", [path for path in SOURCES if ">>>" in path.read_text("utf-8")], ids=lambda path: path.stem
 )
 def test_docstring_examples(path):
-    name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
-    outcome = doctest.testmod(importlib.import_module(name))
+    outcome = doctest.testmod(importlib.import_module(module_name(path)))
     assert outcome.attempted and not outcome.failed

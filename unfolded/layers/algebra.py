@@ -3,10 +3,14 @@
 Written as elementwise arithmetic, it runs along the long axes, compiles, and never waits on the host.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from unfolded.tensors import power, tiny
+
+EIGH_BATCH = 2**14  # matrices at once: cuSOLVER is reported to refuse about twice as many
 
 
 def identity(matrix: Tensor) -> Tensor:
@@ -63,3 +67,11 @@ def invert(matrix: Tensor) -> Tensor:
         column = matrix[:, :, index, None] * (1 - unit_column) - unit_column
         matrix = matrix * ((1 - unit_row) * (1 - unit_column)) - column * row
     return matrix
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh` of any number of matrices, which here sit on the last two axes."""
+    if math.prod(matrices.shape[:-2]) <= EIGH_BATCH:
+        return torch.linalg.eigh(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.flatten(0, -3).split(EIGH_BATCH)), strict=True)
+    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)

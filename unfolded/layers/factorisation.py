@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from unfolded.layers.algebra import eigh
 from unfolded.layers.state import State
 from unfolded.link import Frame
 from unfolded.tensors import power, tiny
@@ -20,7 +21,7 @@ class Factorisation(nn.Module):
 
     def forward(self, state: State) -> State:
         rows = state.grid.detach().transpose(1, 2).nan_to_num(0, 0, 0)  # one bad frame must not stop its batch
-        vectors = torch.linalg.eigh(rows @ rows.mH).eigenvectors[..., -state.frame.tx :]
+        vectors = eigh(rows @ rows.mH)[1][..., -state.frame.tx :]
         return state.replace(channel=vectors.permute(0, 2, 3, 1).contiguous())
 
 

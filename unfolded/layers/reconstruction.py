@@ -26,7 +26,7 @@ class Reconstruction(nn.Module):
         learned, gains = self.gains(), None
         if isinstance(learned, Tensor):
             turn = (state.channel[..., :-1] * state.channel[..., 1:].conj()).sum((1, 3)).detach()
-            gains = learned[:, None, None] ** torch.atan2(turn.imag, turn.real).abs().clamp_max(1)
+            gains = learned.to(turn.device)[:, None, None] ** torch.atan2(turn.imag, turn.real).abs().clamp_max(1)
         return state.replace(virtual=state.frame.waveform.virtual_symbols(state.symbols, self.neighbourhood, gains))
 
 

@@ -28,6 +28,11 @@ class Channel(ABC):
     fades = True  # whether the gains are random, and so can move and be correlated
     label = "custom"  # what tables call it, when it is a user's
 
+    @property
+    def draws_by_frame(self) -> bool:
+        """Whether all its draws have the frames on their first axis, which lets a GPU draw a batch at once."""
+        return type(self).__module__.startswith("unfolded.")
+
     @abstractmethod
     def length(self, sample_rate: float) -> int:
         """The number of taps."""
@@ -127,7 +132,7 @@ class RandomProfiles(Channel):
         return math.floor(self.max_delay * sample_rate + 1e-9) + 2 * LEAD + 1
 
     def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
-        count, spread, decay, early = stream.uniform(4, frames, 1, 1)
+        count, spread, decay, early = stream.dice(4, frames)[..., None, None]
         order = torch.arange(self.PATHS, device=count.device)
         present = order <= count * self.PATHS
         position = stream.uniform(frames, 1, self.PATHS) * (order > 0) * present
@@ -174,6 +179,10 @@ class Fading(Channel):
         for end, value in (("rx", rx_correlation), ("tx", tx_correlation)):
             if value is not None:
                 self.correlations[end] = checked_correlation(f"{end}_correlation", value)
+
+    @property
+    def draws_by_frame(self) -> bool:
+        return super().draws_by_frame and self.scattered.draws_by_frame
 
     def length(self, sample_rate: float) -> int:
         return self.scattered.length(sample_rate)

@@ -21,7 +21,7 @@ from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.link.radio import Impairments, Radio
 from unfolded.link.ranges import Range, between, limits
 from unfolded.link.replay import Replay, own_multipath
-from unfolded.link.streams import Stream, white_noise
+from unfolded.link.streams import CountedStream, Stream, white_noise
 from unfolded.link.transmission import Transmission
 from unfolded.link.users import Neighbour, User, Users, checked_users
 from unfolded.tensors import as_tensor
@@ -180,16 +180,11 @@ class Simulator(nn.Module):
             raise UnfoldedError(f"a message has a row for each of {frames} frames, needs a code, and replaces bits")
 
         length = frame.length + (self.taps if multipath is None else multipath.span) - 1
-        blocks = range(start // self.block, -(-(start + frames) // self.block))
-        wanted = slice(start % self.block, start % self.block + frames)
-
-        def lanes(*lane: int) -> list[Stream]:
-            return [Stream(seed, split, block, self.anchor, lane) for block in blocks]
-
+        lanes, block, wanted = self._blocks(seed, split, start, frames)
         streams = lanes()
-        draws = zip(*map(self._draw, streams), strict=True)
+        draws = zip(*(self._draw(block, stream) for stream in streams), strict=True)
         drawn_bits, paths, gains, dice = (torch.cat(parts) for parts in draws)
-        noise = white_noise(streams, self.block, self.rx, length)[wanted]
+        noise = white_noise(streams, block, self.rx, length)[wanted]
         if self.code is not None and bits is None:
             message = drawn_bits[wanted, : self.code.message_bits] if message is None else as_tensor(message)
             bits, message = self.code.encode(message), message.to(drawn_bits)
@@ -200,23 +195,24 @@ class Simulator(nn.Module):
         users = None
         if self._users is not None:
             each = [lanes(USER_LANE, user) for user in range(frame.tx)]
-            multipath, users = self._users.draw(list(zip(*each, strict=True)), self.block, wanted)
+            multipath, users = self._users.draw(list(zip(*each, strict=True)), block, wanted)
             doppler_hz = users.fastest_hz(waveform.sample_rate / waveform.fft_size)
         elif multipath is None and self.jakes is not None:
             # Motion is drawn last, so that it changes no other random number.
-            moved = zip(*map(self._move, gains.split(self.block), streams), strict=True)
+            moved = zip(*map(self._move, gains.split(block), streams), strict=True)
             gains, doppler_hz = (torch.cat(parts)[wanted] for parts in moved)
             multipath = Multipath(paths[wanted].mT[:, None, None], gains)
         elif multipath is None:
-            blocks_of_taps = map(self._still_taps, gains.split(self.block), paths.split(self.block))
+            blocks_of_taps = map(self._still_taps, gains.split(block), paths.split(block))
             multipath = Multipath.still(torch.cat(list(blocks_of_taps))[wanted])
 
         symbols = frame.map(bits, self.anchor.dtype)
         if frame.has_unknown:
-            symbols = frame.with_pilots(symbols, torch.cat(list(map(self._filling, lanes(UNKNOWN_LANE))))[wanted])
+            filling = torch.cat([self._filling(block, stream) for stream in lanes(UNKNOWN_LANE)])
+            symbols = frame.with_pilots(symbols, filling[wanted])
         signal = self._propagate(waveform.modulate(symbols), multipath, cfo)
         noise = torch.view_as_complex(noise.mul_(noise_variance.sqrt()[:, None, None, None]))
-        interference = self._interference(lanes, wanted, length, cfo)
+        interference = self._interference(lanes, block, wanted, length, cfo)
         centres = waveform.symbol_times(frame.symbols)
         mean_taps = multipath.mean_taps(centres)
         sent = Transmission(
@@ -237,7 +233,7 @@ class Simulator(nn.Module):
         )
         if not self.radio.ranges():
             return sent
-        radio = self.radio.draw(lanes(RADIO_LANE), self.block, wanted, length, waveform.sample_rate)
+        radio = self.radio.draw(lanes(RADIO_LANE), block, wanted, length, waveform.sample_rate)
         return self._impair(sent, radio, noise)
 
     def check_receiver(self, receiver: object) -> None:
@@ -254,23 +250,36 @@ class Simulator(nn.Module):
         paths, gains = self._draw_paths(frames, stream)
         return self._still_taps(gains, paths), paths
 
-    def _filling(self, stream: Stream) -> Tensor:
+    def _blocks(self, seed: int, split: str, start: int, frames: int) -> tuple[Lanes, int, slice]:
+        """The streams of a call, the frames in each of their blocks, and which of all those are wanted."""
+        if self._draws_at_once():
+            return lambda *lane: [CountedStream(seed, split, start, frames, self.anchor, lane)], frames, slice(None)
+        blocks = range(start // self.block, -(-(start + frames) // self.block))
+        wanted = slice(start % self.block, start % self.block + frames)
+        return lambda *lane: [Stream(seed, split, block, self.anchor, lane) for block in blocks], self.block, wanted
+
+    def _draws_at_once(self) -> bool:
+        """A GPU would spend its time on launching the kernels of each block."""
+        others = (channel for group in (self._users, self._neighbour) if group for channel in group.channels)
+        return not self.anchor.is_cpu and all(channel.draws_by_frame for channel in (self.channel, *others))
+
+    def _filling(self, frames: int, stream: Stream) -> Tensor:
         """A block's symbols for the unknown points: Gaussian, and so like no constellation."""
         frame = self.frame
         draw = stream.normal if frame.waveform.real else stream.complex_normal
-        return draw(self.block, frame.tx, frame.subcarriers, frame.symbols) * frame.constellation.energy**0.5
+        return draw(frames, frame.tx, frame.subcarriers, frame.symbols) * frame.constellation.energy**0.5
 
     def _propagate(self, signal: Tensor, multipath: Multipath, cfo: Tensor) -> Tensor:
         signal = multipath.apply(signal)
         return shift_frequency(signal, cfo, self.frame.waveform) if any(self.cfo) else signal
 
-    def _interference(self, lanes: Lanes, wanted: slice, length: int, cfo: Tensor) -> Tensor | None:
+    def _interference(self, lanes: Lanes, block: int, wanted: slice, length: int, cfo: Tensor) -> Tensor | None:
         """What arrives of the neighbour. The link's offset is the receiver's, so it shifts this too."""
         if self._neighbour is None:
             return None
         frame, streams = self._neighbour.frame, lanes(NEIGHBOUR_LANE)
-        bits = torch.cat([stream.bits(self.block, frame.bits) for stream in streams])[wanted]
-        multipath, _ = self._neighbour.draw([[stream] for stream in streams], self.block, wanted)
+        bits = torch.cat([stream.bits(block, frame.bits) for stream in streams])[wanted]
+        multipath, _ = self._neighbour.draw([[stream] for stream in streams], block, wanted)
         signal = self._propagate(frame.waveform.modulate(frame.map(bits, self.anchor.dtype)), multipath, cfo)
         return pad(signal, (0, length - signal.shape[-1]))
 
@@ -294,17 +303,17 @@ class Simulator(nn.Module):
         paths = self.channel.paths(frames, self.frame.waveform.sample_rate, stream) / tx**0.5
         return paths, self.channel.gains((frames, self.rx, tx, paths.shape[-1]), stream)
 
-    def _draw(self, stream: Stream) -> tuple[Tensor, ...]:
-        paths, gains = self._draw_paths(self.block, stream)
-        bits = stream.bits(self.block, self.frame.bits)
-        return bits, paths, gains, stream.uniform(self.block, 2)
+    def _draw(self, frames: int, stream: Stream) -> tuple[Tensor, ...]:
+        paths, gains = self._draw_paths(frames, stream)
+        bits = stream.bits(frames, self.frame.bits)
+        return bits, paths, gains, stream.uniform(frames, 2)
 
     def _still_taps(self, gains: Tensor, paths: Tensor) -> Tensor:
         return (self.channel.correlate(gains)[..., None, :] * paths[:, None, None]).sum(-1)
 
     def _move(self, gains: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
         """A block's gains over time, and its Doppler shifts."""
-        doppler_hz = between(self.doppler_hz, stream.uniform(self.block))
+        doppler_hz = between(self.doppler_hz, stream.uniform(len(gains)))
         pace = doppler_hz[:, None, None, None] / self.frame.waveform.sample_rate
         motion = Motion(cast(Jakes, self.jakes), pace, stream)
         return self.channel.correlate(self.channel.move(gains, motion)), doppler_hz

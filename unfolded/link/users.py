@@ -153,7 +153,7 @@ class Users:
 
     def _draw_user(self, user: int, stream: Stream, frames: int, moving: bool) -> tuple[Tensor, Tensor, Tensor]:
         channel, jakes, rate, tx = self.channels[user], self.jakes[user], self.frame.waveform.sample_rate, self.frame.tx
-        dice = stream.uniform(4, frames)
+        dice = stream.dice(4, frames)
         doppler_hz, power_db, cfo = map(between, self.ranges[user][:3], dice)
         delay = whole_between(self.ranges[user][3], dice[3])
         paths = channel.paths(frames, rate, stream) * (10 ** (power_db / 20) / tx**0.5)[:, None, None]

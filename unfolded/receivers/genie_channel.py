@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded.layers.algebra import eigh
 from unfolded.layers.state import floored
 from unfolded.link import Frame, Transmission
 from unfolded.link.multipath import Multipath
@@ -110,6 +111,6 @@ def _functions_of_time(doppler: Tensor, length: int) -> Tensor:
     time = torch.arange(length, dtype=doppler.dtype, device=doppler.device) - (length - 1) / 2
     angle = 2 * math.pi * doppler[:, None, None] * shifts[:, None] * time
     waves = torch.cat([angle.cos(), angle.sin()], 1) / lines**0.5
-    strengths, directions = torch.linalg.eigh(waves @ waves.mT / length)
+    strengths, directions = eigh(waves @ waves.mT / length)
     count = lines if doppler.is_meta else int((strengths > NEGLIGIBLE).sum(1).max())
     return directions[..., -count:].mT @ waves

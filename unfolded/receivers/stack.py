@@ -15,14 +15,14 @@ from unfolded.link import Frame
 from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
 from unfolded.receivers.estimate import Estimate, in_chunks
 from unfolded.receivers.fallback import doubts_convolution, with_second_opinions
-from unfolded.receivers.tuned import TunedPath
+from unfolded.receivers.tuned import Tunable, TunedPath
 from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
 from unfolded.tensors import as_complex, map_tensors
 
 __all__ = ["Receiver", "checked_samples", "warn_of_long_channel"]
 
 
-class Receiver(nn.Module):
+class Receiver(Tunable):
     """Any receiver. It computes in the precision and on the device of its input.
 
     Args:

@@ -4,19 +4,15 @@ A small EVM proves little: decisions fit just as well where a subcarrier or a st
 rotation of the constellation. So pilots must agree too, and the channel must be one that paths could make.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy.ndimage import uniform_filter, uniform_filter1d
+from torch import Tensor
 
 from unfolded.link import Frame
-
-if TYPE_CHECKING:
-    from unfolded.receivers.estimate import Estimate
 
 GROUP = 48  # real values over which the fit is averaged; noise then has a fit of 0 ± 0.1
 LOST_FIT = 0.2  # that of Gaussian errors which flip one decision in 25 at each boundary
@@ -29,6 +25,21 @@ ROUGHNESS = 0.2  # of the channel's power, spread evenly over all delays
 SILENT_EDGE = 0.3  # of the next subcarriers' amplitude
 INSTANTS = 6  # at which a moving channel is looked at
 CHUNK = 2**20  # points of the grid
+
+
+class Decoded(Protocol):
+    """The part of an `Estimate` that is judged."""
+
+    @property
+    def frame(self) -> Frame: ...
+    @property
+    def channel(self) -> Tensor: ...
+    @property
+    def equalized(self) -> Tensor: ...
+    @property
+    def moving_channel(self) -> Tensor | None: ...
+    @property
+    def phase(self) -> Tensor | None: ...
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,7 @@ class Verdict:
         return ~(self.scattered | self.slipped | self.disagreeing | self.rough | self.lopsided)
 
 
-def judge(estimate: Estimate) -> Verdict:
+def judge(estimate: Decoded) -> Verdict:
     """The verdict on a batch. It is worked out on the CPU."""
     step = max(1, CHUNK // estimate.equalized[0].numel())
     with np.errstate(all="ignore"):  # silence and NaN fail the tests, as they should
@@ -55,7 +66,7 @@ def judge(estimate: Estimate) -> Verdict:
     return Verdict(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def _judge(estimate: Estimate, rows: slice) -> tuple[np.ndarray, ...]:
+def _judge(estimate: Decoded, rows: slice) -> tuple[np.ndarray, ...]:
     frame, constellation = estimate.frame, estimate.frame.constellation
     band = _ascending(frame)
     band = band[frame.active[band]]

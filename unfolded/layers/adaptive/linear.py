@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from unfolded.layers.algebra import eigh
+
 
 def most(needed: Tensor) -> int:
     """The greatest number of true entries in a row, and at least one. A tensor with no values needs them all."""
@@ -11,7 +13,7 @@ def most(needed: Tensor) -> int:
 
 def eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Of a Gram matrix, in ascending order. A frame that holds NaN must not stop the others."""
-    values, vectors = torch.linalg.eigh(torch.where(matrix.isfinite(), matrix, 0))
+    values, vectors = eigh(torch.where(matrix.isfinite(), matrix, 0))
     return values.clamp_min(0), vectors
 
 

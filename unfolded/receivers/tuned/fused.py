@@ -1,13 +1,11 @@
 """The classical informed receiver as one C++ kernel: telling when it applies, and calling it."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,12 +19,10 @@ from unfolded.link.constellation import Constellation
 from unfolded.receivers.estimate import Estimate, in_chunks
 from unfolded.receivers.pilot_estimate import PilotEstimate
 from unfolded.receivers.tuned import native
+from unfolded.receivers.tuned.tunable import Tunable
 from unfolded.receivers.tuned.watch import outline
 from unfolded.waveforms import FilterBank, Waveform
 from unfolded.waveforms.interference import Stencil
-
-if TYPE_CHECKING:
-    from unfolded.receivers.stack import Receiver
 
 SOURCE = Path(__file__).with_name("informed.cpp")
 WIDEST_VECTOR = 16
@@ -43,7 +39,7 @@ class _Link(ctypes.Structure):
     )
 
 
-def is_classical(receiver: Receiver) -> bool:
+def is_classical(receiver: Tunable) -> bool:
     """Whether the receiver is, step for step, what the kernel computes."""
     frame, waveform = receiver.frame, receiver.frame.waveform
     if frame.tx > 1 or type(frame) is not Frame or type(frame.constellation) is not Constellation:
@@ -74,7 +70,7 @@ def is_classical(receiver: Receiver) -> bool:
 class Fused:
     """Decodes for a receiver that `is_classical`, in the precision of `like`."""
 
-    def __init__(self, receiver: Receiver, like: Tensor) -> None:
+    def __init__(self, receiver: Tunable, like: Tensor) -> None:
         self.frame = frame = receiver.frame
         self.real = like.dtype.to_real()
         with _BUILDING:
@@ -174,12 +170,12 @@ def _library(macros: tuple[tuple[str, object], ...]) -> ctypes.CDLL:
     return library
 
 
-def _neighbourhood(receiver: Receiver) -> Any:
+def _neighbourhood(receiver: Tunable) -> Any:
     steps = (step for step in receiver.layers.modules() if type(step) is Reconstruction)
     return next((step.neighbourhood for step in steps), None)
 
 
-def _stencil(receiver: Receiver) -> Stencil | None:
+def _stencil(receiver: Tunable) -> Stencil | None:
     waveform = receiver.frame.waveform
     return waveform.stencil(_neighbourhood(receiver)) if isinstance(waveform, FilterBank) else None
 

@@ -1,10 +1,8 @@
 """Choosing how a receiver with `compiled=True` runs."""
 
-from __future__ import annotations
-
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,10 +13,8 @@ from unfolded.receivers.estimate import Estimate, Solver
 from unfolded.receivers.tuned import native
 from unfolded.receivers.tuned.fused import Fused, is_classical
 from unfolded.receivers.tuned.traced import Traced
+from unfolded.receivers.tuned.tunable import Tunable
 from unfolded.receivers.tuned.watch import Watch, has_hooks
-
-if TYPE_CHECKING:
-    from unfolded.receivers.stack import Receiver
 
 # The work, in points of the grid times layers, from which on a build is worth its time. That of the kernel takes a
 # second, once for a machine. That of torch.compile takes a minute or more, and then saves about half the time.
@@ -39,7 +35,7 @@ class TunedPath:
     def __reduce__(self) -> tuple[Any, ...]:
         return TunedPath, ()
 
-    def __call__(self, receiver: Receiver, signal: Tensor, noise: Tensor | None) -> Estimate | None:
+    def __call__(self, receiver: Tunable, signal: Tensor, noise: Tensor | None) -> Estimate | None:
         """What `receiver.solve` would give, or None if the modules must run."""
         if torch.compiler.is_compiling():  # the caller's own torch.compile must see the modules
             return None
@@ -61,7 +57,7 @@ class TunedPath:
             return None
 
 
-def repays_compiling(receiver: Receiver, frames: int, rx: int, device: torch.device) -> bool:
+def repays_compiling(receiver: Tunable, frames: int, rx: int, device: torch.device) -> bool:
     """Whether this many frames are worth a build. What is cached plays no part, so a rerun takes the same path."""
     layers = min(len(receiver.layers), LAYERS_UNTIL_CONVERGED) if receiver.tolerance else len(receiver.layers)
     work = frames * rx * receiver.frame.subcarriers * receiver.frame.symbols * (layers + 1)
@@ -75,7 +71,7 @@ def repays_compiling(receiver: Receiver, frames: int, rx: int, device: torch.dev
     return work >= TORCH_COMPILE_WORK.get(device.type, math.inf)
 
 
-def _build(receiver: Receiver, signal: Tensor, noise: Tensor | None) -> Solver | None:
+def _build(receiver: Tunable, signal: Tensor, noise: Tensor | None) -> Solver | None:
     if signal.is_meta or has_hooks(receiver) or receiver.frame.has_unknown:
         return None
     if signal.device.type == "cpu" and is_classical(receiver):

@@ -1,12 +1,10 @@
 """Any stack under torch.compile, a stage at a time, so that layers that are alike share one build."""
 
-from __future__ import annotations
-
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, fx
@@ -14,11 +12,9 @@ from torch import Tensor, fx
 from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.tuned import native
 from unfolded.receivers.tuned.planes import OnPlanes, Planes, join, split
+from unfolded.receivers.tuned.tunable import Tunable
 from unfolded.receivers.tuned.watch import Watch
 from unfolded.tensors import chunk_frames
-
-if TYPE_CHECKING:
-    from unfolded.receivers.stack import Receiver
 
 _builds: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
@@ -26,7 +22,7 @@ _builds: dict[tuple[Any, ...], Callable[..., Any]] = {}
 class Traced:
     """Decodes input shaped like `signal`, in chunks of one size. The last is filled up with silent frames."""
 
-    def __init__(self, receiver: Receiver, signal: Tensor, noise: Tensor | None) -> None:
+    def __init__(self, receiver: Tunable, signal: Tensor, noise: Tensor | None) -> None:
         if signal.device.type == "cpu":
             native.require_compiler()
         example = signal[:1], None if noise is None else noise[:1]
