@@ -87,9 +87,13 @@ def weighted(
 
 def unfolded_adaptive(frame: Frame, **options: Any) -> ALS:
     """One layer, repeated until each frame has converged. A long frame may take more repeats to cross."""
-    depth = max(ADAPTIVE_DEPTH, frame.length // frame.waveform.fft_size // 2)
+    depth = adaptive_depth(frame.length, frame.waveform.fft_size)
     own = {"iterations": depth, "learnable": True, "tied": True, "model": "adaptive", "tolerance": ADAPTIVE_TOLERANCE}
     return ALS(frame, **(own | options))
+
+
+def adaptive_depth(length: int, fft_size: int) -> int:
+    return max(ADAPTIVE_DEPTH, length // fft_size // 2)
 
 
 def lmmse(frame: Frame, **options: Any) -> LMMSE:
