@@ -17,6 +17,7 @@ from unfolded.layers.channel import ChannelFit
 from unfolded.layers.state import State
 from unfolded.layers.symbols import Combining, Detection
 from unfolded.link import Frame
+from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import mix
 from unfolded.tensors import constant, power, tiny
 
@@ -27,6 +28,7 @@ STEPS = 6
 WHITE = 1e-9  # the spread of B̄'s eigenvalues, over their mean, below which there is nothing to weight
 
 
+@rebuilt_before("denoise")
 class NoiseColour(nn.Module):
     """B̄ as an operator on grids, and the solver that uses it.
 

@@ -7,6 +7,7 @@ from unfolded.link.frame import Frame
 from unfolded.tensors import power
 
 
+@torch.no_grad()
 def frame_energy(frame: Frame) -> float:
     """The mean of Σ|sample|² of one transmit antenna, with its pilots, prefixes and unknown points."""
     waveform, block = frame.waveform, frame.waveform.block

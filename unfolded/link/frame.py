@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.link.constellation import Constellation
 from unfolded.link.pilots import pilot_pattern
-from unfolded.tensors import constant
+from unfolded.tensors import constant, power
 from unfolded.waveforms import Waveform
+from unfolded.waveforms.learnable import Learnable, derived, is_learnable
 
 MAX_POINTS = 2**27
 LAYOUT = ("pilots", "pilot_mask", "active", "unknown_mask")
@@ -27,7 +28,9 @@ class Frame(nn.Module):
         symbols: N; by default that of `pilots` if it is an array, else the waveform's.
         constellation: bpsk, qpsk, 16qam, 64qam or 256qam.
         tx: transmit antennas; by default those of `pilots`, else 1.
-        pilots: "preamble", "comb", "scattered", "none", or your own values [tx, subcarrier, symbol].
+        pilots: "preamble", "comb", "scattered", "none", or your own values [tx, subcarrier, symbol]. A Parameter,
+            or a tensor that requires a gradient, is read at every use. Each antenna's pilots then keep the energy
+            that they first had in the samples, and those that start at zero stay zero.
         pilot_mask: bool [subcarrier, symbol], where your own pilots are. Known zeros count as pilots.
         unknown_mask: bool [subcarrier, symbol], points that hold something else, such as a header. They carry no bits,
             and receivers take them for Gaussian symbols of the payload's energy. A pattern's pilots keep their points.
@@ -41,6 +44,7 @@ class Frame(nn.Module):
         open_mask: the payload and the unknown points together: all that a receiver has to estimate.
         bits: payload bits in a frame.
         length: samples in a frame, without the channel's tail.
+        learnable: whether training may change the pilots or the waveform's prototype.
     """
 
     def __init__(
@@ -84,11 +88,44 @@ class Frame(nn.Module):
             raise UnfoldedError("a point is in both pilot_mask and unknown_mask: take it out of one")
         self.unknown_mask, self.payload_mask = self.open_mask & unknown, self.open_mask & ~unknown
         self.has_unknown = bool(self.unknown_mask.any())
-        self.pilots = np.where(self.pilot_mask, values, 0)
+        self._pilots = np.where(self.pilot_mask, values, 0)
+        self._learned = Learnable(pilots, self._pilots, self._pilots != 0) if is_learnable(pilots) else None
+        self.learnable = waveform.learnable or self._learned is not None
+        self._pilot_energy = None if self._learned is None else self._energy_of(self._learned()).numpy(force=True)
         self.bits = self.tx * int(self.payload_mask.sum()) * self.constellation.bits
         self.length = waveform.length(self.symbols)
         if not self.bits:
             raise UnfoldedError("the frame has no payload: use more symbols, or fewer pilots and guards")
+
+    @property
+    def pilots(self) -> np.ndarray:
+        return self._pilots if self._learned is None else self.pilot_values().numpy(force=True)
+
+    def pilot_values(self) -> Tensor:
+        """`pilots` in double precision on the CPU, with their gradient."""
+        if self._learned is None:
+            return torch.from_numpy(self._pilots)
+        values = self._learned()
+        return values * (torch.as_tensor(self._pilot_energy, device="cpu") / self._energy_of(values)).sqrt()
+
+    def _energy_of(self, pilots: Tensor) -> Tensor:
+        """[tx, 1, 1]. Where pulses overlap or have a prefix, it differs from the energy on the grid."""
+        return power(self.waveform.modulate(pilots)).sum(-1).clamp_min(1e-100)[:, None, None]
+
+    def frozen(self) -> "Frame":
+        """A copy with the pilots and the prototype as they are now. It takes no gradient, and is faster."""
+        return Frame(self.waveform.frozen(), None, self.constellation.name, **self.layout())
+
+    def with_constellation(self, name: str) -> "Frame":
+        """The same waveform and pilots, learnable ones too, with another payload."""
+        frame = Frame(self.waveform, None, name, **self.layout())
+        frame._learned, frame._pilot_energy, frame.learnable = self._learned, self._pilot_energy, self.learnable
+        return frame
+
+    def fingerprint(self) -> bytes:
+        """It changes whenever what is learnable does."""
+        sources = (part.source for part in self.modules() if isinstance(part, Learnable))
+        return b"".join(source.numpy(force=True).tobytes() for source in sources)
 
     def extra_repr(self) -> str:
         return f"symbols={self.symbols}, constellation={self.constellation.name}, tx={self.tx}, bits={self.bits}"
@@ -144,10 +181,10 @@ class Frame(nn.Module):
         unknown, share = self.unknown_weight(like=variance) > 0, energy / (energy + error)
         return torch.where(unknown, share * equalized, mean), torch.where(unknown, share * error, spread)
 
-    @constant
-    def known_symbols(self) -> np.ndarray:
+    @derived
+    def known_symbols(self) -> Tensor:
         """[tx, subcarrier, symbol]: the pilots, and zero elsewhere."""
-        return self.pilots
+        return self.pilot_values()
 
     @constant
     def payload_weight(self) -> np.ndarray:

@@ -98,7 +98,7 @@ class ALS(Receiver):
         def own(name: str, index: int) -> nn.Module:
             given = steps[name]
             if isinstance(given, nn.Module):
-                return copy.deepcopy(given)
+                return copy.deepcopy(given, {id(part): part for part in frame.modules()})  # all share the one frame
             if not isinstance(given, Sequence) or len(given) != iterations or not iterations:
                 raise UnfoldedError(f"{name} must be a torch module, or a list of one for each of {iterations} layers")
             return given[index]

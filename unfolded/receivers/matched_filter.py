@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded.layers.state import floored
 from unfolded.link import Transmission
+from unfolded.link.following import rebuilt_before
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.receivers.estimate import Estimate
@@ -17,6 +18,7 @@ from unfolded.waveforms import Waveform
 NODES = 6  # instants within a pulse, between which a moving channel is a polynomial
 
 
+@rebuilt_before("forward")
 class MatchedFilter(Bound):
     """Each symbol detected with the true channel and all other symbols known.
 
@@ -112,7 +114,7 @@ def _pulses(waveform: Waveform, block: int) -> np.ndarray:
     symbols = (block + 1) * waveform.block
     grids = torch.zeros(waveform.block, waveform.subcarriers, symbols, dtype=torch.float64, device="cpu")
     grids[:, 0, -waveform.block :] = torch.eye(waveform.block, device="cpu")
-    return waveform.modulate(grids).numpy()[:, waveform.block_starts(symbols)[-1] :]
+    return waveform.modulate(grids).numpy(force=True)[:, waveform.block_starts(symbols)[-1] :]
 
 
 def _nodes(pulses: np.ndarray, count: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.ndimage import maximum_filter
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers import ChannelPrior, State
@@ -17,16 +18,22 @@ from unfolded.link import Frame
 from unfolded.link.propagation import frequency_response
 from unfolded.tensors import constant
 from unfolded.waveforms.base import Neighbourhood
+from unfolded.waveforms.learnable import derived
 
 
 def virtual_pilots(frame: Frame, neighbourhood: Neighbourhood = None) -> np.ndarray:
     """[tx, subcarrier, symbol]: the pilots with their interference on each other, and zero where none is sounded."""
+    return virtual_pilot_values(frame, neighbourhood).numpy(force=True)
+
+
+def virtual_pilot_values(frame: Frame, neighbourhood: Neighbourhood = None) -> Tensor:
+    """`virtual_pilots` with their gradient."""
     waveform, sounded = frame.waveform, (frame.pilots != 0).any(0)
     neighbourhood = waveform.pilot_neighbourhood if neighbourhood is None else neighbourhood
     # Only as far as the last pilot: a wide stencil on all of a long frame would take gigabytes.
     symbols = (np.flatnonzero(sounded.any(0)).max(initial=0) // waveform.block + 1) * waveform.block
-    virtual = waveform.virtual_symbols(torch.from_numpy(frame.pilots[..., :symbols]), neighbourhood).numpy()
-    return np.pad(virtual, ((0, 0), (0, 0), (0, frame.symbols - symbols))) * sounded
+    virtual = waveform.virtual_symbols(frame.pilot_values()[..., :symbols], neighbourhood)
+    return pad(virtual, (0, frame.symbols - symbols)) * torch.from_numpy(sounded)
 
 
 class PilotEstimate(nn.Module):
@@ -48,9 +55,9 @@ class PilotEstimate(nn.Module):
             enough = np.linalg.matrix_rank(clean, rtol=1e-4) >= np.linalg.matrix_rank(pilots, rtol=1e-4)
             pilots = np.where(enough[:, None, None], clean, pilots)
 
-        self._pilots = pilots
-        self._inverse = np.linalg.pinv(pilots, rtol=1e-4)
-        resolved = np.einsum("mtn,mnt->tm", pilots, self._inverse).real > 1 - 1e-6
+        self._pilots, self.learnable = pilots, frame.learnable
+        self._source = (frame, neighbourhood) if frame.learnable else None
+        resolved = np.einsum("mtn,mnt->tm", pilots, np.linalg.pinv(pilots, rtol=1e-4)).real > 1 - 1e-6
         observed = resolved & sounded.any(-1)
         if not observed.any(1).all():
             raise UnfoldedError(
@@ -72,14 +79,23 @@ class PilotEstimate(nn.Module):
         """The symbols of the grid that hold pilots."""
         return state.grid.index_select(-1, self._columns(like=state.grid))
 
-    @constant
-    def gram(self) -> np.ndarray:
+    @derived
+    def gram(self) -> Tensor:
         """PPᴴ of the pilots in use, [1, tx, tx, subcarrier]."""
-        return np.einsum("man,mbn->abm", self._pilots, self._pilots.conj())[None]
+        pilots = self._in_use()
+        return torch.einsum("man,mbn->abm", pilots, pilots.conj())[None]
 
-    @constant
-    def _estimator(self) -> np.ndarray:
-        return self._inverse.transpose(2, 0, 1).conj()[None]
+    @derived
+    def _estimator(self) -> Tensor:
+        return torch.linalg.pinv(self._in_use(), rtol=1e-4).permute(2, 0, 1).conj().resolve_conj()[None]
+
+    def _in_use(self) -> Tensor:
+        """[subcarrier, tx, column]. Learning changes their values, but not which are used."""
+        first = torch.from_numpy(self._pilots)
+        if self._source is None:
+            return first
+        pilots = virtual_pilot_values(*self._source).index_select(-1, torch.from_numpy(self.columns))
+        return pilots.transpose(0, 1) * (first != 0).any(1, keepdim=True)
 
     @constant
     def _columns(self) -> np.ndarray:

@@ -7,9 +7,10 @@ import torch
 
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
-from unfolded.receivers.pilot_estimate import virtual_pilots
+from unfolded.receivers.pilot_estimate import virtual_pilot_values, virtual_pilots
 from unfolded.receivers.resolution import doppler_limit, pilot_limits
 from unfolded.tensors import constant, power
+from unfolded.waveforms.learnable import derived
 
 FASTEST = 0.15  # subcarrier spacings: beyond that Doppler shift, one tap per point is no model
 CYCLES = (0.04, 32)  # of the slowest and the fastest shift that is tried, in a frame
@@ -69,9 +70,9 @@ class Soundings:
             np.stack([np.pad(table, [(0, most - len(table)), (0, 0)]) for table in tables])
             for tables in zip(*parts, strict=True)
         )
+        self.frame, self.learnable = frame, frame.learnable
         self._arrays = {
             "columns": columns,  # the symbols that hold pilots
-            "pilots": pilots.astype(complex),  # [tx, subcarrier, column]
             "sounded": sounded.astype(float),
             "interference": interference,
             "root_shares": root_shares,  # [column], of the pilots' energy
@@ -81,6 +82,11 @@ class Soundings:
             "strengths": strengths[..., 0],  # [candidate, function]
             "functions": functions,  # [candidate, function, symbol]
         } | ({} if profile is None else {"profile": profile / profile.sum()})
+
+    @derived
+    def pilots(self) -> torch.Tensor:
+        """The virtual pilots, [tx, subcarrier, column]."""
+        return virtual_pilot_values(self.frame).index_select(-1, torch.from_numpy(self._arrays["columns"]))
 
     @constant
     def get(self, name: str) -> np.ndarray:
@@ -92,7 +98,7 @@ def payload_interference(frame: Frame) -> np.ndarray:
     waveform, block = frame.waveform, frame.waveform.block
     impulse = torch.zeros(frame.subcarriers, 33 * block, dtype=torch.float64, device="cpu")
     impulse[frame.subcarriers // 2, 16 * block] = 1
-    spread = power(waveform.virtual_symbols(impulse, "exact") - impulse).numpy()
+    spread = power(waveform.virtual_symbols(impulse, "exact") - impulse).numpy(force=True)
     # The spread is circular in frequency and within a block, and linear from block to block.
     blocks = frame.symbols // block
     shape, axes = (waveform.fft_size, blocks + 32, block), (0, 1, 2)

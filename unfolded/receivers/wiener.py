@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool1d, pad
 
 from unfolded.layers import State
 from unfolded.link import Frame
+from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import frequency_response, mix
 from unfolded.receivers.soundings import Soundings
 from unfolded.tensors import phasor, power, tiny
@@ -29,6 +30,7 @@ class Interpolated(NamedTuple):
     doppler_hz: Tensor  # [batch]
 
 
+@rebuilt_before("__call__")
 class Wiener:
     """The LMMSE channel for a power at each delay times a Jakes spectrum, which all links of a frame share.
 
@@ -47,7 +49,8 @@ class Wiener:
     def __call__(self, state: State) -> Interpolated:
         frame, tables, gain = self.frame, self.soundings, self.frame.waveform.noise_gain
         like = state.grid
-        pilots, sounded, interference = (tables.get(name, like=like) for name in ("pilots", "sounded", "interference"))
+        pilots = tables.pilots(like=like)
+        sounded, interference = (tables.get(name, like=like) for name in ("sounded", "interference"))
         observed = like.index_select(-1, tables.get("columns", like=like)) * sounded
         ramp = self._ramp(observed, pilots)
         observed = observed * ramp.conj()[:, None, :, None]
@@ -147,7 +150,7 @@ class Wiener:
         steps: int,
     ) -> Tensor:
         """The likeliest coefficients [batch, rx, tx, tap, function], in units of their prior's deviation."""
-        pilots = self.soundings.get("pilots", like=observed)
+        pilots = self.soundings.pilots(like=observed)
 
         def gather(grid: Tensor) -> Tensor:
             return deviation * (self._adjoint(grid * weight, pilots) @ basis.mT)

@@ -1,17 +1,20 @@
 """What links and receivers know of a waveform."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.tensors import as_complex, constant, power
+from unfolded.waveforms.learnable import Learnable, derived, number
 
 Neighbourhood = str | int | Sequence[int] | None
 """Where interference is rebuilt from: "exact", an odd size, (subcarriers, symbols), or None for the default."""
@@ -27,9 +30,11 @@ class Waveform(nn.Module, ABC):
         prefix: samples of cyclic prefix; the shortest, if they differ.
         block: a frame holds a multiple of this many symbols.
         pilot_neighbourhood: where the interference among pilots is rebuilt from.
+        learnable: whether a prototype was given as a tensor that training may change.
     """
 
     real = False
+    learnable = False
     prefix = 0
     block = 1
     default_symbols = 53
@@ -96,6 +101,16 @@ class Waveform(nn.Module, ABC):
         """What tells this waveform from others, as plain data."""
         return {"name": type(self).__name__.lower(), "subcarriers": self.subcarriers, "fft_size": self.fft_size}
 
+    def frozen(self) -> Self:
+        """A copy with the prototypes as they are now, which takes no gradient and caches its tables."""
+        frozen = copy.deepcopy(self, {id(part): None for part in self.children() if isinstance(part, Learnable)})
+        frozen.learnable = False
+        frozen._take_prototypes(self)
+        return frozen
+
+    def _take_prototypes(self, other: Self) -> None:
+        """Keep those of `other` as fixed ones."""
+
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value}" for key, value in self.describe().items() if key != "name")
 
@@ -131,7 +146,7 @@ class Waveform(nn.Module, ABC):
         """How many gains `virtual_symbols` takes."""
         if neighbourhood not in (None, "exact"):
             raise UnfoldedError(f"{type(self).__name__} rebuilds its interference exactly: use neighbourhood=exact")
-        return int(self.leakage > 1e-20)
+        return int(self.learnable or self.leakage > 1e-20)
 
     def virtual_symbols(
         self, symbols: Tensor, neighbourhood: Neighbourhood = None, gains: Tensor | None = None
@@ -146,27 +161,33 @@ class Waveform(nn.Module, ABC):
         virtual = self.demodulate(self.modulate(symbols), symbols.shape[-1])
         return virtual if gains is None else symbols + gains[0, ..., None, None] * (virtual - symbols)
 
-    @cached_property
+    @property
     def leakage(self) -> float:
         """The energy that a unit symbol spreads to all other points of the grid."""
-        impulse = self._impulse(self.subcarriers // 2)
-        return float(power(self.demodulate(self.modulate(impulse), impulse.shape[-1]) - impulse).sum())
+        return number(self._leaked()) if self.learnable else self._fixed_leakage
 
-    @constant
-    def delay_gains(self, taps: int, lead: int = 0) -> np.ndarray:
+    @cached_property
+    def _fixed_leakage(self) -> float:
+        return float(self._leaked())
+
+    def _leaked(self) -> Tensor:
+        impulse = self._impulse(self.subcarriers // 2)
+        return power(self.demodulate(self.modulate(impulse), impulse.shape[-1]) - impulse).sum()
+
+    @derived
+    def delay_gains(self, taps: int, lead: int = 0) -> Tensor:
         """[tap]: how much of a symbol stays on its own point after each delay, from −lead on. One within a prefix."""
         impulse = self._impulse(0)
-        pulse = self.modulate(impulse).numpy()
-        window = self._synthesise(as_complex(impulse), receive_pulse=True).numpy()
+        pulse, window = self.modulate(impulse), self._synthesise(as_complex(impulse), receive_pulse=True)
         size = next_fast_len(len(pulse) + taps)
-        return np.fft.ifft(np.fft.fft(window, size) * np.fft.fft(pulse, size).conj()).real[np.arange(taps) - lead]
+        return torch.fft.ifft(torch.fft.fft(window, size) * torch.fft.fft(pulse, size).conj()).real.roll(lead)[:taps]
 
-    @constant
-    def subcarrier_share(self, bins: int) -> np.ndarray:
+    @derived
+    def subcarrier_share(self, bins: int) -> Tensor:
         """[bin]: the share of subcarrier m, against m + 1, in the power at `bins` frequencies from one to the other."""
         size = bins * self.fft_size
-        pulse = self.modulate(self._impulse(0)).numpy()
-        spectrum = np.abs(np.fft.fft(np.pad(pulse, (0, -len(pulse) % size)).reshape(-1, size).sum(0))) ** 2
+        pulse = self.modulate(self._impulse(0))
+        spectrum = power(torch.fft.fft(pad(pulse, (0, -len(pulse) % size)).reshape(-1, size).sum(0)))
         return spectrum[:bins] / (spectrum[:bins] + spectrum[-bins:])
 
     def _impulse(self, subcarrier: int) -> Tensor:

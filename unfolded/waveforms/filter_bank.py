@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,13 +14,16 @@ from unfolded.errors import UnfoldedError, check_count
 from unfolded.tensors import constant
 from unfolded.waveforms.base import Neighbourhood, Waveform
 from unfolded.waveforms.interference import Stencil, reach_of
-from unfolded.waveforms.prototypes import checked_taps
+from unfolded.waveforms.learnable import derived, present
+from unfolded.waveforms.prototypes import checked_taps, learned_taps
 
 PhaseRule = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class FilterBank(Waveform):
     """Any scheme of the form `eq:s` and `eq:ypq`. The prototypes are used as given, with no scaling.
+
+    A prototype that is a Parameter, or requires a gradient, is read at every use and held at its first energy.
 
     Args:
         subcarriers: M.
@@ -50,12 +53,32 @@ class FilterBank(Waveform):
         super().__init__(subcarriers, fft_size, spacing)
         check_count("waveform.hop", hop)
         self.hop, self.real, self._phase = int(hop), real, phase
-        self.prototype = checked_taps(prototype)
-        self.receive_prototype = self.prototype if receive_prototype is None else checked_taps(receive_prototype)
-        if len(self.receive_prototype) != len(self.prototype):
+        self._taps = checked_taps(prototype)
+        self._learned = learned_taps(prototype, self._taps)
+        if receive_prototype is None:
+            self._receive_taps, self._receive_learned = self._taps, self._learned
+        else:
+            self._receive_taps = checked_taps(receive_prototype)
+            self._receive_learned = learned_taps(receive_prototype, self._receive_taps)
+        if len(self._receive_taps) != len(self._taps):
             raise UnfoldedError("the two prototypes must have the same length: pad the shorter one with zeros")
-        self._lead = int(np.flatnonzero(self.receive_prototype)[0])  # analysis skips a prefix, not multiplies it by 0
+        self.learnable = self._learned is not None or self._receive_learned is not None
+        # Analysis skips a prefix, not multiplies it by 0.
+        self._lead = int(np.flatnonzero(self._receive_taps)[0]) if self._receive_learned is None else 0
+        self._centre = np.average(np.arange(len(self._taps)), weights=self._receive_taps**2)
         self._stencils: dict[tuple[int, int], Stencil] = {}
+
+    @property
+    def prototype(self) -> np.ndarray:
+        return self.pulse().numpy(force=True)
+
+    @property
+    def receive_prototype(self) -> np.ndarray:
+        return self.pulse(receive=True).numpy(force=True)
+
+    def pulse(self, receive: bool = False) -> Tensor:
+        """g or g̃ in double precision on the CPU, with its gradient."""
+        return present(self._receive_learned, self._receive_taps) if receive else present(self._learned, self._taps)
 
     def phase(self, subcarrier: np.ndarray, symbol: np.ndarray) -> np.ndarray:
         """φ, in radians."""
@@ -67,15 +90,14 @@ class FilterBank(Waveform):
         return np.broadcast_to(np.exp(1j * self.phase(subcarrier, symbol)), symbol.shape)
 
     def length(self, symbols: int) -> int:
-        return len(self.prototype) + (symbols - 1) * self.hop
+        return len(self._taps) + (symbols - 1) * self.hop
 
     def symbol_times(self, symbols: int) -> np.ndarray:
-        centre = np.average(np.arange(len(self.prototype)), weights=self.receive_prototype**2)
-        return centre + self.hop * np.arange(symbols)
+        return self._centre + self.hop * np.arange(symbols)
 
     @property
     def noise_gain(self) -> float:
-        return float(np.sum(self.receive_prototype**2))
+        return float(np.sum(self._receive_taps**2))
 
     def describe(self) -> dict[str, Any]:
         rounded = np.round(np.append(self.prototype, self.receive_prototype) * 1e4).astype("<i8")
@@ -88,7 +110,9 @@ class FilterBank(Waveform):
         if reach is None:
             return None
         if reach not in self._stencils:
-            self._stencils[reach] = Stencil(self, reach)
+            # Any weight that starts at zero may grow, unless the pulse's symmetry is what keeps it there.
+            growing = self.learnable and not (self._learned is not None and self._learned.symmetric)
+            self._stencils[reach] = Stencil(self, reach, every_offset=growing)
         return self._stencils[reach]
 
     def interference_terms(self, neighbourhood: Neighbourhood = None) -> int:
@@ -100,6 +124,9 @@ class FilterBank(Waveform):
     ) -> Tensor:
         stencil = self.stencil(neighbourhood)
         return super().virtual_symbols(symbols, "exact", gains) if stencil is None else stencil(symbols, gains)
+
+    def _take_prototypes(self, other: Self) -> None:
+        self._taps, self._receive_taps, self._stencils = other.prototype, other.receive_prototype, {}
 
     def _synthesise(self, grid: Tensor, receive_pulse: bool) -> Tensor:
         symbols, period, hop = grid.shape[-1], self.fft_size, self.hop
@@ -140,11 +167,11 @@ class FilterBank(Waveform):
         carriers = self.rotation(symbols) * np.exp(2j * np.pi * turns)
         return carriers if sign > 0 else carriers.conj()
 
-    @constant
-    def _pieces(self, receive_pulse: bool, lead: int, size: int) -> np.ndarray:
+    @derived
+    def _pieces(self, receive_pulse: bool, lead: int, size: int) -> Tensor:
         """The pulse cut into rows of `size` taps, each tap twice to match interleaved samples."""
-        pulse = (self.receive_prototype if receive_pulse else self.prototype)[lead:]
-        return np.repeat(np.pad(pulse, (0, -len(pulse) % size)), 2).reshape(-1, 2 * size)
+        pulse = self.pulse(receive_pulse)[lead:]
+        return pad(pulse, (0, -len(pulse) % size)).repeat_interleave(2).reshape(-1, 2 * size)
 
 
 def _interleaved(values: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """GFDM: the filter bank with a circular pulse and one prefix per block."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError, check_count, check_name, check_number
-from unfolded.tensors import constant
+from unfolded.tensors import power
 from unfolded.waveforms.base import Waveform
-from unfolded.waveforms.prototypes import checked_taps, raised_cosine, root_raised_cosine, unit_energy
+from unfolded.waveforms.learnable import derived, number, present
+from unfolded.waveforms.prototypes import checked_taps, learned_taps, raised_cosine, root_raised_cosine, unit_energy
 
 
 class GFDM(Waveform):
@@ -19,7 +20,7 @@ class GFDM(Waveform):
     Args:
         subsymbols: symbols in a block.
         prefix: samples of cyclic prefix before each block.
-        prototype: "rrc", "rc", or your own P·subsymbols taps with the peak at index 0.
+        prototype: "rrc", "rc", or your own P·subsymbols taps with the peak at index 0. A Parameter is learnable.
         demodulation: "zf" inverts the modulation. "mf" is the matched filter, whose interference receivers cancel.
     """
 
@@ -50,16 +51,19 @@ class GFDM(Waveform):
             check_number("waveform.rolloff", rolloff, 0, 1)
             self._name = f"{prototype} {rolloff:g}"
             prototype = designs[prototype](np.fft.fftfreq(size) * subsymbols, rolloff)
-        self.prototype = unit_energy(checked_taps(prototype))
-        if len(self.prototype) != size:
-            raise UnfoldedError(f"the GFDM prototype needs {size} taps, one block, not {len(self.prototype)}")
+        self._taps = unit_energy(checked_taps(prototype))
+        if len(self._taps) != size:
+            raise UnfoldedError(f"the GFDM prototype needs {size} taps, one block, not {len(self._taps)}")
+        self._learned = learned_taps(prototype, self._taps)
+        self.learnable = self._learned is not None
+        gains = self._zak(False).abs()
+        if demodulation == "zf" and gains.min() < 1e-2 * gains.max():
+            raise UnfoldedError("this GFDM block has no stable inverse: use odd subsymbols, or demodulation=mf")
+        self._fixed_gain = float(self._gain().detach())
 
-        # A DFT across subsymbols makes the circular filtering a product (the Zak transform).
-        self._transmit = self._receive = np.fft.fft(self.prototype.reshape(subsymbols, -1), axis=0)
-        if demodulation == "zf":
-            if np.abs(self._transmit).min() < 1e-2 * np.abs(self._transmit).max():
-                raise UnfoldedError("this GFDM block has no stable inverse: use odd subsymbols, or demodulation=mf")
-            self._receive = 1 / (self.fft_size * self._transmit.conj())
+    @property
+    def prototype(self) -> np.ndarray:
+        return present(self._learned, self._taps).numpy(force=True)
 
     def length(self, symbols: int) -> int:
         return symbols * self.fft_size + symbols // self.block * self.prefix
@@ -70,7 +74,7 @@ class GFDM(Waveform):
 
     @property
     def noise_gain(self) -> float:
-        return float(np.sum(np.abs(self._receive) ** 2) / self.block)
+        return number(self._gain()) if self.learnable else self._fixed_gain
 
     def describe(self) -> dict[str, Any]:
         own = {"subsymbols": self.block, "prefix": self.prefix, "prototype": self._name}
@@ -88,9 +92,19 @@ class GFDM(Waveform):
         tones = _filter(blocks, self._response(True, like=samples).conj()).flatten(-3, -2)
         return torch.fft.fft(tones)[..., : self.subcarriers].mT.contiguous()
 
-    @constant
-    def _response(self, receive_pulse: bool) -> np.ndarray:
-        return self._receive if receive_pulse else self._transmit
+    def _zak(self, receive_pulse: bool) -> Tensor:
+        """A DFT across subsymbols, which makes the circular filtering a product."""
+        transmit = torch.fft.fft(present(self._learned, self._taps).reshape(self.block, -1), dim=0)
+        return 1 / (self.fft_size * transmit.conj()) if receive_pulse and self.demodulation == "zf" else transmit
+
+    _response = derived(_zak)
+
+    def _gain(self) -> Tensor:
+        return power(self._zak(True)).sum() / self.block
+
+    def _take_prototypes(self, other: Self) -> None:
+        self._taps = other.prototype
+        self._fixed_gain = float(self._gain())
 
 
 def _filter(blocks: Tensor, response: Tensor) -> Tensor:

@@ -1,10 +1,8 @@
 """Self-interference on a finite neighbourhood, with weights derived from the prototypes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -13,10 +11,22 @@ from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError
 from unfolded.tensors import as_complex, as_tensor, constant
+from unfolded.waveforms.base import Neighbourhood
+from unfolded.waveforms.learnable import derived
 
-if TYPE_CHECKING:
-    from unfolded.waveforms.base import Neighbourhood
-    from unfolded.waveforms.filter_bank import FilterBank
+
+class Bank(Protocol):
+    """What the weights depend on. A `FilterBank` has it."""
+
+    subcarriers: int
+    fft_size: int
+    hop: int
+    real: bool
+    learnable: bool
+
+    def pulse(self, receive: bool = False) -> Tensor: ...
+
+    def phase(self, subcarrier: np.ndarray, symbol: np.ndarray) -> np.ndarray: ...
 
 
 def reach_of(neighbourhood: Neighbourhood) -> tuple[int, int] | None:
@@ -30,11 +40,17 @@ def reach_of(neighbourhood: Neighbourhood) -> tuple[int, int] | None:
     return odd[0] // 2, odd[1] // 2
 
 
-def interference_weight(bank: FilterBank, u: int, v: int) -> complex:
+def interference_weight(bank: Bank, u: int, v: int) -> complex:
     """`eq:Iuv` at q = 0: what a symbol u subcarriers up and v symbols later adds to a point of the grid."""
-    taps = np.arange(len(bank.prototype))
-    shifted = np.interp(taps - v * bank.hop, taps, bank.prototype, left=0, right=0)
-    return complex(np.sum(shifted * bank.receive_prototype * np.exp(2j * np.pi * u * taps / bank.fft_size)))
+    return complex(_weight(bank, u, v).detach())
+
+
+def _weight(bank: Bank, u: int, v: int) -> Tensor:
+    pulse = bank.pulse()
+    time = np.arange(len(pulse))
+    overlapping = (time >= v * bank.hop) & (time - v * bank.hop < len(pulse))
+    carrier = torch.from_numpy(overlapping * np.exp(2j * np.pi * u * time / bank.fft_size))
+    return (pulse.roll(v * bank.hop) * bank.pulse(receive=True) * carrier).sum()
 
 
 class Stencil:
@@ -44,15 +60,17 @@ class Stencil:
     reconstruction error, which only the exact operator includes.
 
     Attributes:
-        offsets: the (u, v) of each neighbour whose weight is not zero.
+        offsets: the (u, v) of each neighbour whose weight is not zero or, with `every_offset`, of all.
     """
 
-    def __init__(self, bank: FilterBank, reach: tuple[int, int]) -> None:
+    def __init__(self, bank: Bank, reach: tuple[int, int], every_offset: bool = False) -> None:
         if 2 * reach[0] >= bank.fft_size:
             raise UnfoldedError(f"the neighbourhood must span fewer than the {bank.fft_size} subcarriers")
-        self.bank, self.reach = bank, reach
+        self.bank, self.reach, self.learnable = bank, reach, bank.learnable
         around = product(range(-reach[0], reach[0] + 1), range(-reach[1], reach[1] + 1))
-        self.offsets = [(u, v) for u, v in around if (u or v) and np.abs(self._weights_of(u, v, 4)).max() > 1e-12]
+        self.offsets = [
+            (u, v) for u, v in around if (u or v) and (every_offset or self._weights_of(u, v, 4).abs().max() > 1e-12)
+        ]
 
     def __call__(self, symbols: Tensor, gains: Tensor | None = None) -> Tensor:
         symbols = as_tensor(symbols).real if self.bank.real else as_complex(symbols)
@@ -73,19 +91,19 @@ class Stencil:
             interference.addcmul_(neighbour, weight)
         return torch.complex(symbols, interference) if self.bank.real else symbols + interference
 
-    @constant
-    def weights(self, symbols: int) -> np.ndarray:
+    @derived
+    def weights(self, symbols: int) -> Tensor:
         """[offset, subcarrier, symbol]: the weight of each neighbour at each point; imaginary parts if real."""
-        return np.stack([self._weights_of(u, v, symbols) for u, v in self.offsets])
+        return torch.stack([self._weights_of(u, v, symbols) for u, v in self.offsets])
 
-    def _weights_of(self, u: int, v: int, symbols: int) -> np.ndarray:
+    def _weights_of(self, u: int, v: int, symbols: int) -> Tensor:
         bank = self.bank
         p, q = np.indices((bank.subcarriers, symbols))
         m = (p + u) % bank.fft_size
         turns = u * q * bank.hop % bank.fft_size / bank.fft_size
         angle = 2 * np.pi * turns + bank.phase(m, q + v) - bank.phase(p, q)
-        weights = interference_weight(bank, u, v) * np.exp(1j * angle) * (m < bank.subcarriers)
-        return weights.imag.copy() if bank.real else weights
+        weights = _weight(bank, u, v) * torch.from_numpy(np.exp(1j * angle) * (m < bank.subcarriers))
+        return weights.imag if bank.real else weights
 
     @constant
     def _wrapped_rows(self) -> np.ndarray:

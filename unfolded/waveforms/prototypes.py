@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.hermite import hermval
+from torch import Tensor
 
 from unfolded.errors import UnfoldedError
+from unfolded.waveforms.learnable import Learnable, is_learnable
 
 PHYDYAS = {2: [0.5**0.5], 3: [0.91143783, 0.41143783], 4: [0.97195983, 0.5**0.5, 0.23514695]}
 HERMITE = [1.412692577, -3.0145e-3, -8.8041e-6, -2.2611e-9, -4.4570e-15, 1.8633e-16]
@@ -13,10 +15,19 @@ HERMITE = [1.412692577, -3.0145e-3, -8.8041e-6, -2.2611e-9, -4.4570e-15, 1.8633e
 
 def checked_taps(taps: Any) -> np.ndarray:
     """A user's prototype as a vector of doubles."""
+    taps = taps() if isinstance(taps, Learnable) else taps
+    taps = taps.numpy(force=True) if isinstance(taps, Tensor) else taps
     array = np.atleast_1d(np.squeeze(taps)) if np.ndim(taps) else np.asarray(taps)
     if array.ndim != 1 or array.dtype.kind not in "iuf" or not np.isfinite(array).all() or not array.any():
         raise UnfoldedError("a prototype must be a vector of finite real taps, not all zero")
     return array.astype(float)
+
+
+def learned_taps(given: Any, taps: np.ndarray, symmetric: bool = False) -> Learnable | None:
+    """What follows a prototype that is given as a tensor to be trained, and holds it at the energy of `taps`."""
+    if isinstance(given, Learnable):
+        return given
+    return Learnable(given, taps, symmetric=symmetric) if is_learnable(given) else None
 
 
 def unit_energy(taps: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded.errors import UnfoldedError, check_count, check_name, check_number
 from unfolded.tensors import constant
 from unfolded.waveforms.filter_bank import FilterBank
-from unfolded.waveforms.prototypes import checked_taps, hermite, phydyas, root_raised_cosine, unit_energy
+from unfolded.waveforms.prototypes import checked_taps, hermite, learned_taps, phydyas, root_raised_cosine, unit_energy
 
 
 def _period(subcarriers: int, fft_size: int | None) -> int:
@@ -98,7 +98,8 @@ class FBMC(FilterBank):
     """FBMC/OQAM: real half-symbols every P/2 samples, with φ = (m + n)π/2.
 
     Args:
-        prototype: "phydyas", "hermite", or your own taps, which are scaled to unit energy.
+        prototype: "phydyas", "hermite", or your own taps, which are scaled to unit energy. A Parameter is
+            learnable, and stays symmetric if it starts so.
         overlap: K, the length of a named prototype in symbols.
 
     >>> FBMC(subcarriers=32, prototype="phydyas", overlap=4).length(symbols=106)
@@ -128,11 +129,13 @@ class FBMC(FilterBank):
             self._name = f"{prototype} K={overlap}"
             prototype = designs[prototype](period, overlap)
         taps = unit_energy(checked_taps(prototype))
-        super().__init__(subcarriers, period // 2, taps, fft_size=period, real=True, spacing=spacing)
+        symmetric = np.allclose(taps, taps[::-1], atol=1e-6)
+        pulse = learned_taps(prototype, taps, symmetric) or taps
+        super().__init__(subcarriers, period // 2, pulse, fft_size=period, real=True, spacing=spacing)
         self.pilot_neighbourhood = (3, 2 * math.ceil(len(taps) / self.hop) - 1)
         # The paper's rule is orthogonal only if the pulse is centred on a multiple of P/2.
         centre = (len(taps) - 1) / 2
-        self._skew = math.remainder(centre, self.hop) if np.allclose(taps, taps[::-1], atol=1e-6) else 0.0
+        self._skew = math.remainder(centre, self.hop) if symmetric else 0.0
 
     def phase(self, subcarrier: np.ndarray, symbol: np.ndarray) -> np.ndarray:
         return (subcarrier + symbol) % 4 * np.pi / 2 - 2 * np.pi * subcarrier * self._skew / self.fft_size

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -19,7 +18,8 @@ from unfolded.layers.model import missing_share
 from unfolded.layers.state import State
 from unfolded.layers.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.link.propagation import mix
-from unfolded.tensors import constant, power, tiny
+from unfolded.tensors import power, tiny
+from unfolded.waveforms.learnable import derived
 
 PILOT_ROUNDS = 3
 ROUNDS = 2
@@ -37,6 +37,7 @@ class _Fit(nn.Module):
     def __init__(self, estimator: TapEstimator) -> None:
         super().__init__()
         self.estimator, self.waveform = estimator, estimator.doppler.frame.waveform
+        self.learnable = self.waveform.learnable
         self.redundancy = 2 if self.waveform.real else 1  # OQAM's grid holds every sample twice
 
     def disturbance(self, state: State, model: AdaptiveTaps) -> Tensor:
@@ -67,15 +68,15 @@ class _Fit(nn.Module):
         channel = self.estimator.delays.to_subcarriers(model.operator.mean_taps(times))
         return state.replace(model=model, channel=channel).with_noise(noise.detach())
 
-    @constant
-    def _spill(self) -> np.ndarray:
+    @derived
+    def _spill(self) -> Tensor:
         """[2, 7]: the power that a symbol puts on the next subcarrier and on its own, three symbols each way."""
         waveform, row = self.waveform, self.waveform.subcarriers // 2
         impulse = torch.zeros(waveform.subcarriers, 9 * waveform.block, dtype=torch.float64, device="cpu")
         column = impulse.shape[-1] // 2
         impulse[row, column] = 1
         spilt = power(waveform.demodulate(waveform.modulate(impulse), impulse.shape[-1]) - impulse)
-        return spilt[row - 1 : row + 1, column - 3 : column + 4].numpy()
+        return spilt[row - 1 : row + 1, column - 3 : column + 4]
 
 
 class PilotFit(_Fit):

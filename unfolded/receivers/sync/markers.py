@@ -186,7 +186,7 @@ def preamble_marker(frame: Frame) -> Marker | None:
 
 def _preamble_marker(frame: Frame, level: float) -> Marker | None:
     waveform = frame.waveform
-    known = waveform.modulate(torch.from_numpy(frame.pilots))
+    known = waveform.modulate(torch.from_numpy(frame.pilots)).detach()
     payload = payload_envelope(frame)
     edges = np.flatnonzero(np.diff(payload < 0.25 * level, prepend=False, append=False)).reshape(-1, 2)
     running = np.append(0, power(known).sum(0).cumsum(0).numpy())

@@ -14,6 +14,7 @@ from unfolded.layers.adaptive.phase import AdmittedPhaseTracking, PhaseSearch
 from unfolded.layers.imbalance import ImageRemoval, ImageTracking
 from unfolded.layers.tracking import Carrier, PhaseTracking
 from unfolded.link import Frame
+from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import shift_frequency
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.sync.clock import ClockSearch, can_find_clock, without_clock_error
@@ -72,6 +73,7 @@ def _chained(*steps: nn.Module) -> nn.Module:
     return active[0] if len(active) == 1 else nn.Sequential(*active)
 
 
+@rebuilt_before("forward")
 class Acquisition(nn.Module):
     """Find and remove an offset of up to half a subcarrier spacing, and the drift of the phase, with no decisions.
 
@@ -155,6 +157,7 @@ class Acquisition(nn.Module):
         return paths.gather(1, choice[:, None, None].expand(-1, 1, frame.symbols))[:, 0]
 
 
+@rebuilt_before("forward")
 class MovingAcquisition(Acquisition):
     """The offset alone, on a channel that may move. With no decisions, a drift cannot be told from that motion.
 

@@ -72,7 +72,7 @@ def repays_compiling(receiver: Tunable, frames: int, rx: int, device: torch.devi
 
 
 def _build(receiver: Tunable, signal: Tensor, noise: Tensor | None) -> Solver | None:
-    if signal.is_meta or has_hooks(receiver) or receiver.frame.has_unknown:
+    if signal.is_meta or has_hooks(receiver) or receiver.frame.has_unknown or receiver.frame.learnable:
         return None
     if signal.device.type == "cpu" and is_classical(receiver):
         return Fused(receiver, signal)
