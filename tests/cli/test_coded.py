@@ -91,7 +91,7 @@ def test_blocks_are_lost_as_on_sionnas_awgn_link(phy):
 
 def test_evaluate_counts_each_users_blocks_and_stops_on_them(phy, plotless_folder, capsys):
     keys = "waveform=ofdm frame.symbols=4 channel=rayleigh rx=4 users=[{power_db:10},{power_db:-25}] code=ldpc"
-    keys += " receivers=[perfect,unfolded] receiver.turbo=1 frames=1000 block_errors=30 out=run"
+    keys += " receivers=[perfect,unfolded] receiver.turbo=1 frames=1000 batch=64 block_errors=30 out=run"
     run(f"evaluate {keys} ebno_db=6")
     assert "user2 BLER" in capsys.readouterr().out
     run(f"evaluate {keys} ebno_db=[6,7] resume=true")
@@ -102,7 +102,7 @@ def test_evaluate_counts_each_users_blocks_and_stops_on_them(phy, plotless_folde
         assert row["bler_low"] < row["bler"] == row["user2_bler"] / 2 < row["bler_high"]
         assert row["snr_db"] - row["ebno_db"] == pytest.approx(10 * math.log10(128 / 160), abs=0.2)
     lines = plot(rows, ["bler"], x="ebno_db").axes[0].lines
-    assert [line.get_label() for line in lines] == ["perfect", "unfolded + decoder"]
+    assert [line.get_label() for line in lines] == ["Perfect CSI", "Unfolded + decoder"]
     assert lines[1].get_xydata().tolist() == [[row["ebno_db"], row["bler"]] for row in rows[1::2]]
 
 

@@ -1,10 +1,12 @@
-"""Tables as CSV and figures as PNG and PDF, written atomically."""
+"""Tables as CSV and figures as PNG, PDF and SVG, written atomically."""
 
 from __future__ import annotations
 
 import csv
 import math
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +21,20 @@ CONDITIONS = ("radio", "users", "neighbour")  # only runs that have them have th
 TEXT_COLUMNS = ("waveform", "channel", "receiver", "constellation", "code", *CONDITIONS)
 COUNT_COLUMNS = ("frames", "bits", "bit_errors", "frame_errors", "tx", "rx", "seed")
 STILL = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # what a table without these columns ran at
-UNSTATED = {"ebno_db": math.nan, "bler": math.nan}
+UNSTATED = dict.fromkeys(("ebno_db", "bler", "nmse_median_db", "crb_db"), math.nan)
+MEASURED = re.compile(
+    r"(user\d+_)?(frames|bits|blocks|(bit|frame|block)_errors|(predicted_|message_)?bl?er(_low|_high|_se)?)"
+    r"|(nmse|nmse_se|nmse_median|crb)_db|iterations"
+)
+NAMES = re.compile(r"weights|run|job|.*\.file|.*_sha256")  # text, even if it looks like a number
+FIGURE_FORMATS = ("png", "pdf", "svg")
+# Publishers refuse matplotlib's default Type 3 fonts. The salt makes an SVG the same each time.
+PUBLISHABLE: Any = {"pdf.fonttype": 42, "svg.hashsalt": "unfolded"}
+
+
+def is_measure(column: str) -> bool:
+    """Whether a column holds what was found, and not what was set."""
+    return MEASURED.fullmatch(column) is not None
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -34,12 +49,15 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def read_results(path: str | Path) -> list[dict[str, Any]]:
-    """The rows of a results.csv, with numbers as numbers and empty cells as NaN."""
+    """The rows of a results.csv, with numbers as numbers and empty measures as NaN.
+
+    A row lacks the settings that do not apply to it, such as the prefix of FBMC.
+    """
     try:
         with Path(path).open(newline="", encoding="utf-8-sig") as file:
             rows = list(csv.DictReader(file))
         if all(int(row.pop("format_version")) <= FORMAT_VERSION for row in rows):
-            parsed = [{key: _parse(key, text) for key, text in row.items()} for row in rows]
+            parsed = [{key: _parse(key, text) for key, text in row.items() if text or _is_fixed(key)} for row in rows]
             return [row | {key: value for key, value in (STILL | UNSTATED).items() if key not in row} for row in parsed]
     except (KeyError, TypeError, ValueError, csv.Error) as error:
         raise UnfoldedError(f"{path} is not as unfolded evaluate wrote it: restore it, or run again") from error
@@ -49,14 +67,34 @@ def read_results(path: str | Path) -> list[dict[str, Any]]:
 def save_figure(figure: Figure, stem: Path, suffixes: Sequence[str] = (".png", ".pdf")) -> None:
     import matplotlib
 
-    for suffix in suffixes:
-        # Publishers refuse matplotlib's default Type 3 fonts.
-        with atomic_path(stem.with_suffix(suffix)) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
-            figure.savefig(scratch)
+    engine = figure.get_layout_engine()
+    if engine is not None:  # once for all formats, as it takes longer than drawing
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    try:
+        for suffix in suffixes:
+            with atomic_path(stem.with_suffix(suffix)) as scratch, matplotlib.rc_context(PUBLISHABLE):
+                figure.savefig(scratch)
+    finally:
+        figure.set_layout_engine(engine)
 
 
-def _parse(column: str, text: str) -> str | int | float:
-    if column in TEXT_COLUMNS:
+def parse_setting(text: str) -> str | bool | int | float:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text) if "_" not in text and math.isfinite(float(text)) else text
+    return {"True": True, "False": False}.get(text, text)
+
+
+def _is_fixed(column: str) -> bool:
+    """Whether a column has one type, and an empty cell in it a value."""
+    return is_measure(column) or column in (*TEXT_COLUMNS, *COUNT_COLUMNS, *STILL, "snr_db", "ebno_db")
+
+
+def _parse(column: str, text: str) -> str | bool | int | float:
+    if column in TEXT_COLUMNS or NAMES.fullmatch(column):
         return text
-    counts = column in COUNT_COLUMNS or (text and column.endswith(("_bit_errors", "blocks", "block_errors", "turbo")))
+    if not _is_fixed(column):
+        return parse_setting(text)
+    counts = column in COUNT_COLUMNS or (text and column.endswith(("_bit_errors", "blocks", "block_errors")))
     return int(text) if counts else float(text or "nan")
