@@ -7,6 +7,7 @@ defaults:
   - receiver: informed
   - code: null
   - standard: null
+  - experiment: null
 
 verb: decode
 input: null  # a recording, or [a,b] with one file per antenna

@@ -8,6 +8,7 @@ defaults:
   - channel: peda
   - code: null
   - standard: null
+  - experiment: null
 
 verb: simulate
 rx: 2

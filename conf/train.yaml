@@ -10,6 +10,7 @@ defaults:
   - receiver: unfolded
   - code: null
   - standard: null
+  - experiment: null
 
 verb: train
 rx: null  # 2, or as in the input

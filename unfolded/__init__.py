@@ -1,15 +1,21 @@
 """Semi-blind multicarrier receivers in PyTorch: classical ALS and its unfolded networks."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning
-from unfolded.io.weights import load_weights, pretrained, save_weights
-from unfolded.link import LDPC, Frame, Neighbour, Radio, Simulator, User
-from unfolded.receivers import ALS, Estimate, make_receiver
-from unfolded.waveforms import FBMC, FMT, GFDM, OFDM, FilterBank
 
 if TYPE_CHECKING:
+    from unfolded import io as io
+    from unfolded import layers as layers
+    from unfolded import link as link
+    from unfolded import receivers as receivers
+    from unfolded import waveforms as waveforms
     from unfolded.decoding import decode
+    from unfolded.io.weights import load_weights, pretrained, save_weights
+    from unfolded.link import LDPC, Frame, Neighbour, Radio, Simulator, User
+    from unfolded.receivers import ALS, Estimate, make_receiver
+    from unfolded.waveforms import FBMC, FMT, GFDM, OFDM, FilterBank
 
 __version__ = "0.1.0"
 
@@ -36,10 +42,29 @@ __all__ = [
     "save_weights",
 ]
 
+# Each is imported on first use, so that the command's help and completion start without torch.
+_HOMES = {
+    "decoding": ("decode",),
+    "io.weights": ("load_weights", "pretrained", "save_weights"),
+    "link": ("LDPC", "Frame", "Neighbour", "Radio", "Simulator", "User"),
+    "receivers": ("ALS", "Estimate", "make_receiver"),
+    "waveforms": ("FBMC", "FMT", "GFDM", "OFDM", "FilterBank"),
+}
+_MODULES = ("atomic", "decoding", "evaluation", "io", "layers", "link", "receivers", "tensors", "training", "waveforms")
 
-def __getattr__(name: str) -> Any:
-    if name == "decode":  # on first use, as it loads the libraries for files and pictures
-        from unfolded.decoding import decode
 
-        return decode
-    raise AttributeError(f"module 'unfolded' has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not TYPE_CHECKING:  # or a checker would take any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            importlib.import_module("unfolded.io.weights")  # as `unfolded.io` has always had it
+            return importlib.import_module(f"unfolded.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"unfolded.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'unfolded' has no attribute {name!r}")

@@ -1,6 +1,7 @@
 """The error and the warning that the package raises on purpose, and the checks that most constructors share."""
 
 import math
+import re
 from collections.abc import Collection
 from numbers import Integral, Real
 
@@ -16,6 +17,25 @@ class UnfoldedWarning(UserWarning):
 def check_name(kind: str, name: object, known: Collection[str]) -> None:
     if not isinstance(name, str) or name not in known:
         raise UnfoldedError(f"unknown {kind} {name!r}: choose one of {', '.join(known)}")
+
+
+def find_name(name: object, known: Collection[str]) -> str | None:
+    """The known name that `name` spells in any case and with any separators, as TDL-C does tdl_c."""
+    if not isinstance(name, str):
+        return None
+    found = [name] if name in known else [other for other in known if _folded(other) == _folded(name)]
+    return found[0] if len(found) == 1 else None
+
+
+def known_name(kind: str, name: object, known: Collection[str]) -> str:
+    """`find_name`, for a name that must be known."""
+    found = find_name(name, known)
+    check_name(kind, found or name, known)
+    return str(found)
+
+
+def _folded(name: str) -> str:
+    return re.sub(r"(?<!\d)_|_(?!\d)", "", re.sub(r"[-_. ]+", "_", name.casefold()))  # 1_4 is not 14
 
 
 def check_switch(key: str, value: object) -> None:

@@ -12,5 +12,4 @@ neighbour:
   delay: [0, 39]  # up to one OFDM symbol
   gap: 1
 receivers: [informed, perfect]
-snr_db: [0, 5, 10, 15, 20, 25, 30]
 frames: 2000

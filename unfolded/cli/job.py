@@ -4,44 +4,58 @@ import hashlib
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-import hydra
 import torch
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from unfolded.atomic import atomic_path
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.cli.config.keys import Config as Config
+from unfolded.cli.config.keys import as_list as as_list
+from unfolded.cli.config.keys import leaves, lookup
+from unfolded.cli.config.record import as_asked, read_record, warn_of_changes
+from unfolded.cli.config.request import OPEN_GROUPS, Request
+from unfolded.cli.device import select_device
+from unfolded.errors import UnfoldedError
 from unfolded.launch import external_rank
 
-Config = dict[str, Any]
+FREE_ON_RESUME = ("out", "resume", "overwrite", "progress", "device", "nodes", "objective")
 
-OPEN_GROUPS = ("waveform", "channel", "receiver")  # their keys are checked by what they build
-FREE_ON_RESUME = ("out", "resume", "overwrite", "progress", "device", "nodes")
+_request: Request | None = None  # of the job that is running, as Hydra keeps its own config
 
 
 def resolved(config: DictConfig) -> Config:
-    """The config as plain data. Keys that `+key=` slipped past Hydra, and switches that are not bool, are refused."""
-    plain = cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    _check_keys(plain, _defaults(plain["verb"]), plain["verb"])
-    if standard() and {plain["waveform"]["name"], *as_list(plain.get("waveforms"))} != {"ofdm"}:
-        raise UnfoldedError(
-            f"standard={standard()} is an OFDM frame: for another waveform, set the sizes by their keys"
-        )
+    """The config as plain data, checked, with each value and name in its one spelling. A verb calls this first."""
+    global _request
+    _request = Request(config)
+    plain = _request.config
     if plain["out"] in (None, ""):
         raise UnfoldedError("out must name a folder")
     settings = HydraConfig.get()
     if settings.mode == RunMode.MULTIRUN:
         plain["out"] = str(Path(str(plain["out"])) / str(settings.sweep.subdir))
+    if plain.get("resume") and plain.get("waveforms") is None:
+        _keep_earlier_labels(plain)
     return plain
+
+
+def request() -> Request:
+    if _request is None:
+        raise UnfoldedError("no job is running: start one with unfolded.cli.main.main")
+    return _request
+
+
+def note(key: str, value: Any, *labels: str) -> None:
+    """Give the saved config the value that a key came to, if it was left open. See `Request.note`."""
+    if _request is not None:
+        _request.note(key, value, *labels)
 
 
 def standard() -> str | None:
     """The chosen preset of sizes."""
-    return HydraConfig.get().runtime.choices.get("standard")
+    return request().choices.get("standard")
 
 
 def checksums(files: Mapping[str, Any]) -> dict[str, str]:
@@ -51,35 +65,27 @@ def checksums(files: Mapping[str, Any]) -> dict[str, str]:
 
 
 def typed_keys() -> set[str]:
-    """The keys on the command line."""
-    return {override.partition("=")[0].lstrip("+") for override in HydraConfig.get().overrides.task}
+    """The keys that were set, on the command line or in a file such as an experiment."""
+    return set(request().origins)
 
 
 def was_set(config: Config, key: str) -> bool:
-    """Whether a key was typed, or has another value than by default."""
-    return key in typed_keys() or config[key] != _defaults(config["verb"])[key]
+    """Whether a key was set, or has another value than by default."""
+    return key in typed_keys() or config[key] != request().defaults[key]
 
 
 def group_option(group: str, name: str) -> Config:
-    """One file of a config group, from the package or from the user's config folders."""
-    options = GlobalHydra.instance().config_loader().get_group_options(group)
-    check_name(group, name, options)
-    return cast(Config, OmegaConf.to_container(hydra.compose(f"{group}/{name}")[group], resolve=True))
-
-
-def as_list(value: Any) -> list[Any]:
-    return [] if value is None else value if isinstance(value, list) else [value]
+    """One file of a config group, from the user's config folders or from the package."""
+    return request().option(group, name)
 
 
 def choose_device(name: object) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    kind, _, index = str(name).partition(":")
-    if kind not in ("cpu", "cuda") or (index and not index.isdigit()):
-        raise UnfoldedError(f"unknown device {name!r}: choose auto, cpu, cuda or cuda:N")
-    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
-        raise UnfoldedError(f"device={name}, but PyTorch finds {torch.cuda.device_count()} GPU(s): use device=cpu")
-    return torch.device(str(name))
+    """Also says which it is, and why not the GPU if there is one."""
+    device, description = select_device(name)
+    note("device", str(device))
+    if not external_rank():
+        print(description)
+    return device
 
 
 def check_memory(needed: float, device: torch.device, fix: str) -> None:
@@ -97,7 +103,7 @@ def check_memory(needed: float, device: torch.device, fix: str) -> None:
 def claim_output(
     config: Config, results: Sequence[str], free: Collection[str] = (), spared: Collection[str] = ()
 ) -> Path:
-    """Make `out` ready and write the resolved config into it. Call it once the input has been checked.
+    """Make `out` ready and save the config in it. Call it once the input has been checked, and the objects built.
 
     Args:
         results: glob patterns of what the verb writes. Earlier files stay unless `overwrite` is set.
@@ -107,24 +113,23 @@ def claim_output(
     out = Path(str(config["out"]))
     if external_rank():
         return out
-    record = out / "config.yaml"
-    if record.exists() and _read(record).get("verb") != config["verb"]:
-        record = out / f"config.{config['verb']}.yaml"
-    earlier = _earlier(config, results)
+    if request().library.record is not None:
+        warn_of_changes(Path(str(request().library.record)), config)
+    path, record, earlier = _record_path(config), request().record(config), _earlier(config, results)
     if earlier and config.get("resume"):
-        before = _read(record)  # a key that its release did not have ran at the default
-        fixed = {key: value for key, value in config.items() if key not in (*FREE_ON_RESUME, *free)}
-        changed = _changed_keys(_defaults(config["verb"]) | before, fixed) if before else []
+        before = read_record(path)
+        changed = _changed_keys(before, record, (*FREE_ON_RESUME, *free)) if before else []
         if changed or not before:
-            cause = f"had another {changed[0]}" if changed else f"has lost its {record.name}"
+            cause = f"had another {changed[0]}" if changed else f"has lost its {path.name}"
             raise UnfoldedError(f"the run in {out} {cause}: resume with the keys it began with, or choose another out")
     else:
         refuse_overwriting(config, results)
-        for path in earlier:
-            if path.name not in spared:
-                path.unlink()  # or a later resume could take them for this run's
-    with atomic_path(record) as scratch:
-        scratch.write_text(OmegaConf.to_yaml(config), encoding="utf-8")
+    with atomic_path(path) as scratch:
+        scratch.write_text(OmegaConf.to_yaml(record), encoding="utf-8")
+        if not config.get("resume"):  # only now, so that a disk that takes nothing costs no earlier result
+            for result in earlier:
+                if result.name not in spared:
+                    result.unlink()  # or a later resume could take them for this run's
     return out
 
 
@@ -135,43 +140,32 @@ def refuse_overwriting(config: Config, results: Sequence[str]) -> None:
         raise UnfoldedError(f"{earlier[0]} exists: choose another out, or set {resume}overwrite=true to replace it")
 
 
-def _defaults(verb: str) -> Config:
-    return cast(Config, OmegaConf.to_container(hydra.compose(verb)))
+def _record_path(config: Config) -> Path:
+    """Another verb's config.yaml, or the user's own, stays."""
+    path = Path(str(config["out"])) / "config.yaml"
+    taken = path.exists() and read_record(path).get("verb") != config["verb"]
+    return path.with_name(f"config.{config['verb']}.yaml") if taken else path
 
 
 def _earlier(config: Config, results: Sequence[str]) -> list[Path]:
     return [path for pattern in results for path in sorted(Path(str(config["out"])).glob(pattern))]
 
 
-def _changed_keys(before: Config, now: Config) -> list[str]:
-    """A key that `before` lacks counts as unchanged."""
-    changed = []
-    for key, value in now.items():
-        earlier = before.get(key, value)
-        if isinstance(earlier, dict) and isinstance(value, dict):
-            changed += [f"{key}.{inner}" for inner in _changed_keys(earlier, value)]
-        elif earlier != value:
-            changed.append(key)
-    return changed
+def _keep_earlier_labels(config: Config) -> None:
+    """The first release labelled a user's file by the name in it. A run that began so goes on so."""
+    before = read_record(_record_path(config))
+    for group in OPEN_GROUPS if "ran" not in before else ():
+        if (name := lookup(before, f"{group}.name")) and name == lookup(config, f"{group}.preset"):
+            config[group]["name"] = name
 
 
-def _read(record: Path) -> Config:
-    try:
-        return dict(cast(Config, OmegaConf.to_container(OmegaConf.load(record))))
-    except Exception:  # whatever is there, it is not a record of ours
-        return {}
-
-
-def _check_keys(given: Config, defaults: Config, verb: str, prefix: str = "") -> None:
-    for key in defaults.keys() - given.keys():
-        raise UnfoldedError(f"{prefix}{key} cannot be removed: set it instead")
-    for key, value in given.items():
-        if key not in defaults:
-            raise UnfoldedError(f"unknown key '{prefix}{key}': `unfolded {verb} --help` lists the keys")
-        if isinstance(defaults[key], bool) and not isinstance(value, bool):
-            raise UnfoldedError(f"{prefix}{key} must be true or false, not {value!r}")
-        if isinstance(defaults[key], dict):
-            if not isinstance(value, dict):
-                raise UnfoldedError(f"{prefix}{key} is a group of keys: set them as {prefix}{key}.KEY=VALUE")
-            if key not in OPEN_GROUPS:
-                _check_keys(value, defaults[key], verb, f"{prefix}{key}.")
+def _changed_keys(before: Config, now: Config, free: Collection[str]) -> list[str]:
+    """Between two records. A key that the earlier release did not have ran at its default."""
+    defaults = dict(leaves({key: value for key, value in request().defaults.items() if key not in OPEN_GROUPS}))
+    old, new = (dict(leaves(as_asked(record) | {"file": lookup(record, "ran.files", {})})) for record in (before, now))
+    unknown = [key for key in new if key not in old and key not in defaults]
+    if "ran" not in before:
+        new = {key: value for key, value in new.items() if key not in unknown or "neighbour" in key}
+    own_options = [key for key in old if key.startswith(OPEN_GROUPS)]
+    changed = [key for key in (*new, *own_options) if old.get(key, defaults.get(key)) != new.get(key)]
+    return [key.removeprefix("file.") for key in changed if key not in free and key.partition(".")[0] not in free]

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 import torch
 from hydra.utils import instantiate
 
-from unfolded.cli.job import Config, check_memory, was_set
+from unfolded.cli.job import Config, check_memory, group_option, note, request, was_set
 from unfolded.errors import UnfoldedError, check_name, check_number
 from unfolded.io.recordings import read_arrays
 from unfolded.io.recordings.companions import read_companions
 from unfolded.link import LDPC, Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
 from unfolded.link.frame import LAYOUT
+from unfolded.link.motion import doppler_shift
 from unfolded.waveforms import Waveform
 
 Kind = TypeVar("Kind", bound=User)
@@ -21,13 +22,14 @@ Kind = TypeVar("Kind", bound=User)
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
 MOTION = ("doppler_hz", "speed_kmh", "carrier_hz")
 FADING = ("rician_k_db", "rx_correlation", "tx_correlation")
+LABELS = ("name", "preset")
 MAX_SUBCARRIERS = 2**16
 TOO_LARGE = "lower rx, frame.symbols or waveform.subcarriers"
 WORKING_COPIES = 8  # tensors of a frame's size that are alive at once while it is simulated and decoded
 
 
 def build_waveform(config: Config) -> Waveform:
-    spec = {key: value for key, value in config["waveform"].items() if key != "name"}
+    spec = {key: value for key, value in config["waveform"].items() if key not in LABELS}
     for key in ("subcarriers", "fft_size", "hop", "overlap", "subsymbols"):
         if spec.get(key) is not None:
             check_number(
@@ -56,18 +58,34 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     users, tx = config.get("users"), config["tx"]
     if tx is None and isinstance(users, list) and isinstance(options["pilots"], str):
         tx = len(users) or None
-    return Frame(waveform, constellation=config["constellation"], tx=tx, **options)
+    frame = Frame(waveform, constellation=config["constellation"], tx=tx, **options)
+    _note_frame(config, frame)
+    return frame
+
+
+def _note_frame(config: Config, frame: Frame) -> None:
+    keys, waveform = config["waveform"], frame.waveform
+    sizes = {key: getattr(waveform, key) for key in ("fft_size", "hop") if key in keys and hasattr(waveform, key)}
+    values = {"tx": frame.tx, "sample_rate": waveform.sample_rate, "frame.symbols": frame.symbols}
+    for key, value in (values | {f"waveform.{key}": size for key, size in sizes.items()}).items():
+        note(key, value, keys["name"])
+    if config.get("waveforms"):
+        request().details.setdefault("waveforms", {})[keys["name"]] = keys | sizes
 
 
 def build_channel(config: Config) -> Channel:
-    spec = dict(config["channel"])
-    name = spec.pop("name")
+    return _channel(config, config["channel"])
+
+
+def _channel(config: Config, keys: Config) -> Channel:
+    """The channel that `keys` describe, with the link's line of sight and correlation."""
+    name, spec = keys["name"], {key: value for key, value in keys.items() if key not in LABELS}
     if "_target_" in spec:
         channel = instantiate(spec, _convert_="all")
     elif spec.keys() == {"file"}:
         channel = _read_channel(spec["file"])
     elif spec.keys() <= {"delay_spread_ns"}:
-        channel = make_channel(name, **spec)
+        channel = make_channel(keys.get("preset", name), **spec)
     else:
         raise UnfoldedError(f"channel={name} takes no such keys: use channel=custom for your own paths")
     fading = {key: config[key] for key in FADING if config[key] is not None}
@@ -122,6 +140,10 @@ def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simul
     simulator = Simulator(frame, build_channel(config), config["rx"], config["cfo"], **options)
     simulator.to(PRECISIONS[config["precision"]])
     check_memory(frame_bytes(simulator), device, TOO_LARGE)
+    low, high = simulator.doppler_hz
+    if config.get("speeds_kmh") is None and (high or not simulator.fades_in_time):
+        for key, unit in (("doppler_hz", 1), ("speed_kmh", doppler_shift(1, simulator.carrier_hz))):
+            note(key, round(high / unit, 9) if low == high else [round(low / unit, 9), round(high / unit, 9)])
     return simulator
 
 
@@ -137,9 +159,11 @@ def _build_user(config: Config, kind: type[Kind], spec: object) -> Kind:
     fading = {key: config[key] for key in FADING if config[key] is not None}
     if name is None and spread is not None:
         raise UnfoldedError(f"a {what}'s delay_spread_ns goes with its own channel: add one such as channel:tdl_c")
-    if name is not None and (fading or spread is not None):
-        channel = make_channel(name, spread)
-        spec["channel"] = Fading(channel, **fading) if fading else channel
+    if name is not None:
+        spec["channel"] = name = request().library.option("channel", name) or name
+    if name is not None and (fading or spread is not None or request().is_users("channel", name)):
+        own_spread = {} if spread is None else {"delay_spread_ns": spread}
+        spec["channel"] = _channel(config, group_option("channel", name) | own_spread)
         spec["channel"].label = name if spread is None else f"{name},delay_spread_ns:{spread}"
     return kind(**spec)
 

@@ -1,6 +1,7 @@
 """`unfolded simulate`."""
 
 import numpy as np
+import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
@@ -30,7 +31,7 @@ def run(hydra_config: DictConfig) -> None:
     simulator = build_simulator(config, frame, device).to(device)
     snr_db = config["snr_db"] if level == "snr_db" else [simulator.snr_db(end) for end in ends]
     size = _check_size(config["format"], frames, simulator)
-    check_memory(6 * size, choose_device("cpu"), "lower frames")
+    check_memory(6 * size, torch.device("cpu"), "lower frames")
     truth = [] if config["format"] in ("npz", "mat") else ["frames.truth.npz"]
     out = claim_output(config, [f"frames.{config['format']}*", *truth])
 

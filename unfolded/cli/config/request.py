@@ -1,0 +1,199 @@
+"""What the running job was asked for, from where, and what it made of the keys that were left open."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from unfolded.cli.config.keys import GROUPS, PARTS, PRESETS, Config, as_list, leaves
+from unfolded.cli.config.library import GLOBAL, ConfigFile, Library
+from unfolded.cli.config.record import as_record
+from unfolded.cli.config.source import current_library
+from unfolded.cli.config.values import tidied
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name
+
+OPEN_GROUPS = ("waveform", "channel", "receiver")  # their keys are checked by what they build
+TYPED = "the command line"
+
+
+class Request:
+    """A composed config, checked.
+
+    Attributes:
+        config: plain data, in which each value has its one spelling.
+        defaults: the verb's config when nothing is set.
+        choices: the file that was chosen from each group.
+        origins: where each key that was set came from.
+        details: more for the record, which has no key to stand under.
+    """
+
+    def __init__(self, composed: DictConfig) -> None:
+        self.library, self._composed = current_library(), composed
+        self._own_files: dict[str, Config] = {}
+        self._values: dict[str, dict[tuple[str, ...], Any]] = {}
+        self.details: Config = {}
+        chosen = HydraConfig.get().runtime.choices
+        self.choices = {group: name for group in GROUPS if (name := self.library.option(group, chosen.get(group)))}
+        self._check_headers()
+        self.origins = self._origins()
+        self.defaults = cast(Config, OmegaConf.to_container(hydra.compose(composed.verb)))
+        config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+        self._check_keys(config, self.defaults)
+        self.config = tidied(config, self.defaults)
+        for group in (group for group in PARTS if group in config):
+            self._settle_names(group)
+        self._check_standard()
+
+    def option(self, group: str, name: object) -> Config:
+        """One file of a group, as if it had been chosen."""
+        stem = self.library.option(group, name)
+        if stem is None:  # it may still come from a plugin of Hydra's
+            check_name(group, name, GlobalHydra.instance().config_loader().get_group_options(group))
+        file = self.library.load(f"{group}/{stem}") if stem else None
+        if file is None or "defaults" in file.content or file.package is not None:
+            composed = cast(Config, OmegaConf.to_container(hydra.compose(f"{group}/{stem or name}")))
+            content = composed.get(group, {})
+        else:
+            content = file.content
+        if "${" in str(content):
+            whole = OmegaConf.create(cast(Config, OmegaConf.to_container(self._composed)) | {group: content})
+            content = cast(Config, OmegaConf.to_container(whole[group], resolve=True))
+        content = tidied(content, self.defaults, f"{group}.")
+        if file is None or not file.packaged:
+            self._own_files[f"{group}/{stem or name}"] = content
+        return dict(content)
+
+    def is_users(self, group: str, name: object) -> bool:
+        stem = self.library.option(group, name)
+        file = self.library.load(f"{group}/{stem}") if stem else None
+        return file is not None and not file.packaged
+
+    def note(self, key: str, value: Any | Callable[[], Any], *labels: str) -> None:
+        """What a key came to, for the waveform and the receiver in `labels`. A function is called when it is saved."""
+        self._values.setdefault(key, {})[labels] = value
+
+    def record(self, config: Config) -> Config:
+        values = {key: _merged(by_label) for key, by_label in self._values.items()}
+        ran = self.details | {
+            "groups": self.choices,
+            "set": sorted(key for key in self.origins if key.startswith(("waveform.", "receiver."))),
+            "files": self._own_files,
+            "folder": str(Path.cwd()),
+        }
+        filled = {key: value for key, value in values.items() if value is not None}
+        return as_record(config, filled, {key: value for key, value in ran.items() if value})
+
+    def _origins(self) -> dict[str, str]:
+        settings = HydraConfig.get()
+        typed = {override.partition("=")[0].lstrip("+"): TYPED for override in settings.overrides.task}
+        origins: dict[str, str] = {}
+        for file in self._global_files():
+            keys = [key for key, _ in leaves(file.content) if key != "defaults" and not key.startswith("hydra.")]
+            if "waveforms" not in typed and str(file.path) != self.library.record:  # a list that is typed comes last
+                keys += [group for group in file.choices() if group in GROUPS and self._overrides(file, group)]
+            origins |= dict.fromkeys(keys, str(file.path))
+        return origins | typed
+
+    @staticmethod
+    def _overrides(file: ConfigFile, group: str) -> bool:
+        entries = (entry for entry in file.content["defaults"] if isinstance(entry, dict))
+        return any(key.startswith("override") and key.endswith(group) for entry in entries for key in entry)
+
+    def _global_files(self) -> list[ConfigFile]:
+        """The files that set keys as the command line does: presets, and whatever else a user has made global."""
+        settings = HydraConfig.get()
+        if len(self.library.folders) == 1 and self.library.record is None:
+            names = [f"{group}/{self.choices[group]}" for group in PRESETS if group in self.choices]
+        else:
+            overrides = [*settings.overrides.hydra, *settings.overrides.task]
+            loader = GlobalHydra.instance().config_loader()
+            entries = loader.compute_defaults_list(settings.job.config_name, overrides, RunMode.RUN).defaults
+            packaged = Library().options("")
+            names = [entry.config_path for entry in entries if not entry.package and entry.config_path not in packaged]
+        return [file for name in names if (file := self.library.load(name))]
+
+    def _check_headers(self) -> None:
+        for group in PRESETS:
+            file = self.library.load(f"{group}/{self.choices[group]}") if group in self.choices else None
+            if file is not None and file.package != GLOBAL and group in self._composed:
+                raise UnfoldedError(f"{file.path} lacks its header: make `# @package {GLOBAL}` its first line")
+
+    def _check_keys(self, given: Config, defaults: Config, prefix: str = "") -> None:
+        """Refuse keys that `+key=` or a file slipped past Hydra, and switches that are not bool."""
+        for key in defaults.keys() - given.keys():
+            raise UnfoldedError(f"{prefix}{key} cannot be removed: set it instead")
+        for key, value in given.items():
+            name = f"{prefix}{key}"
+            if key not in defaults:
+                raise self._unknown(name)
+            if isinstance(defaults[key], bool) and not isinstance(value, bool):
+                raise UnfoldedError(f"{name}{self._place(name)} must be true or false, not {value!r}")
+            if isinstance(defaults[key], dict):
+                if not isinstance(value, dict):
+                    raise UnfoldedError(f"{name}{self._place(name)} is a group of keys: set them as {name}.KEY=VALUE")
+                if name not in OPEN_GROUPS:
+                    self._check_keys(value, defaults[key], f"{name}.")
+
+    def _unknown(self, key: str) -> UnfoldedError:
+        verb = self._composed.verb
+        return UnfoldedError(f"unknown key '{key}'{self._place(key)}: `unfolded {verb} --help` lists the keys")
+
+    def _place(self, key: str) -> str:
+        origin = next((origin for name, origin in self.origins.items() if f"{name}.".startswith(f"{key}.")), TYPED)
+        return "" if origin == TYPED else f" in {origin}"
+
+    def _settle_names(self, group: str) -> None:
+        """Spell the group's names as its files do, and refuse a label that belongs to something else."""
+        keys, choice = self.config[group], self.choices.get(group)
+        if keys.get("name") is not None:
+            keys["name"] = self.library.option(group, keys["name"]) or str(keys["name"])
+            self._check_label(group, keys, choice)
+        if self.config.get(f"{group}s") is not None:
+            names = [self.library.option(group, name) or name for name in as_list(self.config[f"{group}s"])]
+            names = [keys["name"] if name == choice else name for name in names]
+            self.config[f"{group}s"] = names if isinstance(self.config[f"{group}s"], list) else names[0]
+
+    def _check_label(self, group: str, keys: Config, choice: str | None) -> None:
+        name, chosen = keys["name"], self.option(group, choice) if choice else {}
+        if self.library.option(group, name):
+            named = chosen if name == choice else self.option(group, name)
+            kinds = ("_target_", "preset", *["file"] * (group == "channel" and "file" not in named))
+            if any(keys.get(key) != named.get(key) for key in kinds):
+                raise UnfoldedError(
+                    f"the {group} that these keys build is not {name}, but would be labelled so: "
+                    f"choose it with {group}=NAME alone, or give it a label of its own with {group}.name=LABEL"
+                )
+        elif name != chosen.get("name", name) and choice not in ("custom", "file"):
+            if keys.get("_target_", keys.get("preset", name)) in (chosen.get("_target_"), chosen.get("preset")):
+                message = f"{group}.name={name} is only a label: the {group} that runs is {choice}"
+                warnings.warn(message, UnfoldedWarning, stacklevel=1)
+
+    def _check_standard(self) -> None:
+        file = self.library.load(f"standard/{self.choices['standard']}") if "standard" in self.choices else None
+        own = self.library.option("waveform", file.choices().get("waveform")) if file else None
+        names = {self.choices.get("waveform"), *as_list(self.config.get("waveforms"))}
+        if own and not names <= {own, *[self.config["waveform"]["name"]] * (self.choices.get("waveform") == own)}:
+            raise UnfoldedError(
+                f"standard={self.choices['standard']} is an {own.upper()} frame: "
+                "for another waveform, set the sizes by their keys"
+            )
+
+
+def _merged(by_label: dict[tuple[str, ...], Any]) -> Any:
+    """One value if all agree, else one for each label."""
+    values = {labels: value() if callable(value) else value for labels, value in by_label.items()}
+    first = next(iter(values.values()))
+    if all(value == first for value in values.values()):
+        return first
+    nested = {
+        label: _merged({labels[1:]: value for labels, value in values.items() if labels[:1] == (label,)})
+        for label in dict.fromkeys(labels[0] for labels in values if labels)
+    }
+    alike = next(iter(nested.values()))
+    return alike if all(value == alike for value in nested.values()) else nested

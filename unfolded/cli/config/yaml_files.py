@@ -1,0 +1,103 @@
+"""YAML as editors save it, read so that a value means what it means on the command line."""
+
+import codecs
+import copy
+import re
+import warnings
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from unfolded.cli.config.keys import PATH_KEYS, Config
+from unfolded.errors import UnfoldedError, UnfoldedWarning
+
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark begins it
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+TAG = "tag:yaml.org,2002:"
+DIGITS = "[0-9][0-9_]*"
+WHOLE = r"[-+]?(0|[1-9][0-9_]*|0x[0-9a-fA-F]+)$"
+REAL = rf"[-+]?(({DIGITS}\.[0-9_]*|\.{DIGITS})([eE][-+]?[0-9]+)?|{DIGITS}[eE][-+]?[0-9]+|\.(inf|Inf|INF|nan|NaN|NAN))$"
+PASTED = str.maketrans({"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\x1a": None})
+PATH_NAMES = {key.rpartition(".")[2] for key in PATH_KEYS} | set(PATH_KEYS)
+
+
+class _Loader(yaml.SafeLoader):
+    """Without YAML 1.1's surprises: there 5:5:30 is 18330, 010 is 8, and 1e4 is text."""
+
+
+_Loader.yaml_implicit_resolvers = {
+    first: [(tag, pattern) for tag, pattern in resolvers if tag.removeprefix(TAG) not in ("int", "float", "timestamp")]
+    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+}
+_Loader.add_implicit_resolver(f"{TAG}int", re.compile(WHOLE), list("-+0123456789"))
+_Loader.add_implicit_resolver(f"{TAG}float", re.compile(REAL), list("-+0123456789."))
+
+
+def read_yaml(path: Path) -> tuple[Config, str | None]:
+    """A file's keys, and the package that its opening comments name."""
+    text, guessed = _decode(path.read_bytes())
+    content = copy.deepcopy(_parse(text, str(path)))
+    if guessed and not str(content).isascii():
+        message = f"{path} is not UTF-8, and was read as Windows-1252: if a name looks wrong, save it as UTF-8"
+        warnings.warn(message, UnfoldedWarning, stacklevel=1)
+    opening = re.match(r"(?:[ \t]*(?:#.*|---.*)?\n)*", text + "\n")
+    header = re.search(r"^[ \t]*#\s*@package[ \t]+(\S+)", opening[0] if opening else "", re.M)
+    return content, header[1] if header else None
+
+
+def _decode(data: bytes) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess."""
+    encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and 0 in data[:2]:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text, guessed = data.decode(encoding), False
+    except UnicodeDecodeError:
+        text, guessed = data.decode("cp1252", "replace"), True
+    return re.sub(r"[ \t]*(\r\n?|\n|\Z)", "\n", text.translate(PASTED)), guessed
+
+
+@lru_cache(maxsize=256)  # Hydra reads each file several times for one job
+def _parse(text: str, path: str) -> Config:
+    try:
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        _prepare(root, path)
+        content = None if root is None else loader.construct_document(root)
+    except yaml.MarkedYAMLError as error:
+        mark = error.problem_mark
+        line = "" if mark is None else f", line {mark.line + 1}"
+        if "'\\t'" in str(error.problem):
+            raise UnfoldedError(f"{path}{line}: YAML allows no tab here: use spaces") from error
+        cause = ", ".join(filter(None, (error.context, error.problem)))
+        raise UnfoldedError(f"{path}{line} is not valid YAML: {cause}") from error
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        if isinstance(error, UnfoldedError):
+            raise
+        raise UnfoldedError(f"{path} is not YAML text: {str(error).splitlines()[0]}") from error
+    if content is not None and not isinstance(content, dict):
+        raise UnfoldedError(f"{path} must hold lines of `key: value`, with a space after the colon")
+    return content or {}
+
+
+def _prepare(node: Any, path: str, names_file: bool = False) -> None:
+    """Refuse a key that is there twice, and keep file names such as 1.10 as text."""
+    if isinstance(node, yaml.MappingNode):
+        lines: dict[str, int] = {}
+        for key, value in node.value:
+            name, line = str(key.value), key.start_mark.line + 1
+            if name in lines:
+                raise UnfoldedError(f"{path}, line {line}: duplicate key {name}, as in line {lines[name]}: keep one")
+            lines[name] = line
+            _prepare(value, path, name in PATH_NAMES)
+    elif isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            _prepare(item, path, names_file)
+    elif names_file and node.tag in (f"{TAG}int", f"{TAG}float"):
+        node.tag = f"{TAG}str"
