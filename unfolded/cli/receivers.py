@@ -1,6 +1,7 @@
 """From config to receivers, with their weights."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from hydra.utils import instantiate
 from torch import nn
 
-from unfolded.cli.job import Config, as_list, group_option
+from unfolded.cli.job import Config, as_list, group_option, note, typed_keys
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
 from unfolded.io.weights import MODEL_OF, load_weights, pretrained, read_config
 from unfolded.link import LDPC, Frame, Simulator
@@ -60,7 +61,28 @@ def build_receivers(
     for path in unused:
         made_for = files[path].get("receiver_name", f"the {files[path]['options'].get('model')} model")
         raise UnfoldedError(f"{path} is for {made_for}, which is not among the receivers: add it, or drop the file")
+    _note_receivers(config, frame, receivers)
     return receivers
+
+
+def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module]) -> None:
+    """For the saved config: what each receiver made of the keys that were left open."""
+    note("receivers", list(receivers))
+    for name, receiver in receivers.items():
+        labels = config["waveform"]["name"], name
+        values: Config = {"turbo": turbo_rounds(receiver)}
+        if isinstance(receiver, Receiver):
+            values |= getattr(receiver, "options", {})
+            values |= {"iterations": len(receiver.layers), "tolerance": receiver.tolerance}
+            if values.get("neighbourhood") is None and values.get("model") in ("one_tap", "prior"):
+                values["neighbourhood"] = getattr(frame.waveform, "default_neighbourhood", "exact")
+            note("compiled", partial(getattr, receiver, "compiled"), *labels)  # `tune` decides later
+            if list(receiver.parameters()):
+                learned = _own_keys(config, name).get("preset", name) in LEARNED
+                note("weights", config["weights"] or (SHIPPED if learned else UNTRAINED), *labels)
+        for key in SHARED_KEYS:
+            if values.get(key) is not None:
+                note(f"receiver.{key}", values[key], *labels)
 
 
 def turbo_rounds(receiver: nn.Module) -> int:
@@ -96,8 +118,9 @@ def tune(receiver: nn.Module, compiled: object, frames: int, rx: int, device: to
 def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, dict[str, Any]]:
     """A receiver's preset and options; or None and the config of a `_target_` that takes the frame."""
     given = {key: value for key, value in config["receiver"].items() if value is not None}
-    spec = given if given.get("name") == name else {} if name in PRESETS else group_option("receiver", name)
-    spec = {key: value for key, value in spec.items() if key != "name" and value is not None}
+    spec = _own_keys(config, name)
+    if given.get("name", name) != name:  # what the chosen receiver's own file says is not for the others
+        given = {key: value for key, value in given.items() if key == "name" or f"receiver.{key}" in typed_keys()}
     if "name" not in given:
         for key in given:
             check_name("receiver key", key, SHARED_KEYS)
@@ -119,6 +142,11 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
     if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", "adaptive"):
         spec.pop("span", None)
     return preset, instantiate(spec, _convert_="all") | tracking
+
+
+def _own_keys(config: Config, name: str) -> Config:
+    keys = config["receiver"] if config["receiver"]["name"] == name else group_option("receiver", name)
+    return {key: value for key, value in keys.items() if key != "name" and value is not None}
 
 
 def _takes_decoder(preset: str, spec: dict[str, Any]) -> bool:

@@ -170,7 +170,8 @@ class Request:
                     f"choose it with {group}=NAME alone, or give it a label of its own with {group}.name=LABEL"
                 )
         elif name != chosen.get("name", name) and choice not in ("custom", "file"):
-            if keys.get("_target_", keys.get("preset", name)) in (chosen.get("_target_"), chosen.get("preset")):
+            built = keys.get("_target_", keys.get("preset", name))
+            if built in (chosen.get("_target_"), chosen.get("preset")):
                 message = f"{group}.name={name} is only a label: the {group} that runs is {choice}"
                 warnings.warn(message, UnfoldedWarning, stacklevel=1)
 
