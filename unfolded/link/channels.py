@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import UnfoldedError, check_name, check_number
+from unfolded.errors import UnfoldedError, check_number, known_name
 from unfolded.link.antennas import checked_correlation, correlation_root
 from unfolded.link.frame import Frame
 from unfolded.link.motion import Motion
@@ -249,7 +249,7 @@ def make_channel(name: str, delay_spread_ns: float | None = None) -> Channel:
 
     The last five scale to `delay_spread_ns`, 100 by default.
     """
-    check_name("channel", name, [*MODELS, *PROFILES, *TDL])
+    name = known_name("channel", name, [*MODELS, *PROFILES, *TDL])
     if name not in TDL:
         if delay_spread_ns is not None:
             raise UnfoldedError(f"{name} has no delay_spread_ns: leave it out, or choose one of {', '.join(TDL)}")

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import check_name
+from unfolded.errors import find_name, known_name
 from unfolded.tensors import as_complex, constant
 
 BITS_PER_AXIS = {"bpsk": 1, "qpsk": 1, "16qam": 2, "64qam": 3, "256qam": 4}
@@ -25,9 +25,8 @@ class Constellation:
     """
 
     def __init__(self, name: str, real: bool = False) -> None:
-        name = name.lower() if isinstance(name, str) else name
-        name = {"qam16": "16qam", "qam64": "64qam", "qam256": "256qam"}.get(name, name)
-        check_name("constellation", name, BITS_PER_AXIS)
+        reordered = find_name(name, ("qam16", "qam64", "qam256"))
+        name = known_name("constellation", f"{reordered[3:]}qam" if reordered else name, BITS_PER_AXIS)
         self.name, self.real = name, real
         self.axes = 1 if real or name == "bpsk" else 2
         self.axis_bits = BITS_PER_AXIS[name]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfolded.errors import UnfoldedError, check_count, check_name
+from unfolded.errors import UnfoldedError, check_count, known_name
 from unfolded.waveforms import Waveform
 
 PATTERNS = ("preamble", "comb", "scattered", "none")
@@ -13,7 +13,7 @@ def pilot_pattern(
     name: str, waveform: Waveform, symbols: int, tx: int, active: np.ndarray, spacing: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pilots [tx, subcarrier, symbol] and their mask [subcarrier, symbol]."""
-    check_name("pilot pattern", name, PATTERNS)
+    name = known_name("pilot pattern", name, PATTERNS)
     check_count("frame.pilot_spacing", spacing, 2)
     burst = _burst(waveform, tx)
     width = burst.shape[-1]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from unfolded.errors import check_name
+from unfolded.errors import known_name
 from unfolded.link.frame import Frame
 from unfolded.waveforms import OFDM
 
@@ -24,7 +24,7 @@ def standard_frame(name: str, **changes: Any) -> Frame:
     >>> int(standard_frame("lte_5", constellation="64qam").active.sum())
     300
     """
-    check_name("standard", name, STANDARDS)
+    name = known_name("standard", name, STANDARDS)
     options: dict[str, Any] = dict(zip(KEYS, STANDARDS[name], strict=True)) | changes
     waveform = {key: options.pop(key) for key in ("subcarriers", "prefix", "spacing", "fft_size") if key in options}
     return Frame(OFDM(**waveform), **options)

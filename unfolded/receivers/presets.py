@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from unfolded import layers
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, known_name
 from unfolded.layers.lattice import SURVIVORS
 from unfolded.layers.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.layers.weighting import STEPS
@@ -156,7 +156,7 @@ LOOPLESS = (*CLOSED_FORM, "lmmse", "blind", "perfect", "matched_filter")  # they
 
 def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
     """A receiver by name, with `options` passed on to `ALS`. Learned ones are untrained; see `pretrained`."""
-    check_name("receiver", name, PRESETS)
+    name = known_name("receiver", name, PRESETS)
     check_frame("a receiver", frame)
     if name in LOOPLESS:
         if options.pop("turbo", None):

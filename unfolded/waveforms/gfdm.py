@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, check_count, check_name, check_number
+from unfolded.errors import UnfoldedError, check_count, check_name, check_number, known_name
 from unfolded.tensors import power
 from unfolded.waveforms.base import Waveform
 from unfolded.waveforms.learnable import derived, number, present
@@ -47,7 +47,7 @@ class GFDM(Waveform):
         self._name = "custom"
         if isinstance(prototype, str):
             designs = {"rrc": root_raised_cosine, "rc": raised_cosine}
-            check_name("prototype", prototype, designs)
+            prototype = known_name("prototype", prototype, designs)
             check_number("waveform.rolloff", rolloff, 0, 1)
             self._name = f"{prototype} {rolloff:g}"
             prototype = designs[prototype](np.fft.fftfreq(size) * subsymbols, rolloff)

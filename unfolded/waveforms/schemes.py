@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from torch import Tensor
 
-from unfolded.errors import UnfoldedError, check_count, check_name, check_number
+from unfolded.errors import UnfoldedError, check_count, check_number, known_name
 from unfolded.tensors import constant
 from unfolded.waveforms.filter_bank import FilterBank
 from unfolded.waveforms.prototypes import checked_taps, hermite, learned_taps, phydyas, root_raised_cosine, unit_energy
@@ -124,7 +124,7 @@ class FBMC(FilterBank):
         self._name = None
         if isinstance(prototype, str):
             designs = {"phydyas": phydyas, "hermite": hermite}
-            check_name("prototype", prototype, designs)
+            prototype = known_name("prototype", prototype, designs)
             check_count("waveform.overlap", overlap, 2)
             self._name = f"{prototype} K={overlap}"
             prototype = designs[prototype](period, overlap)
