@@ -43,6 +43,7 @@ class _Fields:
     least_noise: Tensor | None = None  # [batch], the caller's σ²; `noise` also holds what the model leaves out
     model: ChannelModel | None = None  # the channel in full, where it is more than one tap per subcarrier
     cfo: Tensor | None = None  # [batch], the offset removed so far, in subcarrier spacings
+    user_cfo: Tensor | None = None  # [batch, tx], each user's own besides, which its taps turn by
     phase: Tensor | None = None  # [batch, symbol], the common phase removed besides, in radians
     jumps: Tensor | None = None  # [batch, symbol], more of it, that acquisition removed in steps between the symbols
     clock_ppm: Tensor | None = None  # [batch], the error of the sample clock that acquisition removed

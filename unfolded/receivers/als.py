@@ -29,6 +29,7 @@ from unfolded.receivers.pilot_estimate import PilotEstimate, PilotPrior
 from unfolded.receivers.resolution import pilot_limits
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.sync.offset import track_image, track_offset
+from unfolded.receivers.sync.users import UserOffsets
 from unfolded.receivers.turbo import Decoder
 from unfolded.waveforms.base import Neighbourhood
 
@@ -193,7 +194,8 @@ class _AdaptiveParts(_Parts):
         self.estimator, self.correction = TapEstimator(frame, resolved), Correction(learnable)
 
     def initialiser(self) -> nn.Module:
-        return PilotFit(self.estimator)
+        fit = PilotFit(self.estimator)
+        return fit if self.frame.tx == 1 else UserOffsets(self.frame, fit)
 
     def symbol_update(self, soft: bool = False) -> nn.Module:
         return finest_cancellation(self.frame)(check=Reliability(self.correction, teaches=soft), joint=True)

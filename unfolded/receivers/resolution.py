@@ -22,7 +22,7 @@ def pilot_limits(frame: Frame) -> PilotLimits:
     PilotLimits(taps=21, doppler_hz=6000.0)
     """
     waveform, pilots = frame.waveform, frame.pilots[:, frame.active]
-    rows = _soundings(pilots.transpose(1, 0, 2))
+    rows = soundings(pilots.transpose(1, 0, 2))
     if not len(rows):
         return PilotLimits(0, 0.0)
     gap = np.diff(rows).max() if len(rows) > 1 else pilots.shape[1]
@@ -32,13 +32,13 @@ def pilot_limits(frame: Frame) -> PilotLimits:
 def doppler_limit(frame: Frame, pilots: np.ndarray) -> float:
     """The limit in Hz of these of the frame's pilots, [tx, subcarrier, symbol]."""
     times = frame.waveform.symbol_times(frame.symbols)
-    sounded = times[_soundings(pilots.transpose(2, 0, 1))]
+    sounded = times[soundings(pilots.transpose(2, 0, 1))]
     if len(sounded) < 2 or 2 * np.ptp(sounded) < np.ptp(times):
         return 0.0
     return round(float(frame.waveform.sample_rate / (2 * np.diff(sounded).max())), 6)
 
 
-def _soundings(lines: np.ndarray) -> np.ndarray:
+def soundings(lines: np.ndarray) -> np.ndarray:
     """Where in [line, tx, point] enough pilots have come together, each time, to tell the antennas apart."""
     used = np.flatnonzero(lines.any((1, 2)))
     if lines.shape[1] == 1:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from unfolded.layers.adaptive.linear import eigen
 from unfolded.link import Frame
-from unfolded.tensors import constant, power
+from unfolded.tensors import constant, phasor, power
 
 FASTEST = 0.125  # the greatest Doppler shift, in subcarrier spacings
 MOST_CYCLES = 22  # of that shift within a frame, which bounds the basis and so keeps the cost linear
@@ -62,6 +62,17 @@ class DopplerPrior:
     def at_symbols(self) -> np.ndarray:
         """[function, symbol]."""
         return self._spline(self.times)
+
+    def turned(self, values: Tensor, offsets: Tensor | None, samples: bool = False) -> Tensor:
+        """[batch, any, tx, any, symbol or sample] turning by each user's offset [batch, tx] in subcarrier spacings."""
+        if offsets is None:
+            return values
+        times = torch.arange(values.shape[-1]).to(offsets) if samples else self._times(like=offsets)
+        return values * phasor(offsets[:, None, :, None, None] * times * (2 * math.pi / self.frame.waveform.fft_size))
+
+    @constant
+    def _times(self) -> np.ndarray:
+        return self.times.astype(float)
 
     def gram(self, weights: Tensor) -> Tensor:
         """[..., function, function] in double precision, of the basis weighted by [..., symbol]."""

@@ -48,7 +48,8 @@ class _Space:
     """
 
     @torch.no_grad()
-    def __init__(self, estimator: "TapEstimator", model: AdaptiveTaps, likelihood: Likelihood, pure: bool) -> None:
+    def __init__(self, estimator: "TapEstimator", state: State, model: AdaptiveTaps, likelihood: Likelihood) -> None:
+        pure, self.offsets = estimator.pure_delays and state.samples is None, state.user_cfo
         delays, self.doppler, weights = estimator.delays, estimator.doppler, likelihood.weights
         self.over_time = weights.sum(-2)
         self.over_band = weights.sum(-1) / (self.over_time.sum(-1, keepdim=True) + tiny(weights))
@@ -66,7 +67,8 @@ class _Space:
         terms = most(seen)
         self.information = (information * seen)[..., -terms:].to(weights.dtype)
         self.functions = (functions * seen[..., None])[:, None, :, -terms:].to(weights.dtype)
-        self.at_symbols = (self.functions @ self.doppler.at_symbols(like=weights)).to(responses.dtype)
+        at_symbols = self.functions @ self.doppler.at_symbols(like=weights)
+        self.at_symbols = self.doppler.turned(at_symbols, self.offsets).to(responses.dtype)
         snr = self.strengths.to(weights.dtype)[..., None] * self.information[:, :, None]
         self.shrinkage, self.freedom = (1 / (1 + snr))[:, None], snr / (1 + snr)
 
@@ -75,7 +77,7 @@ class _Space:
 
     def project(self, values: Tensor) -> Tensor:
         """The adjoint of `expand`."""
-        return self.atoms.conj()[:, None] @ (values @ self.at_symbols.mT)
+        return self.atoms.conj()[:, None] @ (values @ self.at_symbols.mH)
 
     def solve(self, likelihood: Likelihood) -> tuple[Tensor, Likelihood]:
         """The posterior mean, and the likelihood expanded there. It starts from the last estimate."""
@@ -96,7 +98,9 @@ class _Space:
             step = size / (_inner(direction, bent) + tiny(size))
             gains, left = gains + step * direction, left - step * bent
             response, spent = response + step * change, spent + step * cost
-        slope = likelihood.slope - times_real(spent, self.doppler.at_symbols(like=spent).T)
+        slope = likelihood.slope - times_real(
+            spent, self.doppler.turned(self.doppler.at_symbols(like=spent), self.offsets).mH
+        )
         return gains, replace(likelihood, response=response, slope=slope)
 
     def of_paths(self, gains: Tensor) -> Tensor:
@@ -134,14 +138,17 @@ class TapEstimator:
         """Each round solves under the prior and then updates it. With `doppler` the first also weighs the shifts."""
         model, start = state.model_of(AdaptiveTaps), likelihood.response
         for index in range(rounds):
-            space, chances = _Space(self, model, likelihood, self.pure_delays and state.samples is None), model.chances
+            space, chances = _Space(self, state, model, likelihood), model.chances
             gains, likelihood = space.solve(likelihood)
             if doppler and not index:
                 model = replace(model, chances=self._chances(model, space, gains, likelihood))
             model = self._with_delays(state, model, space, gains, likelihood)
-        over_samples = space.functions @ self.doppler.basis(like=space.functions)
+        over_samples = self.doppler.turned(
+            space.functions @ self.doppler.basis(like=space.functions), state.user_cfo, True
+        )
         operator = Multipath(space.filters(gains), over_samples, self.delays.lead)
         shift = (model.chances @ self.doppler.table(like=chances)).to(state.noise.dtype)
+        shift = shift if state.user_cfo is None else shift + state.user_cfo.abs()
         model = replace(model, variance=space.variance(likelihood.information, self.doppler.wary(chances)))
         freedom = space.freedom.sum((1, 2, 3))
         return Fitted(model.with_operator(state, operator, shift), likelihood.response - start, freedom)

@@ -54,8 +54,9 @@ class _Fit(nn.Module):
         sides = variance.roll(1, -2) + variance.roll(-1, -2)
         return pad(sides, (3, 3)).unfold(-1, 7, 1) @ beside + pad(variance, (3, 3)).unfold(-1, 7, 1) @ own
 
-    def onto_basis(self, values: Tensor) -> Tensor:
-        return times_real(values, self.estimator.doppler.at_symbols(like=values).T)
+    def onto_basis(self, state: State, values: Tensor) -> Tensor:
+        doppler = self.estimator.doppler
+        return times_real(values, doppler.turned(doppler.at_symbols(like=values), state.user_cfo).mH)
 
     def finish(self, state: State, fitted: Fitted, left: Tensor, dimensions: Tensor, share: Tensor) -> State:
         """Take the noise from what the fit left. `share` is that of the noise in each point's disturbance."""
@@ -97,7 +98,7 @@ class PilotFit(_Fit):
             weights, matched = power(model.virtual) * weight, (model.virtual.conj() * weight)[:, None]
             likelihood = Likelihood(
                 response=model.gain,
-                slope=self.onto_basis(residual[:, :, None] * matched),
+                slope=self.onto_basis(state, residual[:, :, None] * matched),
                 curvature=partial(_matched_again, model.virtual, matched),
                 weights=weights,
                 information=weights,
@@ -136,7 +137,7 @@ class PilotFit(_Fit):
         )
         identity = doppler.gram(ones.expand(frame.symbols))
         functions = doppler.functions(identity, model.chances)[1][:, None]
-        slope = self.onto_basis((grid * weight)[:, :, None] * model.virtual.conj()[:, None])
+        slope = self.onto_basis(state, (grid * weight)[:, :, None] * model.virtual.conj()[:, None])
         profile = delays.first_profile(delays.to_taps(times_real(slope, functions.mT).mT))
         return replace(model, profile=profile * level.mean(-1) / frame.tx)
 
@@ -188,7 +189,7 @@ class DecisionFit(_Fit):
         response = channel if state.samples is None else model.response(frame, gains[:, None])
         likelihood = Likelihood(
             response=response,
-            slope=gradient - self.onto_basis(multiply(response, bias) / surplus),
+            slope=gradient - self.onto_basis(state, multiply(response, bias) / surplus),
             curvature=lambda change: unexplained(change)[:, :, None] * matched + multiply(change, stiffness),
             weights=(energy * (1 - following * (frame.tx / rx)) + diagonal(stiffness)).detach(),
             information=(energy * telling).detach(),
@@ -238,12 +239,15 @@ class DecisionFit(_Fit):
         """
         frame, model, delays = state.frame, state.model_of(AdaptiveTaps), self.estimator.delays
         grid_gains, active = model.delay_gains(state), frame.active_weight(like=weight)[:, None]
-        on_grid = self.onto_basis((residual * (weight - common * active))[:, :, None] * model.virtual.conj()[:, None])
+        on_grid = self.onto_basis(
+            state, (residual * (weight - common * active))[:, :, None] * model.virtual.conj()[:, None]
+        )
         if samples is None:
             return on_grid, grid_gains.expand(len(residual), 1, 1, -1), 1.0
         share = common / (weight.detach().sum(-2, keepdim=True).mean(-1, keepdim=True) / active.sum() + tiny(weight))
+        signal = self.estimator.doppler.turned(model.signal[:, None, :, None], state.user_cfo, True)[:, 0, :, 0]
         on_samples = (
-            self._correlation(samples, model.signal) * (common * self.redundancy * self.waveform.noise_gain)[..., None]
+            self._correlation(samples, signal) * (common * self.redundancy * self.waveform.noise_gain)[..., None]
         )
         duration = self.waveform.length(2 * frame.symbols) - frame.length
         extent = duration * self.redundancy * self.waveform.noise_gain / (frame.symbols * delays.span)

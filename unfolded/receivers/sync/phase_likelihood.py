@@ -1,5 +1,7 @@
 """How likely each common phase of a symbol is, before any decision has been made."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from scipy.special import logsumexp
@@ -64,10 +66,11 @@ class PhaseLikelihood:
         return torch.stack([constant_term, first, *payload[1:]], dim=1)
 
     def _payload_terms(self, grid: Tensor, channel: Tensor, noise: Tensor) -> list[Tensor]:
-        weight = self.frame.payload_weight(like=grid)
-        combined, share = _combine(grid, channel, noise)
-        combined, error = combined / share[..., None], ((1 - share) / share).clamp_min(1e-6)
-        energy = power(combined)
+        return [terms.sum((1, 2)).to(grid.dtype) for terms in self.point_terms(*unbiased(grid, channel, noise))]
+
+    def point_terms(self, combined: Tensor, error: Tensor) -> Iterator[Tensor]:
+        """The payload's orders at each point, from what `unbiased` returns."""
+        weight, energy = self.frame.payload_weight(like=combined), power(combined)
         # The pilots leave the channel's gain rough, so it is measured again on the payload.
         count = weight.sum(-1)
         gain = ((energy * weight).sum(-1) / error - count).sum(-1) / (count / error).sum(-1)
@@ -82,11 +85,11 @@ class PhaseLikelihood:
         unit = combined * (weight / (radius + tiny(radius)))
         step = unit * unit
         step = step * step if self.symmetry == 4 else step
-        terms, harmonic = [(coefficients[0] * weight).sum((1, 2)).to(grid.dtype)], step
+        harmonic = step
+        yield coefficients[0] * weight
         for coefficient in coefficients[1:]:
-            terms.append((harmonic * coefficient).sum((1, 2)))
+            yield harmonic * coefficient
             harmonic = harmonic * step
-        return terms
 
     @constant
     def _coefficients(self) -> np.ndarray:
@@ -126,6 +129,12 @@ def _trusted_sinr_db(frame: Frame) -> int:
     values = frame.bits / constellation.axis_bits
     signal = min((48 * AMPLE_EVIDENCE / (values * kurtosis**2)) ** 0.25, 0.999)
     return int(np.clip(np.ceil(10 * np.log10(signal / (1 - signal))), 3, HIGHEST_SINR_DB[constellation.axis_bits]))
+
+
+def unbiased(grid: Tensor, channel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The virtual symbols by unbiased LMMSE, and the variance [batch, tx, subcarrier] of their error."""
+    combined, share = _combine(grid, channel, noise)
+    return combined / share[..., None], ((1 - share) / share).clamp_min(1e-6)
 
 
 def _combine(grid: Tensor, channel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
