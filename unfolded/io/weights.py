@@ -1,19 +1,25 @@
 """Weights as safetensors, with what they were made for in the metadata. Loading never unpickles."""
 
 import json
+import warnings
+import zlib
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name
 from unfolded.link import Frame
 from unfolded.receivers import ALS, Receiver
+from unfolded.receivers.own import OwnReceiver
 from unfolded.receivers.presets import LEARNED, make_receiver
+from unfolded.receivers.shortcut import SPAN, Shortcut, suits_shortcut
 from unfolded.waveforms import FilterBank
 from unfolded.waveforms.base import Neighbourhood
 
@@ -22,20 +28,39 @@ SHIPPED = Path(__file__).parent.parent / "weights"
 ANY_CONSTELLATION = "any"
 WAVEFORMS = ("fbmc", "ofdm", "fmt", "gfdm")
 MODEL_OF = dict(zip(LEARNED, ("one_tap", "prior", "exact", "adaptive"), strict=True))
+TRANSMITTER = {  # where a frame keeps what is learnable, and its name in a file
+    "_learned": "transmitter.pilots",
+    "waveform._learned": "transmitter.prototype",
+    "waveform._receive_learned": "transmitter.receive_prototype",
+}
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
-def save_weights(receiver: Receiver, path: str | Path, **notes: Any) -> None:
-    """Write the weights and the receiver's configuration. `notes` are kept with them, as JSON."""
+def save_weights(receiver: nn.Module, path: str | Path, **notes: Any) -> None:
+    """Write the weights, learned pilots and prototypes, and the configuration. `notes` are kept with them, as JSON."""
+    frame, tensors = _frame_of(receiver), _own_tensors(receiver)
     config = {
-        "waveform": receiver.frame.waveform.describe(),
-        "constellation": receiver.frame.constellation.name,
+        "waveform": {} if frame is None else frame.waveform.describe(),
+        "constellation": ANY_CONSTELLATION if frame is None else frame.constellation.name,
         "options": receiver.options | {"iterations": len(receiver.layers)} if isinstance(receiver, ALS) else {},
         "own_steps": receiver.own_steps if isinstance(receiver, ALS) else ["all"],
     }
+    if not isinstance(receiver, ALS):
+        config["module"] = module_name(receiver)
+    if frame is not None:
+        tensors |= {name: torch.from_numpy(_values(frame, name)) for name in _learnable(frame)}
+        if not isinstance(receiver, ALS) or frame.learnable:
+            config["layout"] = _layout(frame)
     metadata = {"format_version": str(FORMAT_VERSION), "config": json.dumps(config | notes)}
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in _unique_tensors(receiver).items()}
+    content = save({name: _as_real(tensor).cpu().contiguous().clone() for name, tensor in tensors.items()}, metadata)
     with atomic_path(Path(path)) as scratch:
-        scratch.write_bytes(save(tensors, metadata))
+        scratch.write_bytes(content)
+
+
+def module_name(receiver: nn.Module) -> str:
+    """The class, by which a file that bears no receiver's name is told."""
+    return type(_bare(receiver)).__name__
 
 
 def read_config(path: str | Path) -> dict[str, Any]:
@@ -54,22 +79,36 @@ def read_config(path: str | Path) -> dict[str, Any]:
     raise UnfoldedError(f"{path} has format version {version}, from a later release: upgrade unfolded")
 
 
-def load_weights(receiver: Receiver, path: str | Path) -> Receiver:
-    """Load weights into a receiver that was built as theirs was, and return it.
+def load_weights(receiver: Module, path: str | Path) -> Module:
+    """Load weights into a receiver or a module that was built as theirs was, and return it.
 
     The waveform and the constellation must match. Frame length, pilots, guards and antenna counts are free. For
-    the adaptive model only the waveform's kind must.
+    the adaptive model only the waveform's kind must. Learned pilots and prototypes go into a learnable frame.
     """
-    misfit = _misfit(read_config(path), receiver.frame)
+    config, frame = read_config(path), _frame_of(receiver)
+    misfit = frame and config["waveform"] and _misfit(config, frame)
     if misfit:
         raise UnfoldedError(f"{path} was made for another frame ({misfit}): use that frame, or train for this one")
-    stored, wanted = load_file(path), _unique_tensors(receiver)
+    stored, sources = load_file(path), {} if frame is None else _learnable(frame)
+    learned = {name: stored.pop(name) for name in TRANSMITTER.values() if name in stored}
+    sources = {name: source for name, source in sources.items() if name in learned}
+    stored |= {name: learned[name] for name in sources}
+    wanted = _own_tensors(receiver) | {name: torch.from_numpy(_values(frame, name)) for name in sources}
     for name in sorted(stored.keys() | wanted.keys()):
-        if name not in stored or name not in wanted or stored[name].shape != wanted[name].shape:
+        lazy = name in wanted and nn.parameter.is_lazy(wanted[name])
+        if name not in stored or name not in wanted or not (lazy or stored[name].shape == _as_real(wanted[name]).shape):
             raise UnfoldedError(f"{path} was made for another receiver (they differ in {name}): build it as trained")
         if not stored[name].isfinite().all():
             raise UnfoldedError(f"{path} holds NaN or infinity in {name}: train again")
-    receiver.load_state_dict(stored, strict=False)  # a shared tensor is stored under its first name only
+        if wanted[name].is_complex():
+            stored[name] = torch.view_as_complex(stored[name])
+    for name, source in sources.items():
+        values = stored.pop(name).reshape(source.shape)
+        source.detach().copy_(values if source.is_complex() else values.real)
+    _bare(receiver).load_state_dict(stored, strict=False)  # a shared tensor is stored under its first name only
+    if frame is not None and config.get("layout", _layout(frame)) != _layout(frame) and "transmitter.pilots" not in sources:
+        message = f"{path} was trained with other pilots, guards or symbols than this frame has, and may rely on them"
+        warnings.warn(message, UnfoldedWarning, stacklevel=2)
     return receiver
 
 
@@ -99,7 +138,11 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     load_weights(receiver, path)
     if depth is not None:
         receiver.truncate(depth)
-    return receiver.requires_grad_(False)
+    if isinstance(receiver, ALS) and trained["model"] == "adaptive" and not _follows_more(receiver, options):
+        receiver.shortcut = _shortcut(frame, len(receiver.layers))
+    for tensor in _own_tensors(receiver).values():  # a frame that is being learned stays so
+        tensor.requires_grad_(False)
+    return receiver
 
 
 def shipped_weights(name: str, frame: Frame) -> Path:
@@ -114,6 +157,21 @@ def shipped_weights(name: str, frame: Frame) -> Path:
             "and frame keys, and pass weights=DIR/receiver.safetensors"
         )
     return path
+
+
+def _follows_more(receiver: ALS, options: dict[str, Any]) -> bool:
+    """Whether its layers do anything that those of the exact model would leave out."""
+    return bool(receiver.own_steps or receiver.turbo or options.get("track_cfo") or options.get("track_iq"))
+
+
+def _shortcut(frame: Frame, most_layers: int) -> Shortcut | None:
+    """The shipped `unfolded_exact`. Its prior is on taps, so it serves any FFT size."""
+    path = SHIPPED / f"{_kind(frame)}_unfolded_exact.safetensors"
+    if not path.exists() or not suits_shortcut(frame):
+        return None
+    exact = ALS(frame, **read_config(path)["options"] | {"span": SPAN}).requires_grad_(False)
+    exact.load_state_dict(load_file(path), strict=False)
+    return Shortcut(exact.initialiser, list(exact.layers), exact.readout) if len(exact.layers) <= most_layers else None
 
 
 def _serves(trained: dict[str, Any], neighbourhood: Neighbourhood, frame: Frame) -> bool:
@@ -137,14 +195,46 @@ def _misfit(config: dict[str, Any], frame: Frame) -> str | None:
     ours = frame.waveform.describe() | {"constellation": frame.constellation.name}
     if config["options"].get("model") == "adaptive":
         ours = {} if theirs.get("name") == _kind(frame) else {"name": ours["name"]}
+    if frame.waveform.learnable:
+        ours.pop("prototype", None)
     for key, value in ours.items():
         if theirs.get(key) not in (value, ANY_CONSTELLATION):
             return f"{'waveform' if key == 'name' else key} {theirs.get(key)}, not {value}"
     return None
 
 
-def _unique_tensors(module: nn.Module) -> dict[str, Tensor]:
-    persistent = module.state_dict().keys()
-    return {
-        name: tensor for name, tensor in chain(module.named_parameters(), module.named_buffers()) if name in persistent
-    }
+def _bare(receiver: nn.Module) -> nn.Module:
+    return receiver.module if isinstance(receiver, OwnReceiver) else receiver
+
+
+def _frame_of(receiver: nn.Module) -> Frame | None:
+    frame = getattr(receiver, "frame", None)
+    return frame if isinstance(frame, Frame) else None
+
+
+def _own_tensors(receiver: nn.Module) -> dict[str, Tensor]:
+    """Each once, and without those of the frame."""
+    module, frame = _bare(receiver), _frame_of(receiver)
+    persistent, others = module.state_dict().keys(), set(map(id, [] if frame is None else frame.parameters()))
+    tensors = chain(module.named_parameters(), module.named_buffers())
+    return {name: tensor for name, tensor in tensors if name in persistent and id(tensor) not in others}
+
+
+def _learnable(frame: Frame) -> dict[str, Tensor]:
+    """The caller's tensors, by their names in a file."""
+    parts = frame.named_modules()
+    return {TRANSMITTER[place]: part.source for place, part in parts if place in TRANSMITTER}
+
+
+def _values(frame: Any, name: str) -> np.ndarray:
+    return frame.pilots if name == "transmitter.pilots" else getattr(frame.waveform, name.partition(".")[2])
+
+
+def _layout(frame: Frame) -> str:
+    pilots = np.round(frame.pilots.astype(complex).ravel().view(float) * 1e4).astype("<i8")
+    return f"{zlib.crc32(pilots.tobytes() + frame.payload_mask.tobytes()):08x}"
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    """Not every release of safetensors holds complex numbers."""
+    return torch.view_as_real(tensor.detach().resolve_conj()) if tensor.is_complex() else tensor.detach()

@@ -20,6 +20,7 @@ from unfolded.tensors import power, tiny
 BINS = 3  # a subcarrier, which resolves the notches of a long channel
 KNOTS = 2  # of the equaliser in the time of one FFT
 EVENNESS = 0.25  # a filter whose gain spans decades would reach subcarriers through their sidelobes
+BLOCK_DOUBT = 0.05  # squared half-distances
 DOPPLER_LEAKAGE = math.pi**2 / 6  # of a Jakes spectrum, times the squared shift in spacings
 
 
@@ -87,7 +88,7 @@ class MovingTaps(ChannelModel):
 
         residual = self.residual(decisions.grid if samples is None else samples)
         pieces = pad(self.adjoint(residual, frame.length), (hop, blocks * hop - frame.length)).unfold(-1, 2 * hop, hop)
-        unknown = local_mean(local_mean(missing_share(decisions), 1, 2 * per_period), 0, per_period)
+        unknown = local_mean(local_mean(_missing_in_time(decisions), 1, 2 * per_period), 0, per_period)
         uncertainty = self.uncertainty()
         # Decisions that are sure and wrong claim no variance, but leave a residual.
         excess = (power(residual).mean((1, 2)) - decisions.noise).detach() / (
@@ -152,3 +153,12 @@ class MovingTaps(ChannelModel):
         gain, level = nothing.expand(-1, -1, -1, *grid.shape[2:]), nothing.real[..., 0]
         blank = cls(Multipath(nothing), gain, level, level[:, 0, :, 0], decisions.symbols, grid, grid, level, **more)
         return blank.remodulated(decisions)
+
+
+def _missing_in_time(decisions: Decisions) -> Tensor:
+    """A circular pulse spreads each error over its block, whose symbols could then hold each other wrong."""
+    frame, missing, block = decisions.frame, missing_share(decisions), decisions.frame.waveform.block
+    if block == 1:
+        return missing
+    missing = missing.unflatten(-1, (-1, block)).mean(-1).repeat_interleave(block, -1)
+    return missing + BLOCK_DOUBT * frame.constellation.step**2 * (1 - missing).clamp_min(0) ** 4

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -126,6 +126,12 @@ class Estimate:
 
 Solver = Callable[[Tensor, Tensor | None], Estimate]
 """From samples or a grid, and the noise variance [batch] if it is given, to an estimate."""
+
+
+def in_order(parts: Iterable[tuple[Tensor, Estimate]]) -> Estimate:
+    """One estimate from those of some rows each, which ascend."""
+    rows, estimates = zip(*parts, strict=True)
+    return estimates[0] if len(rows) == 1 else Estimate.join(estimates).select(torch.cat(rows).argsort())
 
 
 def in_chunks(solve: Solver, frame: Frame, signal: Tensor, noise: Tensor | None) -> Estimate:

@@ -17,6 +17,7 @@ MATTERS = 0.05  # of the noise: two models that differ by less decode alike
 CONFIRMED = 0.8  # of the interference that the convolution predicts must be there
 UNEVEN = 2.0  # times the noise, on one subcarrier
 MARGIN = 0.1  # by which the one-tap model's decisions must fit better
+UNSURE, UNSURE_SHARE = 0.6, 0.5  # squared half-distances of variance, and the share of the points that may have it
 OVERFIT = 4.0  # and more in a short frame, whose noise a tap for each subcarrier fits too
 
 
@@ -46,20 +47,35 @@ def doubts_convolution(state: State) -> Tensor | None:
 def with_second_opinions(
     estimate: Estimate, acquired: State, solvers: Sequence[Callable[[State], Estimate]]
 ) -> Estimate:
-    """Let each solver decode the grid of the doubted and the untrusted frames, and keep each frame's best result."""
+    """Let the solvers decode the grid of the doubted and the untrusted frames, and keep each frame's best result.
+
+    A frame that seems to hold only noise gets just the last and cheapest, and keeps that only if it finds a signal.
+    """
     if estimate.one_tap is None or estimate.one_tap.is_meta:
         return estimate
-    rows = (estimate.one_tap | (~estimate.trusted & _has_signal(estimate))).nonzero()[:, 0]
+    lost = untrusted(estimate)
+    doubted = estimate.one_tap | (lost & _has_signal(estimate))
     estimate = replace(estimate, one_tap=torch.zeros_like(estimate.one_tap))
-    for solve in solvers if len(rows) else ():
+    for index, solve in enumerate(solvers):
+        rows = (doubted | lost if index and index == len(solvers) - 1 else doubted).nonzero()[:, 0]
+        if not len(rows):
+            continue
         ours, theirs = estimate.select(rows), solve(acquired.select(rows).replace(samples=None))
         fits = _fit(theirs) > _fit(ours) + MARGIN + OVERFIT / estimate.frame.symbols
         better = torch.where(theirs.trusted == ours.trusted, fits, theirs.trusted)
-        if ours.joint_llr is not None:  # joint decisions are far better than their linear estimates look
-            better = better & (_expected_errors(theirs) < _expected_errors(ours))
-        better = better.nonzero()[:, 0]
+        better = (better & (doubted[rows] | (theirs.trusted & _has_signal(theirs)))).nonzero()[:, 0]
         estimate = map_tensors(partial(_put, rows[better]), estimate, _completed(theirs).select(better))
     return estimate
+
+
+def untrusted(estimate: Estimate) -> Tensor:
+    """bool [batch]. A still frame with sure decisions passes unjudged: its verdict would cost as much as it did."""
+    frame = estimate.frame
+    payload = frame.payload_weight(like=estimate.noise_variance)
+    unsure = ((estimate.variance > UNSURE * frame.constellation.step**2) * payload).mean(1).sum((1, 2))
+    suspect = ~(unsure <= UNSURE_SHARE * payload.sum())
+    rows = (suspect if estimate.doppler_hz is None else suspect | (estimate.doppler_hz != 0)).nonzero()[:, 0]
+    return suspect.index_copy(0, rows, ~estimate.select(rows).trusted) if len(rows) else suspect
 
 
 def _put(rows: Tensor, values: Tensor, others: Tensor | None) -> Tensor:

@@ -7,6 +7,7 @@ from unfolded.layers import State
 from unfolded.layers.adaptive.doppler import DopplerPrior
 from unfolded.link import Frame
 from unfolded.receivers.estimate import Estimate
+from unfolded.receivers.fallback import untrusted
 from unfolded.receivers.resolution import pilot_limits
 from unfolded.tensors import power
 
@@ -19,7 +20,7 @@ MOVING_CYCLES = 0.2  # of the Doppler shift in a frame
 @torch.no_grad()
 def why_lost(estimate: Estimate, signal: Tensor) -> str | None:
     """A warning's text, from the samples or the grid that the estimate was made of. It waits on the device."""
-    frame, waveform, rows = estimate.frame, estimate.frame.waveform, (~estimate.trusted).nonzero()[:, 0]
+    frame, waveform, rows = estimate.frame, estimate.frame.waveform, untrusted(estimate).nonzero()[:, 0]
     if len(rows) <= COMMON * len(signal):
         return None
     signal = signal[rows[:FRAMES]]

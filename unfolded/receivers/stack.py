@@ -13,8 +13,9 @@ from unfolded.layers import State
 from unfolded.layers.exact import exceeds_span
 from unfolded.link import Frame
 from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
-from unfolded.receivers.estimate import Estimate, in_chunks
+from unfolded.receivers.estimate import Estimate, in_chunks, in_order
 from unfolded.receivers.fallback import doubts_convolution, with_second_opinions
+from unfolded.receivers.shortcut import Shortcut
 from unfolded.receivers.tuned import Tunable, TunedPath
 from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
 from unfolded.tensors import as_complex, map_tensors
@@ -38,6 +39,7 @@ class Receiver(Tunable):
     Attributes:
         acquisition: the step that removes a frequency offset before the initialiser.
         fallbacks: receivers with no weights, which get the grid of frames that the adaptive model does not fit.
+        shortcut: decodes still frames on the exact model, while frames may stop early. `pretrained` sets it.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Receiver(Tunable):
         self.turbo = make_turbo(decoder, turbo)
         self._check_loop(len(self.layers))
         self.fallbacks: list[Receiver] = []
+        self.shortcut: Shortcut | None = None
         self._tuned = TunedPath()
         self._checks = Allowance()
 
@@ -108,6 +111,8 @@ class Receiver(Tunable):
                 f"the receiver has {len(self.layers)} layers: ask for that many or fewer, or train more"
             )
         self._check_loop(depth)
+        if self.shortcut is not None and depth < self.shortcut.depth:
+            self.shortcut = None
         self.layers = nn.ModuleList(list(self.layers)[:depth])
 
     def solve(self, signal: Tensor, noise: Tensor | None, run: Callable[..., Any] = operator.call) -> Estimate:
@@ -119,7 +124,9 @@ class Receiver(Tunable):
             return self.iterate(run(self._start, signal, noise), run)
         acquired = self._acquire(signal, noise)
         solvers = [receiver._from_acquired for receiver in (self, *self.fallbacks)]
-        return with_second_opinions(self._from_acquired(acquired), acquired, solvers)
+        if self.shortcut is None or not self.tolerance or signal.ndim == 4 or signal.is_meta:
+            return with_second_opinions(self._from_acquired(acquired), acquired, solvers)
+        return with_second_opinions(self.shortcut(acquired, self._from_acquired), acquired, solvers)
 
     def iterate(self, state: State, run: Callable[..., Any] = operator.call) -> Estimate:
         """The layers and the readout, from a state that holds a first channel estimate."""
@@ -130,7 +137,7 @@ class Receiver(Tunable):
                 state = run(layer, state)
             return run(self._finish, state, len(self.layers))
         if run is operator.call and not state.scale.is_meta:
-            return _in_order((rows, self._finish(part, depth)) for rows, part, depth in self._shed_settled(state))
+            return in_order((rows, self._finish(part, depth)) for rows, part, depth in self._shed_settled(state))
         done = torch.zeros_like(state.scale, dtype=torch.bool)  # a compiled stage takes batches of one size
         iterations = torch.zeros_like(done, dtype=torch.int64)
         for layer in self.layers:
@@ -162,7 +169,7 @@ class Receiver(Tunable):
         places = torch.cat(rows).argsort()
         state = joined(states).select(places)
         state = state.replace(prior=state.frame.spread(state.noise.new_zeros(len(counts), state.frame.bits)))
-        return _in_order(turbo(state, counts[places], self.layers[-1], self._finish))
+        return in_order(turbo(state, counts[places], self.layers[-1], self._finish))
 
     def _decode(self, signal: Tensor, noise_variance: Tensor | float | None) -> Estimate:
         noise = _checked_noise(noise_variance, signal)
@@ -202,12 +209,6 @@ class Receiver(Tunable):
         estimate = Estimate.from_state(self.readout(state), iterations, exceeds_span(state))
         doubted = doubts_convolution(state)
         return estimate if doubted is None else dataclasses.replace(estimate, one_tap=doubted)
-
-
-def _in_order(parts: Iterable[tuple[Tensor, Estimate]]) -> Estimate:
-    """One estimate from those of some rows each, which ascend."""
-    rows, estimates = zip(*parts, strict=True)
-    return estimates[0] if len(rows) == 1 else Estimate.join(estimates).select(torch.cat(rows).argsort())
 
 
 def checked_samples(frame: Frame, samples: Any) -> Tensor:

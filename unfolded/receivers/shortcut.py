@@ -1,0 +1,127 @@
+"""Sparing a still frame the search for motion and delays: the exact model goes first, and keeps what it explains."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.layers import State
+from unfolded.layers.exact import exceeds_span
+from unfolded.layers.model import missing_share
+from unfolded.layers.still import StillTaps
+from unfolded.link import Frame
+from unfolded.receivers.estimate import Estimate, in_order
+from unfolded.receivers.resolution import pilot_limits
+from unfolded.tensors import power, tiny
+
+SPAN = 24
+EARLY, SURE = 2, 0.02  # a frame may stop after two layers if its decisions vary by so few squared half-distances
+LEAST_POINTS = 32 * SPAN  # even a flat prior then costs only 3% of the noise
+LEAST_BLOCKS = 10
+ANTENNAS = 4  # that are looked at
+PEAKINESS = 3.2  # E|e|⁴/σ⁴, which is 2 for noise
+UNEVEN = 1.3  # times the noise, on one subcarrier
+DEVIATIONS = 4.2  # of each test for motion; together they turn away about one still frame in a thousand
+REGIONS = ((1, 0), (1, 2), (3, 0), (3, 2), (10, 0), (10, 2))  # half-cycles in the frame, and taps either way
+
+
+def suits_shortcut(frame: Frame) -> bool:
+    if frame.tx > 1 or not frame.bits:
+        return False
+    blocks = _payload_blocks(frame).stop - _payload_blocks(frame).start
+    large = blocks >= LEAST_BLOCKS and blocks * frame.active.sum() >= LEAST_POINTS
+    return bool(large and pilot_limits(frame).taps >= SPAN)
+
+
+class Shortcut:
+    """Holds the steps of a receiver on the exact model. They are no part of the adaptive receiver's weights."""
+
+    def __init__(self, initialiser: nn.Module, layers: Sequence[nn.Module], readout: nn.Module) -> None:
+        self.steps = nn.ModuleList(
+            [nn.Sequential(initialiser, *layers[:EARLY]), nn.Sequential(*layers[EARLY:]), readout]
+        )
+        self.depth = len(layers)
+
+    def __call__(self, acquired: State, solve: Callable[[State], Estimate]) -> Estimate:
+        """Decode the frames that still taps explain, and give the others to `solve`."""
+        *stages, readout = self.steps.to(acquired.scale.device)
+        state, rows, parts = acquired, torch.arange(len(acquired.scale), device=acquired.scale.device), []
+        for stage, depth in zip(stages, (EARLY, self.depth), strict=True):
+            state = stage(state)
+            done = is_explained(state)
+            if depth < self.depth:
+                done &= missing_share(state).mean((1, 2, 3)) < SURE * state.frame.constellation.step**2
+            if done.any():
+                estimate = Estimate.from_state(readout(state.select(_rows(done))), depth)
+                parts.append((rows[done], _as_adaptive(estimate)))
+                state, rows = state.select(_rows(~done)), rows[~done]
+            if not len(rows):
+                return in_order(parts)
+        return in_order([*parts, (rows, solve(acquired.select(rows)))])
+
+
+def _rows(chosen: Tensor) -> Tensor:
+    return chosen.nonzero()[:, 0]
+
+
+@torch.no_grad()
+def is_explained(state: State) -> Tensor:
+    """bool [batch]: whether the taps leave only noise: even in time and frequency, with no echo and no motion."""
+    size, samples, beyond = state.frame.waveform.fft_size, state.samples, exceeds_span(state)
+    if samples is None or beyond is None:
+        return torch.zeros_like(state.scale, dtype=torch.bool)
+    length = state.frame.length // size * size
+    residual = torch.fft.ifft(state.model_of(StillTaps).misfit()[1][:, :ANTENNAS])[..., :length]
+    left, predicted = (
+        torch.fft.fft(values.unflatten(-1, (-1, size)), norm="ortho")
+        for values in (residual, samples[:, :ANTENNAS, :length] - residual)
+    )
+    looks = left.shape[1] * left.shape[2]
+    steady = power(residual).square().mean((1, 2)) < PEAKINESS * state.noise.square()
+    flat = power(left).mean((1, 2)).amax(1) < UNEVEN * state.noise * _rare(looks, size) / looks
+    return steady & flat & ~beyond & ~_moves((left * predicted.conj())[:, :, _payload_blocks(state.frame)])
+
+
+def _payload_blocks(frame: Frame) -> slice:
+    """Unsure decisions correlate with the noise and a preamble does not, which would look like a change."""
+    waveform = frame.waveform
+    times = waveform.symbol_times(frame.symbols)[frame.payload_mask.any(0)] / waveform.fft_size
+    return slice(math.ceil(times[0] + 0.5), math.floor(times[-1] - 0.5))
+
+
+def _moves(change: Tensor) -> Tensor:
+    """Whether the channel's relative change, [batch, rx, block, bin], holds more at slow rates than at fast ones."""
+    blocks = change.shape[2]
+    rates = torch.arange(1, min(blocks, 3 * REGIONS[-1][0]), device=change.device)[:, None]
+    cosines = (math.pi / blocks * rates * (torch.arange(blocks, device=change.device) + 0.5)).cos()
+    cells = power(torch.fft.fft(cosines.to(change.dtype) @ change)).sum(1)
+    slow = min(REGIONS[-1][0], len(rates) // 2)
+    level = cells[:, slow:].mean((1, 2)) / change.shape[1] + tiny(cells)
+    moves = torch.zeros_like(level, dtype=torch.bool)
+    for count, reach in REGIONS:
+        region = cells[:, : min(count, slow)].roll(reach, -1)[..., : 2 * reach + 1]
+        moves |= region.sum((1, 2)) > level * _rare(change.shape[1] * region[0].numel())
+    return moves
+
+
+def _rare(count: int, tries: int = 1) -> float:
+    """What the sum of so many unit noise powers hardly ever exceeds, by Wilson and Hilferty's cube root."""
+    deviations = math.sqrt(DEVIATIONS**2 + 2 * math.log(tries))
+    return count * (1 - 1 / (9 * count) + deviations / (3 * math.sqrt(count))) ** 3
+
+
+def _as_adaptive(estimate: Estimate) -> Estimate:
+    """With the fields of the adaptive model. The channel's variance is that of least squares, which bounds it."""
+    frame, shape = estimate.frame, estimate.equalized.shape
+    points = frame.length // frame.waveform.fft_size * int(frame.active.sum())
+    return replace(
+        estimate,
+        taps=None,
+        variance=estimate.variance.expand(shape),
+        moving_channel=estimate.channel_over_time,
+        channel_variance=(estimate.noise_variance * (SPAN / points))[:, None, None, None].expand(shape),
+        doppler_hz=torch.zeros_like(estimate.noise_variance),
+        one_tap=torch.zeros_like(estimate.iterations, dtype=torch.bool),
+    )
