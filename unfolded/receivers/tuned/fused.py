@@ -21,6 +21,7 @@ from unfolded.receivers.pilot_estimate import PilotEstimate
 from unfolded.receivers.tuned import native
 from unfolded.receivers.tuned.tunable import Tunable
 from unfolded.receivers.tuned.watch import outline
+from unfolded.tensors import keep_freed_memory
 from unfolded.waveforms import FilterBank, Waveform
 from unfolded.waveforms.interference import Stencil
 
@@ -32,10 +33,10 @@ _BUILDING = threading.Lock()
 
 class _Link(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("subcarriers", "fft_size", "symbols", "width", "neighbours")),
+        *((name, ctypes.c_int64) for name in ("subcarriers", "fft_size", "symbols", "width")),
         *((name, ctypes.c_int64) for name in ("reach_up", "reach_later", "period", "noise_iterations")),
         *((name, ctypes.c_double) for name in ("step", "noise_gain", "variance_floor")),
-        *((name, ctypes.c_void_p) for name in ("known", "payload", "active", "weights", "offsets")),
+        *((name, ctypes.c_void_p) for name in ("layouts", "layout", "active", "weights", "offsets")),
     )
 
 
@@ -73,32 +74,30 @@ class Fused:
     def __init__(self, receiver: Tunable, like: Tensor) -> None:
         self.frame = frame = receiver.frame
         self.real = like.dtype.to_real()
-        with _BUILDING:
-            self.library = _library(tuple(definitions(frame, self.real).items()))
         self.initialiser, self.layers, self.tolerance = receiver.initialiser, len(receiver.layers), receiver.tolerance
         self.blank = State.start(frame, like.new_zeros(1, 1, 1, 1))
 
         stencil = _stencil(receiver) if frame.waveform.real and self.layers else None
         offsets = stencil.offsets if stencil else []
+        macros = definitions(frame, self.real, like.shape[1], len(offsets))
+        with _BUILDING:
+            self.library = _library(tuple(macros.items()))
         weights = _one_period(stencil, frame.symbols) if stencil and offsets else np.zeros((1, 0, frame.subcarriers))
         known = frame.pilots[0].T
-        tables = {
-            "known": np.stack([known.real, known.imag]),
-            "payload": frame.payload_mask.T,
-            "active": frame.active,
-            "weights": weights,
-        }
+        columns = np.stack([frame.payload_mask.T, known.real, known.imag], 1)
+        layouts, layout = np.unique(columns, axis=0, return_inverse=True)
+        tables = {"layouts": layouts, "active": frame.active, "weights": weights}
+        indices = {"layout": layout.ravel(), "offsets": offsets}
         padding = -frame.subcarriers % WIDEST_VECTOR
         self.tables = {
             name: nn.functional.pad(torch.tensor(table, dtype=self.real, device="cpu"), (0, padding)).contiguous()
             for name, table in tables.items()
-        } | {"offsets": torch.tensor(offsets, dtype=torch.int64, device="cpu")}
+        } | {name: torch.tensor(table, dtype=torch.int64, device="cpu") for name, table in indices.items()}
         self.link = _Link(
             subcarriers=frame.subcarriers,
             fft_size=frame.waveform.fft_size,
             symbols=frame.symbols,
             width=frame.subcarriers + padding,
-            neighbours=len(offsets),
             reach_up=stencil.reach[0] if stencil else 0,
             reach_later=stencil.reach[1] if stencil else 0,
             period=len(weights),
@@ -112,13 +111,14 @@ class Fused:
     def __call__(self, signal: Tensor, noise: Tensor | None) -> Estimate:
         if signal.ndim == 3 or self.initialiser.interpolations:  # PyTorch has a share of the work
             return in_chunks(self._solve, self.frame, signal, noise)
+        keep_freed_memory()
         return self._solve(signal, noise)
 
     def _solve(self, signal: Tensor, noise: Tensor | None) -> Estimate:
         frame = self.frame
         grid = signal if signal.ndim == 4 else frame.waveform.demodulate(signal, frame.symbols)
         grid = grid.resolve_conj().resolve_neg().contiguous()
-        batch, rx = grid.shape[:2]
+        batch = len(grid)
         points = (batch, 1, frame.subcarriers, frame.symbols)
         channel = self._first_channel(grid).contiguous()
         equalized = grid.new_empty(points, dtype=self.real if frame.waveform.real else grid.dtype)
@@ -130,8 +130,8 @@ class Fused:
         arrays = (grid, channel, equalized, variance, level, iterations)
 
         def decode(*parts: Tensor) -> None:
-            workspace = grid.new_zeros(self.library.workspace_bytes(self.link, rx), dtype=torch.uint8)
-            settings = (len(parts[0]), rx, self.layers, self.tolerance, noise is not None)
+            workspace = grid.new_zeros(self.library.workspace_bytes(self.link), dtype=torch.uint8)
+            settings = (len(parts[0]), self.layers, self.tolerance, noise is not None)
             self.library.decode(self.link, *settings, workspace.data_ptr(), *(part.data_ptr() for part in parts))
 
         threads = min(torch.get_num_threads(), batch, grid.numel() // POINTS_PER_THREAD)
@@ -150,13 +150,15 @@ class Fused:
         return state.channel * state.scale[:, None, None, None]
 
 
-def definitions(frame: Frame, real: torch.dtype) -> dict[str, object]:
-    """The macros that the kernel is built with. Sizes are not among them, so one build serves them all."""
+def definitions(frame: Frame, real: torch.dtype, rx: int = 2, neighbours: int = 8) -> dict[str, object]:
+    """The macros that the kernel is built with. The frame's sizes are not among them, so one build serves them all."""
     return {
         "REAL": "float" if real == torch.float32 else "double",
         "OQAM": int(frame.waveform.real),
         "AXES": frame.constellation.axes,
         "LEVELS": len(frame.constellation.levels),
+        "RX": rx,
+        "NEIGHBOURS": neighbours,
     }
 
 
@@ -164,8 +166,8 @@ def definitions(frame: Frame, real: torch.dtype) -> dict[str, object]:
 def _library(macros: tuple[tuple[str, object], ...]) -> ctypes.CDLL:
     library = native.load(SOURCE, dict(macros))
     link, count = ctypes.POINTER(_Link), ctypes.c_int64
-    library.workspace_bytes.argtypes, library.workspace_bytes.restype = (link, count), count
-    library.decode.argtypes = (link, count, count, count, ctypes.c_double, count, *[ctypes.c_void_p] * 7)
+    library.workspace_bytes.argtypes, library.workspace_bytes.restype = (link,), count
+    library.decode.argtypes = (link, count, count, ctypes.c_double, count, *[ctypes.c_void_p] * 7)
     library.decode.restype = None
     return library
 

@@ -1,16 +1,17 @@
 // The classical informed receiver for one stream, a frame at a time, with neighbouring subcarriers in the lanes of a
 // vector (a block). Each function mirrors the step that it is named after; the Python modules are the reference.
 //
-// Built with -DREAL=float|double, -DOQAM=0|1 (real symbols), -DAXES=1|2 (that carry bits) and -DLEVELS=n (on an axis).
+// Built with -DREAL=float|double, -DOQAM=0|1 (real symbols), -DAXES=1|2 (that carry bits), -DLEVELS=n (on an axis),
+// and -DRX=n and -DNEIGHBOURS=n, which let the sums over antennas and neighbours stay in registers.
 
 #include "vectors.h"
 
 // As `_Link` in fused.py. Tables have subcarriers last, padded with zeros to `width`.
 struct Link {
-    int64 subcarriers, fft_size, symbols, width, neighbours, reach_up, reach_later, period, noise_iterations;
+    int64 subcarriers, fft_size, symbols, width, reach_up, reach_later, period, noise_iterations;
     double step, noise_gain, variance_floor;
-    const real *known;    // [re | im, symbol, width]
-    const real *payload;  // [symbol, width]
+    const real *layouts;  // [layout, (payload, known re, known im), width]: most symbols are alike, and share one
+    const int64 *layout;  // [symbol]
     const real *active;   // [width]
     const real *weights;  // [period, neighbour, width]
     const int64 *offsets; // [neighbour, (subcarriers up, symbols later)]
@@ -20,17 +21,17 @@ namespace {
 
 struct Receiver {
     const Link link;
-    const int64 rx, N = link.symbols, blocks = (link.subcarriers + LANES - 1) / LANES;
+    static constexpr int64 rx = RX;
+    const int64 N = link.symbols, blocks = (link.subcarriers + LANES - 1) / LANES;
     const int64 pitch = link.width + 2 * LANES * ((link.reach_up + LANES - 1) / LANES);
     const real step = link.step, variance_floor = link.variance_floor;
     cvec* grid = nullptr;        // [block, rx, symbol]
     cvec* channel = nullptr;     // [block, rx]
-    cvec* combiner = nullptr;    // [rx], of the block at hand
-    cvec* points = nullptr;      // [block, symbol]: the readout's symbols; until then, the virtual ones of one block
+    cvec* points = nullptr;      // [block, symbol], the readout's symbols
     vec* enhancement = nullptr;  // [block]
     vec* scatter = nullptr;      // [block]
     real* decisions = nullptr;   // OQAM: [symbol, pitch], with a margin for the neighbours on all sides
-    int64* jumps = nullptr;      // [neighbour]: from a decision to that neighbour's
+    const char *coming = nullptr, *last_coming = nullptr;  // what is left to fetch of the next frame
 
     // Lays the arrays out in zeroed memory, and returns the bytes that they take.
     int64 place(uintptr_t memory) {
@@ -38,18 +39,18 @@ struct Receiver {
         auto take = [&](int64 bytes) { return reinterpret_cast<void*>((next += bytes) - bytes); };
         grid = static_cast<cvec*>(take(blocks * rx * N * sizeof(cvec)));
         channel = static_cast<cvec*>(take(blocks * rx * sizeof(cvec)));
-        combiner = static_cast<cvec*>(take(rx * sizeof(cvec)));
         points = static_cast<cvec*>(take(blocks * N * sizeof(cvec)));
         enhancement = static_cast<vec*>(take(blocks * sizeof(vec)));
         scatter = static_cast<vec*>(take(blocks * sizeof(vec)));
         take((link.reach_later * pitch + (pitch - link.width) / 2) * sizeof(real));
         decisions = static_cast<real*>(take(OQAM * (N + link.reach_later) * pitch * sizeof(real)));
-        jumps = static_cast<int64*>(take(link.neighbours * sizeof(int64)));
         return next - memory;
     }
 
     int64 lanes_in(int64 b) const { return b + 1 < blocks ? LANES : link.subcarriers - b * LANES; }
     vec table(const real* rows, int64 row, int64 b) const { return at(rows + row * link.width + b * LANES); }
+    vec payload(int64 b, int64 n) const { return table(link.layouts, 3 * link.layout[n], b); }
+    vec known(int64 b, int64 n, int axis) const { return table(link.layouts, 3 * link.layout[n] + 1 + axis, b); }
 
     // State.start: take a frame and its first channel estimate, and scale both so that the grid has unit power.
     real start(const real* input, const real* estimate) {
@@ -61,24 +62,46 @@ struct Receiver {
             transpose(input + 2 * first * N, 2 * N, reals(grid + row * N), LANES, lanes_in(b), 2 * N);
             transpose(estimate + 2 * first, 2, reals(channel + row), LANES, lanes_in(b), 2);
         }
+        real scale = level(), factor = 1;
+        if (!(scale > real(1e-10) && scale < real(1e10))) {  // the squares may have left the range
+            factor = peak();
+            if (!(factor > std::numeric_limits<real>::min() * 1000)) return 1;
+            divide(factor);
+            scale = level();
+        }
+        divide(scale);
+        return scale * factor;
+    }
+
+    real peak() const {
         vec peaks = ZERO;
-        for (int64 i = 0; i < rows * N; ++i) {
-            const cvec y = grid[i];
-            peaks = at_least(peaks, at_least(magnitude(y.re), magnitude(y.im)));
-        }
-        real peak = 0;
-        for (int64 lane = 0; lane < LANES; ++lane) peak = at_least(peak, peaks[lane]);
-        if (!(peak > std::numeric_limits<real>::min() * 1000)) return 1;
+        for (int64 i = 0; i < blocks * rx * N; ++i)
+            peaks = at_least(peaks, at_least(magnitude(grid[i].re), magnitude(grid[i].im)));
+        real highest = 0;
+        for (int64 lane = 0; lane < LANES; ++lane) highest = at_least(highest, peaks[lane]);
+        return highest;
+    }
+
+    real level() const {
         double energy = 0;
-        for (int64 row = 0; row < rows; ++row) {
-            vec sum = ZERO;
-            for (int64 n = 0; n < N; ++n) sum += power(grid[row * N + n] * (ZERO + 1 / peak));
-            energy += total(sum);
+        for (int64 row = 0; row < blocks * rx; ++row) {
+            vec re = ZERO, im = ZERO;
+            const cvec* y = grid + row * N;
+            for (int64 n = 0; n < N; ++n) re += y[n].re * y[n].re, im += y[n].im * y[n].im;
+            energy += total(re + im);
         }
-        const real scale = peak * __builtin_sqrt(energy / (rx * M * N));
-        for (int64 i = 0; i < rows * N; ++i) grid[i] = grid[i] * (ZERO + 1 / scale);
-        for (int64 row = 0; row < rows; ++row) channel[row] = channel[row] * (ZERO + 1 / scale);
-        return scale;
+        return __builtin_sqrt(energy / (rx * link.subcarriers * N));
+    }
+
+    void divide(real scale) {
+        const vec inverse = ZERO + 1 / scale;
+        for (int64 i = 0; i < blocks * rx * N; ++i) grid[i] = grid[i] * inverse;
+        for (int64 row = 0; row < blocks * rx; ++row) channel[row] = channel[row] * inverse;
+    }
+
+    // The next frame comes in from memory a line at a time, while this one is worked on.
+    void fetch() {
+        if (coming < last_coming) __builtin_prefetch(coming, 0, 2), coming += 64;
     }
 
     // Hands each symbol's index and its combined value to `use`.
@@ -86,12 +109,14 @@ struct Receiver {
         vec gram = ZERO;
         for (int64 r = 0; r < rx; ++r) gram += power(channel[b * rx + r]);
         enhancement[b] = 1 / (gram + TINY);
+        cvec combiner[rx];
         for (int64 r = 0; r < rx; ++r) combiner[r] = channel[b * rx + r] * enhancement[b];
         const cvec* y = grid + b * rx * N;
         for (int64 n = 0; n < N; ++n) {
             cvec combined = times_conjugate(y[n], combiner[0]);
-            for (int64 r = 1; r < rx; ++r) combined = combined + times_conjugate(y[r * N + n], combiner[r]);
+            for (int64 r = 1; r < rx; ++r) add_times_conjugate(combined, y[r * N + n], combiner[r]);
             use(n, combined);
+            fetch();
         }
     }
 
@@ -106,10 +131,9 @@ struct Receiver {
         return level;
     }
 
-    void projection(int64 b, int64 n, cvec point) {
-        const vec payload = table(link.payload, n, b), re = table(link.known, n, b) + decide(point.re) * payload;
-        if (OQAM) at(decisions + n * pitch + b * LANES) = re;
-        else points[n] = {re, table(link.known, N + n, b) + (AXES == 2 ? decide(point.im) * payload : ZERO)};
+    cvec projection(int64 b, int64 n, cvec point) const {
+        const vec re = known(b, n, 0) + decide(point.re) * payload(b, n);
+        return {re, OQAM ? ZERO : known(b, n, 1) + (AXES == 2 ? decide(point.im) * payload(b, n) : ZERO)};
     }
 
     // Frequency is circular. An empty bin has weight zero, so its margin is left as it is.
@@ -120,43 +144,58 @@ struct Receiver {
                 row[-u] = row[P - u], row[M - 1 + u] = row[M - 1 + u - P];
     }
 
-    void reconstruction(int64 b) {
-        for (int64 n = 0, phase = 0; n < N; ++n, phase = phase + 1 < link.period ? phase + 1 : 0) {
-            const real* own = decisions + n * pitch + b * LANES;
-            vec interference = ZERO;
-#pragma GCC unroll 8
-            for (int64 k = 0; k < link.neighbours; ++k)
-                interference += table(link.weights, phase * link.neighbours + k, b) * at(own + jumps[k]);
-            points[n] = {at(own), interference};
+    // Hands each symbol's index and its virtual symbol to `use`.
+    template <class Use> void reconstruction(int64 b, Use use) {
+        int64 jumps[NEIGHBOURS + 1];  // from a decision to each neighbour's
+        for (int64 k = 0; k < NEIGHBOURS; ++k) jumps[k] = link.offsets[2 * k] + link.offsets[2 * k + 1] * pitch;
+        for (int64 phase = 0; phase < link.period; ++phase) {
+            vec weights[NEIGHBOURS + 1];
+            for (int64 k = 0; k < NEIGHBOURS; ++k) weights[k] = table(link.weights, phase * NEIGHBOURS + k, b);
+            for (int64 n = phase; n < N; n += link.period) {
+                const real* own = decisions + n * pitch + b * LANES;
+                vec interference = ZERO;
+#pragma GCC unroll 16
+                for (int64 k = 0; k < NEIGHBOURS; ++k) interference += weights[k] * at(own + jumps[k]);
+                use(n, cvec{at(own), interference});
+            }
         }
     }
 
-    // Adds the energy of the change, and of the channel before it, to the last two arguments.
-    void channel_fit(int64 b, vec& change, vec& earlier) {
-        const cvec* virtuals = points;
-        const vec active = table(link.active, 0, b);
+    // Fits to what `virtual_symbols` hands out. Adds the energy of the change, and of the channel before it, to the
+    // last two arguments.
+    template <class Source> void channel_fit(int64 b, Source virtual_symbols, vec& change, vec& earlier) {
+        const cvec* y = grid + b * rx * N;
         vec gram = ZERO;
-        for (int64 n = 0; n < N; ++n) gram += power(virtuals[n]);
-        const vec inverse = active / (gram * active + TINY);
-        for (int64 row = b * rx; row < (b + 1) * rx; ++row) {
-            cvec cross = {};
-            for (int64 n = 0; n < N; ++n) cross = cross + times_conjugate(grid[row * N + n], virtuals[n]);
-            change += power(cross * inverse - channel[row]);
-            earlier += power(channel[row]);
-            channel[row] = cross * inverse;
+        cvec cross[rx] = {};
+        virtual_symbols([&](int64 n, cvec point) {
+            gram = gram + point.re * point.re + point.im * point.im;
+            for (int64 r = 0; r < rx; ++r) add_times_conjugate(cross[r], y[r * N + n], point);
+        });
+        const vec active = table(link.active, 0, b), inverse = active / (gram * active + TINY);
+        for (int64 r = 0; r < rx; ++r) {
+            cvec& own = channel[b * rx + r];
+            change += power(cross[r] * inverse - own);
+            earlier += power(own);
+            own = cross[r] * inverse;
         }
     }
 
     int64 iterate(int64 layers, double tolerance) {
         for (int64 layer = 1; layer <= layers; ++layer) {
             vec change = ZERO, earlier = ZERO;
-            for (int64 b = 0; b < blocks; ++b) {
-                combining(b, [&](int64 n, cvec point) { projection(b, n, point); });
-                if (!OQAM) channel_fit(b, change, earlier);
-            }
             if (OQAM) {
+                for (int64 b = 0; b < blocks; ++b) {
+                    real* own = decisions + b * LANES;
+                    combining(b, [&](int64 n, cvec point) { at(own + n * pitch) = projection(b, n, point).re; });
+                }
                 wrap_decisions();
-                for (int64 b = 0; b < blocks; ++b) reconstruction(b), channel_fit(b, change, earlier);
+            }
+            for (int64 b = 0; b < blocks; ++b) {
+                auto virtual_symbols = [&](auto use) {
+                    if (OQAM) reconstruction(b, use);
+                    else combining(b, [&](int64 n, cvec point) { use(n, projection(b, n, point)); });
+                };
+                channel_fit(b, virtual_symbols, change, earlier);
             }
             if (tolerance && total(change) <= tolerance * tolerance * total(earlier)) return layer;
         }
@@ -165,7 +204,7 @@ struct Receiver {
 
     vec payload_count(int64 b) const {
         vec count = ZERO;
-        for (int64 n = 0; n < N; ++n) count += table(link.payload, n, b);
+        for (int64 n = 0; n < N; ++n) count += payload(b, n);
         return count;
     }
 
@@ -174,7 +213,7 @@ struct Receiver {
         vec sum = ZERO;
         for (int64 n = 0; n < N; ++n) {
             const cvec point = points[b * N + n];
-            sum += (AXES == 2 ? error(point.re) + error(point.im) : error(point.re)) * table(link.payload, n, b);
+            sum += (AXES == 2 ? error(point.re) + error(point.im) : error(point.re)) * payload(b, n);
         }
         return sum / (at_least(payload_count(b), ZERO + 1) * AXES);
     }
@@ -251,21 +290,22 @@ struct Receiver {
 
 }  // namespace
 
-extern "C" int64 workspace_bytes(const Link* link, int64 rx) { return Receiver{*link, rx}.place(0); }
+extern "C" int64 workspace_bytes(const Link* link) { return Receiver{*link}.place(0); }
 
 // Arrays are contiguous and shaped as in `Estimate`. `channel` comes in as the first estimate, and `noise` as the
 // caller's if it is given.
-extern "C" void decode(const Link* link, int64 frames, int64 rx, int64 layers, double tolerance, int64 noise_given,
-                       void* workspace, const real* grid, real* channel, real* equalized, real* variance, real* noise,
-                       int64* iterations) {
-    Receiver receiver{*link, rx};
+extern "C" __attribute__((flatten)) void decode(const Link* link, int64 frames, int64 layers, double tolerance,
+                                                int64 noise_given, void* workspace, const real* grid, real* channel,
+                                                real* equalized, real* variance, real* noise, int64* iterations) {
+    constexpr int64 rx = RX;
+    Receiver receiver{*link};
     receiver.place(reinterpret_cast<uintptr_t>(workspace));
-    for (int64 k = 0; k < link->neighbours; ++k)
-        receiver.jumps[k] = link->offsets[2 * k] + link->offsets[2 * k + 1] * receiver.pitch;
     const int64 M = link->subcarriers, points = M * link->symbols;
     for (int64 frame = 0; frame < frames; ++frame) {
         real* estimate = channel + frame * 2 * rx * M;
         const real scale = receiver.start(grid + frame * 2 * rx * points, estimate);
+        receiver.coming = reinterpret_cast<const char*>(grid + (frame + 1) * 2 * rx * points);
+        receiver.last_coming = reinterpret_cast<const char*>(grid + at_most(frame + 2, frames) * 2 * rx * points);
         iterations[frame] = receiver.iterate(layers, tolerance);
         receiver.detection();
         const real least = at_least(noise_given ? noise[frame] / scale / scale : real(0), receiver.variance_floor);

@@ -30,10 +30,12 @@ inline vec at(const real* address) { return *reinterpret_cast<const vec*>(addres
 inline real* reals(cvec* values) { return reinterpret_cast<real*>(values); }
 inline vec power(cvec x) { return x.re * x.re + x.im * x.im; }
 inline cvec operator*(cvec x, vec gain) { return {x.re * gain, x.im * gain}; }
-inline cvec operator+(cvec x, cvec y) { return {x.re + y.re, x.im + y.im}; }
 inline cvec operator-(cvec x, cvec y) { return {x.re - y.re, x.im - y.im}; }
 inline cvec times(cvec x, cvec y) { return {x.re * y.re - x.im * y.im, x.re * y.im + x.im * y.re}; }
 inline cvec times_conjugate(cvec x, cvec y) { return {x.re * y.re + x.im * y.im, x.im * y.re - x.re * y.im}; }
+inline void add_times_conjugate(cvec& sum, cvec x, cvec y) {
+    sum = {sum.re + x.re * y.re + x.im * y.im, sum.im + x.im * y.re - x.re * y.im};
+}
 template <class T> inline T at_least(T x, T low) { return x < low ? low : x; }  // NaN passes
 template <class T> inline T at_most(T x, T high) { return x > high ? high : x; }
 inline vec magnitude(vec x) { return at_least(x, -x); }
