@@ -12,14 +12,18 @@ from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
 from unfolded.errors import UnfoldedWarning
+from unfolded.layers import State
+from unfolded.layers.adaptive.doppler import DopplerPrior
 from unfolded.layers.algebra import channel_gram, diagonal, invert, loaded
 from unfolded.layers.symbols import decision_scatter
+from unfolded.layers.tracking import Carrier
 from unfolded.link import Frame
+from unfolded.link.propagation import shift_frequency
 from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.linearity import is_no_convolution
 from unfolded.receivers.lost_track import why_lost
 from unfolded.receivers.resolution import pilot_limits
-from unfolded.tensors import power
+from unfolded.tensors import phasor, power
 
 Value = TypeVar("Value")
 
@@ -30,6 +34,7 @@ SIGNIFICANCE = 6  # standard deviations of that change on a still channel
 PILOT_FRAMES = 64
 STRAY_SHARE = 0.03  # of the channel's power, at delays that the pilots do not resolve
 UNEVEN = 10  # times the noise on the subcarriers that were decoded well
+TURNS = 0.05  # of a user's phase in a frame
 COMMON = 0.05  # a fault of fewer frames than this share is not reported
 
 
@@ -53,7 +58,12 @@ def warn_of_misfit(estimate: Estimate, signal: Tensor) -> None:
     """Say why the estimate of these samples, or of this grid, is poor. It waits on the device."""
     if signal.is_meta:
         return
-    if estimate.moving_channel is not None:
+    if has_user_offsets(estimate, signal):
+        _warn(
+            "the transmit antennas seem to be off in frequency, and this receiver does not follow each: "
+            "use unfolded_adaptive, or track_cfo=true if they share one offset"
+        )
+    elif estimate.moving_channel is not None:
         if estimate.channel_variance is not None and (cause := why_lost(estimate, signal)):
             _warn(cause)
     elif has_moved(estimate, signal):
@@ -79,6 +89,23 @@ def warn_of_long_channel(estimate: Estimate) -> None:
             f"the channel seems to exceed the receiver's span of {estimate.taps.shape[-1]} taps: "
             f"train with a larger receiver.span, or check that the samples start no later than the frame{sparse}"
         )
+
+
+def has_user_offsets(estimate: Estimate, signal: Tensor) -> bool:
+    """Whether the first few frames that are not trusted turn, user by user, by more than was taken out."""
+    frame, waveform = estimate.frame, estimate.frame.waveform
+    if frame.tx == 1 or estimate.user_cfo is not None or not _resolved(frame):
+        return False
+    few = estimate.select(torch.arange(min(len(signal), FRAMES), device=signal.device))
+    if len(rows := (~few.trusted).nonzero()[:, 0]) < len(few.trusted) / 2:
+        return False
+    signal, cfo = signal[rows], signal.real.new_zeros(len(rows)) if few.cfo is None else few.cfo[rows]
+    if signal.ndim == 3:
+        grid = waveform.demodulate(shift_frequency(signal, -cfo, waveform), frame.symbols)
+    else:
+        grid = signal * phasor(-cfo[:, None] * Carrier(frame).ramp(like=cfo))[:, None, None]
+    offsets = _user_search(frame)(State.start(frame, grid).grid)
+    return _is_common(offsets.abs().amax(1) * (frame.length / waveform.fft_size) > TURNS, 0.5)
 
 
 def has_moved(estimate: Estimate, signal: Tensor) -> bool:
@@ -195,6 +222,14 @@ def _once(measure: Callable[[Frame], Value]) -> Callable[[Frame], Value]:
 @_once
 def _resolved(frame: Frame) -> int:
     return pilot_limits(frame).taps
+
+
+@_once
+def _user_search(frame: Frame) -> Callable[[Tensor], Tensor]:
+    from unfolded.receivers.sync.users import UserOffsetSearch  # its package imports the stack, which imports this
+
+    twin = Frame(frame.waveform, None, frame.constellation.name, **frame.layout())  # the frame would be kept alive
+    return UserOffsetSearch(twin, DopplerPrior(twin))
 
 
 @_once

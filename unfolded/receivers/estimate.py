@@ -39,6 +39,7 @@ class Estimate:
     clock_ppm: Tensor | None = None  # [batch], how fast the sample clock ran, from `track_cfo` on long frames
     image: Tensor | None = None  # complex [batch, rx], ν/μ* of the I/Q imbalance, where it is tracked
     one_tap: Tensor | None = None  # bool [batch], adaptive model: the convolution did not hold, and was not used
+    user_cfo: Tensor | None = None  # [batch, tx], each user's offset besides `cfo`; it is part of the channel
 
     @classmethod
     def from_state(cls, state: State, iterations: Tensor | int, exceeds_span: Tensor | None = None) -> Self:
@@ -61,6 +62,7 @@ class Estimate:
             iterations=iterations,
             taps=None if state.taps is None else state.taps * scale,
             cfo=state.cfo,
+            user_cfo=state.user_cfo,
             clock_ppm=state.clock_ppm,
             image=state.image,
             phase=state.phase if state.phase is None or state.jumps is None else state.phase + state.jumps,

@@ -63,6 +63,8 @@ def with_second_opinions(
         ours, theirs = estimate.select(rows), solve(acquired.select(rows).replace(samples=None))
         fits = _fit(theirs) > _fit(ours) + MARGIN + OVERFIT / estimate.frame.symbols
         better = torch.where(theirs.trusted == ours.trusted, fits, theirs.trusted)
+        if ours.joint_llr is not None:  # joint decisions are far better than their linear estimates look
+            better = better & (_expected_errors(theirs) < _expected_errors(ours))
         better = (better & (doubted[rows] | (theirs.trusted & _has_signal(theirs)))).nonzero()[:, 0]
         estimate = map_tensors(partial(_put, rows[better]), estimate, _completed(theirs).select(better))
     return estimate
