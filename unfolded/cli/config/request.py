@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -42,7 +43,8 @@ class Request:
         self.choices = {group: name for group in GROUPS if (name := self.library.option(group, chosen.get(group)))}
         self._check_headers()
         self.origins = self._origins()
-        self.defaults = cast(Config, OmegaConf.to_container(hydra.compose(composed.verb)))
+        own_folders = len(self.library.folders) > 1 or self.library.record is not None
+        self.defaults = _defaults.__wrapped__(composed.verb) if own_folders else _defaults(composed.verb)
         config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
         self._check_keys(config, self.defaults)
         self.config = tidied(config, self.defaults)
@@ -121,7 +123,7 @@ class Request:
     def _check_headers(self) -> None:
         for group in PRESETS:
             file = self.library.load(f"{group}/{self.choices[group]}") if group in self.choices else None
-            if file is not None and file.package != GLOBAL and group in self._composed:
+            if file is not None and file.package is None:
                 raise UnfoldedError(f"{file.path} lacks its header: make `# @package {GLOBAL}` its first line")
 
     def _check_keys(self, given: Config, defaults: Config, prefix: str = "") -> None:
@@ -184,6 +186,11 @@ class Request:
                 f"standard={self.choices['standard']} is an {own.upper()} frame: "
                 "for another waveform, set the sizes by their keys"
             )
+
+
+@cache  # composing takes longer than a small job
+def _defaults(verb: str) -> Config:
+    return cast(Config, OmegaConf.to_container(hydra.compose(verb)))
 
 
 def _merged(by_label: dict[tuple[str, ...], Any]) -> Any:

@@ -14,7 +14,8 @@ from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded.cli.config.library import Library
+from unfolded.cli.config.keys import PRESETS
+from unfolded.cli.config.library import GLOBAL, Library
 from unfolded.errors import UnfoldedError
 
 
@@ -40,7 +41,9 @@ class LibrarySource(ConfigSource):
             config = OmegaConf.create(file.content)
         except OmegaConfBaseException as error:
             raise UnfoldedError(f"{file.path}: {' '.join(str(error).splitlines()[:2])}") from error
-        return ConfigResult(self.provider, str(file.path), config, {"package": file.package})
+        # A preset without its header is composed as if it had one, so that the job can say what it lacks.
+        package = file.package or (GLOBAL if config_path.partition("/")[0] in PRESETS else None)
+        return ConfigResult(self.provider, str(file.path), config, {"package": package})
 
     def is_group(self, config_path: str) -> bool:
         return any((folder / config_path).is_dir() for folder in self.library.folders)

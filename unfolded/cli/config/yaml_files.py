@@ -59,8 +59,15 @@ def _decode(data: bytes) -> tuple[str, bool]:
     try:
         text, guessed = data.decode(encoding), False
     except UnicodeDecodeError:
-        text, guessed = data.decode("cp1252", "replace"), True
+        text, guessed = "".join(map(_decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines(True))), True
     return re.sub(r"[ \t]*(\r\n?|\n|\Z)", "\n", text.translate(PASTED)), guessed
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
 
 
 @lru_cache(maxsize=256)  # Hydra reads each file several times for one job
