@@ -17,6 +17,9 @@ hydra:
   sweep:
     dir: ${out}
     subdir: ${hydra.job.num}
+  callbacks:
+    summary:
+      _target_: unfolded.cli.sweep.Summary
   job:
     chdir: false
   help:

@@ -26,7 +26,9 @@ block_errors: null  # the same for lost codewords
 seed: 0
 calibration: false
 compiled: auto
-batch: null
+batch: null  # by the device and its free memory
+workers: null  # batches that a CPU decodes at once: one for each core
+objective: null  # the measure whose mean a sweeper minimises: ber, or bler with a code
 devices: 1
 nodes: 1
 resume: false

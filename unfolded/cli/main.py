@@ -27,6 +27,7 @@ VERBS = {
     "train": "train an unfolded receiver: receiver.safetensors and logs",
     "simulate": "write simulated frames: frames.npz, or a recording",
     "decode": "decode a recording: estimate.npz and a report",
+    "plot": "draw finished runs and sweeps: any measure against any setting",
     "benchmark": "measure speed side by side: benchmark.csv and a plot",
 }
 USAGE = """usage: unfolded VERB [key=value ...] [-m] [--config-dir DIR]

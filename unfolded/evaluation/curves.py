@@ -93,11 +93,18 @@ def varying(rows: Sequence[Row]) -> list[str]:
     return keys
 
 
+def swept(rows: Sequence[Row]) -> list[str]:
+    """Those of them that a table needs besides its usual columns."""
+    usual = ("waveform", "receiver", *LEVELS, "speed_kmh", "doppler_hz", *FOLDERS)
+    said = {key for own in comparable(rows, "") for key in own}
+    return [key for key in varying(rows) if key in said and key not in usual]
+
+
 def choose_x(rows: Sequence[Row]) -> str:
     """The setting along which the curves are longest. A number goes before a name."""
     found = settings_of(rows)
     spare = {key for forms in EQUIVALENTS for key in forms if key != plainest(found, forms)}
-    keys = [key for key in varying(rows) if key not in (*spare, *REPEATS, "receiver")]
+    keys = [key for key in varying(rows) if key not in (*spare, *REPEATS, "receiver", "weights")]
 
     def cost(key: str) -> tuple[bool, int, bool]:
         named = not all(is_number(own[key]) for own in found if key in own)

@@ -2,131 +2,269 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, overload
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count, check_number
+from unfolded.evaluation import cramer_rao
+from unfolded.evaluation.batches import Halving, default_batch, fitting_batch
+from unfolded.evaluation.description import describe_link, describe_receiver, levels, make_row
+from unfolded.evaluation.measures import measure
+from unfolded.evaluation.results import Results
 from unfolded.evaluation.statistics import Score, Tally
-from unfolded.link import LDPC, Simulator, Transmission
-from unfolded.link.metrics import channel_error
-from unfolded.receivers import Bound, Receiver
-from unfolded.receivers.ambiguity import resolve_ambiguity
-from unfolded.receivers.diagnostics import warn_of_misfit
-from unfolded.tensors import chunk_frames
+from unfolded.evaluation.workers import MOST_WORKERS, cores, in_order, is_ours, is_traced, torch_threads
+from unfolded.link import Simulator
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
 
+__all__ = ["GROUP", "Plan", "Point", "default_batch", "evaluate", "score_points"]
+
+Receivers = Mapping[str, nn.Module]
+Point = tuple[Simulator, Receivers, float]
+"""A link, its receivers and an SNR in dB."""
+
 GROUP = 64  # frames are summed, and the stopping rule is checked, in groups that no batching changes
 
 
-@torch.no_grad()
+@dataclass(frozen=True)
+class Plan:
+    """How each point is measured. `evaluate` explains the fields."""
+
+    frames: int = 1000
+    seed: int = 0
+    errors: int | None = None
+    block_errors: int | None = None
+    calibration: bool = False
+    batch: int | None = None
+    workers: int | None = None
+    crb: bool = False
+
+    def check(self, coded: bool) -> None:
+        check_count("frames", self.frames)
+        check_count("seed", self.seed, 0)
+        for key in ("errors", "block_errors", "batch", "workers"):
+            if (count := getattr(self, key)) is not None:
+                check_count(key, count, most=1024 if key == "workers" else math.inf)
+        if self.block_errors is not None and not coded:
+            raise UnfoldedError("block_errors counts lost codewords: set code=ldpc, or stop on errors")
+
+
+@overload
 def evaluate(
+    simulator: Simulator, receivers: Receivers, snr_db: float, frames: int = ..., seed: int = ..., **options: Any
+) -> dict[str, Score]: ...
+@overload
+def evaluate(
+    simulator: Simulator, receivers: Receivers, snr_db: Iterable[float], frames: int = ..., seed: int = ..., **_: Any
+) -> Results: ...
+@overload
+def evaluate(simulator: Simulator, receivers: Receivers, *, ebno_db: Any, **options: Any) -> Any: ...
+def evaluate(  # type: ignore[misc]
     simulator: Simulator,
-    receivers: Mapping[str, nn.Module],
-    snr_db: float | None = None,
+    receivers: Receivers,
+    snr_db: float | Iterable[float] | None = None,
     frames: int = 1000,
     seed: int = 0,
     *,
-    ebno_db: float | None = None,
+    ebno_db: float | Iterable[float] | None = None,
     errors: int | None = None,
     block_errors: int | None = None,
     calibration: bool = False,
     batch: int | None = None,
+    workers: int | None = None,
+    crb: bool | None = None,
     fabric: Fabric | None = None,
     progress: Callable[[int], object] | None = None,
-) -> dict[str, Score]:
-    """Score receivers on the same test frames at one SNR. Only a `Bound` is given more than the samples.
+) -> dict[str, Score] | Results:
+    """Score receivers on the same test frames. Only a `Bound` is given more than the samples.
+
+    One SNR gives a `Score` for each name. A list of them gives `Results`, which has a row for each SNR and name.
 
     Args:
         ebno_db: in place of `snr_db`; see `Simulator.snr_db`.
         errors: stop before `frames` once every receiver has made this many bit errors.
         block_errors: the same for lost codewords, if the simulator has a code. With both, both must be reached.
         calibration: also work out the error rate that the LLRs predict.
-        batch: frames simulated at once. It bounds the memory and changes no frame.
+        batch: frames simulated at once; by default as many as suit the device and fit its free memory. It is halved
+            if memory runs out, and changes no frame.
+        workers: batches that a CPU decodes at once, each in a thread; it changes no result. By default there is one
+            for each core, but only one for a module of your own, which may not be safe to call from several.
+        crb: also work out the Cramér-Rao bound of `cramer_rao`; by default for a list of SNRs.
         fabric: shard the frames over its processes, all of which get the result.
         progress: told of each number of frames done.
+
+    >>> import unfolded as uf
+    >>> frame = uf.Frame(uf.OFDM(), symbols=8)
+    >>> results = evaluate(uf.Simulator(frame), {"informed": uf.ALS(frame)}, [0, 10], frames=16)
+    >>> [(row["receiver"], row["snr_db"]) for row in results]
+    [('informed', 0.0), ('informed', 10.0)]
     """
-    if snr_db is None and ebno_db is not None:
-        snr_db = simulator.snr_db(ebno_db)
-    elif snr_db is None or ebno_db is not None:
+    if (snr_db is None) == (ebno_db is None):
         raise UnfoldedError("ebno_db takes the place of snr_db: give one of the two")
-    check_number("snr_db", snr_db, -300, 300)
-    check_count("frames", frames)
-    batch = default_batch(simulator) if batch is None else batch
-    check_count("batch", batch)
-    check_stopping(errors, block_errors, simulator.code is not None)
     if not isinstance(receivers, Mapping | nn.ModuleDict) or not receivers:
         raise UnfoldedError('receivers must be a dict of at least one, as {"informed": receiver}')
-    for receiver in receivers.values():
-        simulator.check_receiver(receiver)
+    key, given = ("snr_db", snr_db) if ebno_db is None else ("ebno_db", ebno_db)
+    values: Any = given.tolist() if isinstance(given, np.ndarray | Tensor) else given
+    listed = isinstance(values, Iterable) and not isinstance(values, str)
+    values = checked_levels(key, list(values) if listed else [values])
+    plan = Plan(frames, seed, errors, block_errors, calibration, batch, workers, listed if crb is None else crb)
+    snrs = [value if key == "snr_db" else simulator.snr_db(value) for value in values]
+    scores = list(score_points([(simulator, receivers, snr) for snr in snrs], plan, fabric, progress))
+    if not listed:
+        return scores[0]
+    link, coded = describe_link(simulator) | {"seed": seed}, simulator.code is not None
+    return Results(
+        make_row(link | levels(simulator, key, value), describe_receiver(name, receivers[name], coded), score)
+        for value, point in zip(values, scores, strict=True)
+        for name, score in point.items()
+    )
+
+
+def checked_levels(key: str, values: Sequence[Any]) -> list[float]:
+    """Values of `snr_db` or `ebno_db`, each once."""
+    if not values:
+        raise UnfoldedError(f"{key} is empty: give a list such as [0,10,20]")
+    for value in values:
+        check_number(key, value, *((-300, 300) if key == "snr_db" else (-200, 200)))
+    return list(dict.fromkeys(values))
+
+
+def score_points(
+    points: Sequence[Point], plan: Plan, fabric: Fabric | None = None, progress: Callable[[int], object] | None = None
+) -> Generator[dict[str, Score], None, None]:
+    """The scores of each point in turn. Workers go on to the next point rather than wait for the last batch of one."""
+    for simulator, receivers, _ in points:
+        plan.check(simulator.code is not None)
+        for receiver in receivers.values():
+            simulator.check_receiver(receiver)
+    if not points:
+        return
     rank, world = (0, 1) if fabric is None else (fabric.global_rank, fabric.world_size)
-    share = GROUP * math.ceil(min(batch, frames) / GROUP)
-    users = simulator.frame.tx if simulator.frame.tx > 1 else 0
-    tallies = {name: Tally(simulator.frame.bits, users, simulator.code) for name in receivers}
-    width = len(next(iter(tallies.values())).sums)
-
-    for first in range(0, frames, share * world):
-        measures = simulator.anchor.new_zeros((share, len(receivers), width), dtype=torch.float64)
-        own = first + rank * share
-        for offset in range(0, min(share, frames - own), batch):
-            count = min(batch, share - offset, frames - own - offset)
-            sent = simulator(count, snr_db, seed, start=own + offset)
-            for column, receiver in enumerate(receivers.values()):
-                measures[offset : offset + count, column] = _measure(receiver, sent, calibration, simulator.code)
-        if fabric is not None and world > 1:
-            measures = torch.as_tensor(fabric.all_gather(measures)).flatten(0, 1)
-        for group in measures[: frames - first].cpu().split(GROUP):
-            for column, tally in enumerate(tallies.values()):
-                tally.add(group[:, column].numpy())
-            if progress is not None:
-                progress(len(group))
-            enough = (t.bit_errors >= (errors or 0) and t.block_errors >= (block_errors or 0) for t in tallies.values())
-            if (errors or block_errors) and all(enough):
-                return {name: tally.score() for name, tally in tallies.items()}
-    return {name: tally.score() for name, tally in tallies.items()}
+    neighbours = 1 if fabric is None else max(1, world // getattr(fabric.strategy, "num_nodes", 1))
+    workers, threads = _share_cores(points, plan.workers, neighbours)
+    with torch_threads(threads):
+        runs = []
+        for point in points:
+            sharers = workers * neighbours if point[0].anchor.is_cpu else 1
+            batch = plan.batch or _batch(point, plan, sharers)
+            if fabric is not None and world > 1:
+                batch = int(torch.as_tensor(fabric.all_gather(torch.tensor(batch))).min())
+            runs.append(_Run(point, plan, min(batch, math.ceil(plan.frames / world)), progress))
+        workers = min(workers, sum(math.ceil(plan.frames / run.batch / world) for run in runs))
+        if workers > 1:
+            _warm_up(points)
+        with closing(in_order((task for run in runs for task in run.tasks(rank, world)), workers)) as results:
+            for run, measures in results:
+                if not run.finished:
+                    shared = fabric is not None and world > 1
+                    run.add(run.gathered(measures, fabric) if shared else measures)
+                    if run.finished:
+                        yield run.scores()
+                if runs[-1].finished:
+                    return
 
 
-def check_stopping(errors: int | None, block_errors: int | None, coded: bool) -> None:
-    for key, count in (("errors", errors), ("block_errors", block_errors)):
-        if count is not None:
-            check_count(key, count)
-    if block_errors is not None and not coded:
-        raise UnfoldedError("block_errors counts lost codewords: set code=ldpc, or stop on errors")
+class _Run:
+    """One point: the work on its batches, and the tallies that they go into in order."""
+
+    def __init__(self, point: Point, plan: Plan, batch: int, progress: Callable[[int], object] | None) -> None:
+        self.simulator, self.receivers, self.snr_db = point
+        self.plan, self.batch, self.progress, self.halving = plan, batch, progress, Halving(batch)
+        frame, code = self.simulator.frame, self.simulator.code
+        self.tallies = {name: Tally(frame.bits, frame.tx if frame.tx > 1 else 0, code) for name in self.receivers}
+        self.has_bound = plan.crb and cramer_rao.has_bound(self.simulator)
+        self.width = 1 + sum(len(tally.sums) for tally in self.tallies.values())
+        self.waiting = np.zeros((0, self.width))  # frames that do not yet make a group
+        self.counted, self.noise_over_channel, self.finished = 0, 0.0, False
+
+    def tasks(self, rank: int, world: int) -> Iterator[Callable[[], tuple[_Run, Tensor]]]:
+        """Processes take the batches in turn. Each has a task in every round, if need be with no frames."""
+        for first in range(0, self.plan.frames, self.batch * world):
+            if self.finished:
+                return
+            start = first + rank * self.batch
+            yield partial(self._task, range(start, min(start + self.batch, self.plan.frames)))
+
+    def gathered(self, measures: Tensor, fabric: Any) -> Tensor:
+        padded = nn.functional.pad(measures, (0, 0, 0, self.batch - len(measures)))
+        return fabric.all_gather(padded).flatten(0, 1)[: self.plan.frames - self.counted - len(self.waiting)]
+
+    def add(self, measures: Tensor) -> None:
+        self.waiting, plan = np.concatenate([self.waiting, measures.cpu().numpy()]), self.plan
+        while not self.finished and len(self.waiting) >= (size := min(GROUP, plan.frames - self.counted)):
+            group, self.waiting = self.waiting[:size], self.waiting[size:]
+            self.counted, self.noise_over_channel = self.counted + size, self.noise_over_channel + group[:, 0].sum()
+            for tally, own in zip(self.tallies.values(), np.split(group[:, 1:], len(self.tallies), 1), strict=True):
+                tally.add(own)
+            if self.progress is not None:
+                self.progress(size)
+            self.finished = self.counted == plan.frames or self._has_enough_errors()
+
+    @torch.no_grad()
+    def scores(self) -> dict[str, Score]:
+        crb_db = math.nan if self.plan.crb else None
+        if self.has_bound:
+            trace = cramer_rao.mean_trace(self.simulator, self.plan.seed, self.counted)
+            crb_db = 10 * math.log10(trace * self.noise_over_channel / self.counted)
+        scores = {name: dataclasses.replace(tally.score(), crb_db=crb_db) for name, tally in self.tallies.items()}
+        self.tallies = {}  # they hold a number for each frame
+        return scores
+
+    def _has_enough_errors(self) -> bool:
+        bits, blocks = self.plan.errors or 0, self.plan.block_errors or 0
+        reached = (tally.bit_errors >= bits and tally.block_errors >= blocks for tally in self.tallies.values())
+        return bool(bits or blocks) and all(reached)
+
+    def _task(self, frames: range) -> tuple[_Run, Tensor]:
+        if self.finished or not frames:
+            return self, self.simulator.anchor.new_zeros((0, self.width), dtype=torch.float64)
+        return self, self.halving(self._measure, frames)
+
+    @torch.no_grad()
+    def _measure(self, frames: range) -> Tensor:
+        """[frame, measure]: the bound's factor, and then the measures of each receiver."""
+        simulator = self.simulator
+        sent = simulator(len(frames), self.snr_db, self.plan.seed, start=frames.start)
+        factor = cramer_rao.noise_over_channel(simulator.frame, sent) if self.has_bound else sent.noise_variance
+        each = (measure(receiver, sent, self.plan.calibration, simulator.code) for receiver in self.receivers.values())
+        return torch.cat([factor[:, None].double(), *each], 1)
 
 
-def default_batch(simulator: Simulator) -> int:
-    """Whole blocks of the simulator, as many as suit the device."""
-    signals = simulator.rx + simulator.moving_gains // 8  # a gain is held once, and a signal in many copies
-    fitting = chunk_frames(signals * simulator.frame.length, simulator.anchor.device)
-    return simulator.block * 2 ** max(0, round(math.log2(fitting / simulator.block)))
+def _share_cores(points: Sequence[Point], workers: int | None, processes: int) -> tuple[int, int]:
+    """The workers, and the threads that PyTorch gives each of them."""
+    simulators, receivers = {point[0] for point in points}, {own for point in points for own in point[1].values()}
+    if not all(simulator.anchor.is_cpu for simulator in simulators):
+        return 1, torch.get_num_threads()
+    available = cores(processes)
+    if any(map(is_traced, receivers)) or (workers is None and not all(map(is_ours, (*simulators, *receivers)))):
+        return 1, available
+    if workers is not None:
+        return workers, 1
+    threads = math.ceil(available / MOST_WORKERS)
+    return available // threads, threads
 
 
-def _measure(receiver: nn.Module, sent: Transmission, calibration: bool, code: LDPC | None) -> Tensor:
-    """[frame, measure]."""
-    if isinstance(receiver, Bound):
-        estimate = receiver(sent)
-    else:
-        estimate = receiver(sent.samples)
-        if sent.samples.device.type != "cpu" or not isinstance(receiver, Receiver):  # else it has looked itself
-            warn_of_misfit(estimate, sent.samples)
-        if not estimate.frame.pilots.any():
-            estimate = resolve_ambiguity(estimate, sent.channel)
-    wrong = (estimate.bits ^ sent.bits).unflatten(1, (estimate.frame.tx, -1)).sum(2, dtype=torch.int32).T
-    error = channel_error(estimate.frame, estimate, sent)
-    predicted = torch.sigmoid(-estimate.llr.abs()).sum(1) if calibration else torch.full_like(error, math.nan)
-    measures = (wrong.sum(0), error, estimate.iterations, predicted, *(wrong if len(wrong) > 1 else ()))
-    if code is not None and sent.message is not None:
-        measures += _decoding_errors(code, estimate.llr, sent.message)
-    return torch.stack([values.double() for values in measures], dim=1)
+@torch.no_grad()
+def _batch(point: Point, plan: Plan, sharers: int) -> int:
+    simulator, receivers, _ = point
+    decode = partial(measure, calibration=plan.calibration, code=simulator.code)
+    return fitting_batch(simulator, receivers.values(), decode, plan.frames, sharers)
 
 
-def _decoding_errors(code: LDPC, llr: Tensor, message: Tensor) -> tuple[Tensor, ...]:
-    """Lost codewords and wrong message bits, each [frame]: in all, and then of each user if there are several."""
-    wrong = (code.decode(llr) ^ message).unflatten(1, (code.frame.tx, -1, code.k)).sum(3)
-    each = torch.stack([(wrong > 0).sum(2), wrong.sum(2)], -1)
-    return (*each.sum(1).T, *(each.flatten(1).T if code.frame.tx > 1 else ()))
+@torch.no_grad()
+def _warm_up(points: Sequence[Point]) -> None:
+    """A compiled receiver builds itself in its first calls, which must not overlap."""
+    compiled = {own: point[0] for point in points for own in point[1].values() if getattr(own, "compiled", False)}
+    for receiver, simulator in compiled.items():
+        samples = simulator(1, 20, split="prior").samples
+        receiver(samples), receiver(samples)

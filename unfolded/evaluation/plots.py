@@ -20,7 +20,7 @@ from unfolded.evaluation.names import axis_name, short_paths, value_name
 from unfolded.evaluation.settings import Row, is_number
 from unfolded.io.results import is_measure
 
-__all__ = ["LINES", "QUANTITIES", "SPARE_STYLES", "STYLES", "Row", "add_legend", "draw", "new_figure", "plot"]
+__all__ = ["QUANTITIES", "STYLES", "Row", "add_legend", "draw", "new_figure", "plot", "small_print"]
 
 Labels = Mapping[str, str] | Sequence[str] | None
 Look = dict[str, Any]
@@ -105,9 +105,7 @@ def plot(
         _draw(axes, shown, curves, quantities[0 if apart else place], x, words, **options)
         if apart:
             axes.set_title(_wrapped(links[place], inches / columns), fontsize=FONT, parse_math=False)
-        axes.tick_params(labelsize=SMALL_FONT, length=2.5, width=0.6, pad=2)
-        for label in (axes.xaxis.label, axes.yaxis.label):
-            label.set_fontsize(FONT)
+        small_print(axes)
     heading = figure.suptitle(_wrapped(title, inches), fontsize=FONT).get_text()
     height = add_legend(figure, SMALL_FONT) + 0.15 * len(heading.splitlines())
     figure.set_figheight(figure.get_figheight() + height)
@@ -117,6 +115,14 @@ def plot(
 def new_figure(width: str | float = "column", height: float = 2.7) -> Figure:
     """An empty figure of "column" or "page" width, or of so many inches."""
     return Figure(figsize=(_inches(width), height), dpi=300, layout="constrained")
+
+
+def small_print(axes: Axes) -> None:
+    """Give the axes the type sizes that suit a figure which is printed as large as it is."""
+    axes.tick_params(which="both", labelsize=SMALL_FONT, width=0.6, pad=2)
+    axes.tick_params(length=2.5)
+    for label in (axes.xaxis.label, axes.yaxis.label):
+        label.set_fontsize(FONT)
 
 
 def draw(

@@ -1,6 +1,7 @@
 """From per-frame counts to rates with honest uncertainties. Frames are independent; bits within one are not."""
 
 import math
+from array import array
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -54,6 +55,8 @@ class Score:
     predicted_ber: float  # what the LLRs imply
     users: tuple[UserScore, ...] = ()  # if there are several transmit antennas
     coded: BlockScore | None = None  # if there is a code; `ber` stays that before the decoder
+    nmse_median_db: float = math.nan  # one lost frame can set the mean, but not this
+    crb_db: float | None = None  # the Cramér-Rao bound on `nmse_db`, if it was asked for
 
     @property
     def bler(self) -> float:
@@ -63,6 +66,8 @@ class Score:
         """As in results.csv, where users count from one."""
         row = asdict(self)
         users = row.pop("users")
+        if self.crb_db is None:
+            del row["crb_db"]
         row |= row.pop("coded") or {}
         for number, user in enumerate(users, 1):
             user |= user.pop("coded") or {}
@@ -79,12 +84,14 @@ class Tally:
     def __init__(self, bits_per_frame: int, users: int = 0, code: LDPC | None = None) -> None:
         self.bits_per_frame, self.users, self.code = bits_per_frame, users, code
         self.frames = self.frame_errors = 0
+        self.nmse = array("f")  # of each frame, for the median
         self.sums, self.squares = np.zeros((2, len(MEASURES) + users + 2 * (1 + users) * (code is not None)))
 
     def add(self, measures: np.ndarray) -> None:
         """Count frames, given as [frame, measure]."""
         self.frames += len(measures)
         self.frame_errors += int(np.count_nonzero(measures[:, 0]))
+        self.nmse.frombytes(measures[:, 1].astype(np.float32).tobytes())
         self.sums += measures.sum(0)
         self.squares += np.square(measures).sum(0)
 
@@ -112,7 +119,7 @@ class Tally:
             ber=ber,
             ber_low=low,
             ber_high=high,
-            nmse_db=10 * math.log10(nmse) if nmse else math.nan,
+            nmse_db=_decibels(nmse),
             iterations=float(iterations),
             ber_se=ber_se,
             nmse_se_db=float(10 / math.log(10) * spread[1] / nmse) if nmse else math.nan,
@@ -120,6 +127,7 @@ class Tally:
             predicted_ber=float(predicted) / per_frame,
             users=tuple(self._user(user, spread) for user in range(self.users)),
             coded=self._coded(0, spread),
+            nmse_median_db=_decibels(float(np.median(self.nmse))),
         )
 
     def _user(self, user: int, spread: np.ndarray) -> UserScore:
@@ -136,6 +144,11 @@ class Tally:
         blocks, (lost, wrong) = self.frames * per_frame, self.sums[place : place + 2].tolist()
         interval = ber_interval(lost / blocks, float(spread[place]) / per_frame, self.frames, per_frame, burst=1.0)
         return BlockScore(blocks, round(lost), lost / blocks, *interval, wrong / (blocks * self.code.k))
+
+
+def _decibels(ratio: float) -> float:
+    """No error at all means that the channel was given, not estimated."""
+    return 10 * math.log10(ratio) if ratio else math.nan
 
 
 def ber_interval(

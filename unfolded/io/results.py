@@ -24,7 +24,7 @@ STILL = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # what a t
 UNSTATED = dict.fromkeys(("ebno_db", "bler", "nmse_median_db", "crb_db"), math.nan)
 MEASURED = re.compile(
     r"(user\d+_)?(frames|bits|blocks|(bit|frame|block)_errors|(predicted_|message_)?bl?er(_low|_high|_se)?)"
-    r"|(nmse|nmse_se|nmse_median|crb)_db|iterations"
+    r"|(nmse|nmse_se|nmse_median|crb)_db|iterations|objective"
 )
 NAMES = re.compile(r"weights|run|job|.*\.file|.*_sha256")  # text, even if it looks like a number
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -64,7 +64,7 @@ def read_results(path: str | Path) -> list[dict[str, Any]]:
     raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")
 
 
-def save_figure(figure: Figure, stem: Path, suffixes: Sequence[str] = (".png", ".pdf")) -> None:
+def save_figure(figure: Figure, stem: Path, suffixes: Sequence[str] = (".png", ".pdf", ".svg")) -> None:
     import matplotlib
 
     engine = figure.get_layout_engine()

@@ -250,6 +250,12 @@ def make_channel(name: str, delay_spread_ns: float | None = None) -> Channel:
     The last five scale to `delay_spread_ns`, 100 by default.
     """
     name = known_name("channel", name, [*MODELS, *PROFILES, *TDL])
+    channel = _named_channel(name, delay_spread_ns)
+    channel.label = name if delay_spread_ns is None else f"{name},delay_spread_ns:{delay_spread_ns}"
+    return channel
+
+
+def _named_channel(name: str, delay_spread_ns: float | None) -> Channel:
     if name not in TDL:
         if delay_spread_ns is not None:
             raise UnfoldedError(f"{name} has no delay_spread_ns: leave it out, or choose one of {', '.join(TDL)}")

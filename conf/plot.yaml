@@ -1,0 +1,20 @@
+defaults:
+  - common
+  - _self_
+
+verb: plot
+input: null  # the folder of a run or a sweep, or [a,b]
+x: null  # any setting that varies; by default that with the longest curves
+y: null  # ber, bler, nmse, nmse_median, iterations or any measured column; by default the first three
+where: null  # keep only some results, as {snr_db: 20, receiver: [informed, genie]}
+ignore: null  # settings that may change along a curve
+labels: null  # your own words, as {informed: Classical}; or a list, with one for each curve
+title: null  # by default what all the curves share; '' for none
+xlabel: null
+ylabel: null
+xlim: null
+ylim: null
+width: column  # column, page or inches
+intervals: true
+crb: true  # add the Cramér-Rao bound to nmse
+formats: [png, pdf, svg]

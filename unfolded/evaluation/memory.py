@@ -1,0 +1,85 @@
+"""How much memory is free, and how much a piece of work takes."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+# For each version of control groups: its folder, and the names of the limit, the use and the cache that can be dropped
+CGROUPS = {
+    "": ("", "memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def free_memory(device: torch.device) -> int:
+    """In bytes. On the host it is the least that the machine, a container or a cluster's job, and ulimit leave."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    rooms = [psutil.virtual_memory().available, *cgroup_rooms()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            rooms.append(limit - process.memory_info().vms)
+    return max(0, min(rooms))
+
+
+def cgroup_rooms(listing: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
+    """What is left under each limit of this process's control group, and of those above it."""
+    for line in listing.read_text().splitlines() if listing.exists() else []:
+        _, controllers, path = line.split(":", 2)
+        for version in CGROUPS.keys() & controllers.split(","):
+            root, limit, used, cache = CGROUPS[version]
+            for group in (Path(path), *Path(path).parents):
+                folder = mount / root / group.relative_to("/")
+                with suppress(OSError, ValueError):  # a group that is not mounted here, or whose limit is "max"
+                    room = int((folder / limit).read_text()) - int((folder / used).read_text())
+                    if room < 2**60:
+                        counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                        yield room + int(counts.get(cache, 0))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch's allocator for the CPU raises a plain RuntimeError."""
+    plain = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+def peak_bytes(work: Callable[[], object]) -> int:
+    """The most bytes that the tensors which this work makes hold at once."""
+    with _Counter() as counter:
+        work()
+    return counter.peak
+
+
+class _Counter(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak = self.held = 0
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the compiler is imported, which takes seconds
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = operation(*args, **(kwargs or {}))
+        for value, kind in zip(result if isinstance(result, tuple) else [result], operation._schema.returns):  # noqa: B905
+            if isinstance(value, Tensor) and kind.alias_info is None and value.layout == torch.strided:
+                self._hold(value.untyped_storage())
+        return result
+
+    def _hold(self, storage: torch.UntypedStorage) -> None:
+        if not hasattr(storage, "counted"):
+            storage.counted = weakref.finalize(storage, self._release, storage.nbytes())  # type: ignore[attr-defined]
+            self.held += storage.nbytes()
+            self.peak = max(self.peak, self.held)
+
+    def _release(self, size: int) -> None:
+        self.held -= size
