@@ -8,6 +8,7 @@ defaults:
   - waveform: fbmc
   - channel: peda
   - receiver: unfolded
+  - logger: csv
   - code: null
   - standard: null
   - experiment: null

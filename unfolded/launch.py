@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +14,31 @@ from torch.multiprocessing import ProcessRaisedException
 from unfolded.errors import UnfoldedError, check_count
 
 
+def _launch(processes: int | None) -> tuple[int, int] | None:
+    """The rank and the number of processes, if torchrun or srun started this one among several.
+
+    A job script, and a shell within an allocation, have SLURM's variables of task 0 too, but nobody runs beside them.
+    Where the variables leave it open, it counts whether the caller asks for as many `processes` as there are tasks.
+    """
+    variables = os.environ
+    if int(variables.get("WORLD_SIZE", 1)) > 1 and "RANK" in variables:
+        return int(variables["RANK"]), int(variables["WORLD_SIZE"])
+    step = variables.get("SLURM_STEP_NUM_TASKS")
+    tasks = int(step or variables.get("SLURM_NTASKS", 1))
+    if tasks == 1 or "SLURM_PROCID" not in variables:
+        return None
+    if rank := int(variables["SLURM_PROCID"]):
+        return rank, tasks
+    interactive = variables.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    if os.isatty(0) or (step is None and (interactive or variables.get("ENVIRONMENT") == "BATCH")):
+        return None
+    return (0, tasks) if processes == tasks or (step is not None and not interactive) else None
+
+
 def external_rank() -> int | None:
     """This process's rank if torchrun or SLURM started it as one of several, else None."""
-    for size, rank in (("WORLD_SIZE", "RANK"), ("SLURM_NTASKS", "SLURM_PROCID")):
-        if int(os.environ.get(size, 1)) > 1 and rank in os.environ:
-            return int(os.environ[rank])
-    return None
+    launch = _launch(None)
+    return None if launch is None else launch[0]
 
 
 def hardware(device: torch.device, devices: int, nodes: int) -> dict[str, Any]:
@@ -27,18 +47,38 @@ def hardware(device: torch.device, devices: int, nodes: int) -> dict[str, Any]:
     check_count("nodes", nodes)
     if device.type == "cuda" and devices > torch.cuda.device_count():
         raise UnfoldedError(f"devices={devices}, but this machine has {torch.cuda.device_count()} GPU(s): lower it")
-    if external_rank() is None:
-        if nodes > 1:
-            raise UnfoldedError("several nodes need a launcher: start the command under torchrun or srun")
-    elif devices * nodes != (processes := int(os.environ.get("WORLD_SIZE") or os.environ["SLURM_NTASKS"])):
-        raise UnfoldedError(f"the launcher started {processes} processes: set devices and nodes to that product")
+    launch = _launch(devices * nodes)
+    if launch is None and nodes > 1:
+        raise UnfoldedError("several nodes need a launcher: start the command under torchrun or srun")
+    if launch is not None and devices * nodes != launch[1]:
+        raise UnfoldedError(f"the launcher started {launch[1]} processes: set devices and nodes to that product")
     chosen = [device.index] if devices == 1 and device.type == "cuda" and device.index is not None else devices
     return {"accelerator": device.type, "devices": chosen, "num_nodes": nodes}
 
 
-def start_method() -> Any:
+def cluster(devices: int, nodes: int) -> Any:
+    """The plugin that tells Lightning who starts the processes. By itself it takes any SLURM job for srun's."""
+    from lightning.fabric.plugins import environments
+
+    if _launch(devices * nodes) is None:
+        return environments.LightningEnvironment()
+    if environments.TorchElasticEnvironment.detect():
+        return environments.TorchElasticEnvironment()
+    if "RANK" in os.environ and "SLURM_PROCID" not in os.environ:
+        return environments.LightningEnvironment()
+    if (os.environ.get("SLURM_NTASKS_PER_NODE"), os.environ.get("SLURM_NNODES", str(nodes))) != (
+        str(devices),
+        str(nodes),
+    ):
+        raise UnfoldedError(
+            f"for devices={devices} and nodes={nodes}, give srun --ntasks-per-node {devices} --nodes {nodes}"
+        )
+    return environments.SLURMEnvironment(auto_requeue=False)
+
+
+def start_method(processes: int | None = None) -> Any:
     """Spawning needs no second run of the command line, so it also works from Python and in a sweep."""
-    return "spawn" if external_rank() is None else "popen"
+    return "spawn" if _launch(processes) is None else "popen"
 
 
 def ignore_lightning_warnings() -> None:
@@ -48,7 +88,7 @@ def ignore_lightning_warnings() -> None:
 
 @contextmanager
 def plain_lightning() -> Iterator[None]:
-    """Hold back Lightning's advice, none of which applies here, and pass on a worker's UnfoldedError as it is."""
+    """Hold back Lightning's advice, none of which applies here, and pass on a worker's bad input or failed write."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
@@ -59,9 +99,11 @@ def plain_lightning() -> Iterator[None]:
             yield
     except ProcessRaisedException as failure:
         _, found, message = str(failure).rpartition("UnfoldedError: ")
-        if not found:
-            raise
-        raise UnfoldedError(message.strip()) from None
+        if found:
+            raise UnfoldedError(message.strip()) from None
+        if failed := re.search(r"\[Errno (\d+)\] ([^:\n]*)(?:: ['\"](.*?)['\"].*)?\s*$", str(failure)):
+            raise OSError(int(failed[1]), failed[2], failed[3]) from None
+        raise
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

@@ -7,5 +7,6 @@ from unfolded.cli import evaluate
 def plotless_folder(tmp_path, monkeypatch):
     """Work in an empty folder, and skip the plots, which take longer than a small evaluation."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(evaluate, "plot", lambda *_: None)
-    monkeypatch.setattr(evaluate, "save_figure", lambda *_: None)
+    monkeypatch.setattr(evaluate, "plot", lambda *_, **__: None)
+    monkeypatch.setattr(evaluate, "save_figure", lambda *_, **__: None)
+    monkeypatch.setattr("unfolded.training.trainer._draw", lambda *_: None)

@@ -1,5 +1,8 @@
+import signal
+
 import pytest
 import torch
+from lightning.pytorch import Trainer
 from torch import nn
 
 import unfolded as uf
@@ -22,7 +25,10 @@ def values(receiver):
 
 
 class Watched(ChannelFit):
-    """Writes down which frames it trains on and with which weights, and turns to NaN when told to."""
+    """Writes down which frames it trains on and with which weights, and turns to NaN when told to.
+
+    The second rank gets SIGTERM in its fourth step.
+    """
 
     def __init__(self, folder=None, sound_steps=None):
         super().__init__(learnable=True)
@@ -34,6 +40,8 @@ class Watched(ChannelFit):
             with (self.folder / f"{'frames' if self.training else 'weights'}{rank}").open("a") as file:
                 print(*(state.scale.tolist() if self.training else [self.step.logit.item()]), file=file)
         self.steps += self.training
+        if rank and self.training and self.steps == 4:
+            signal.raise_signal(signal.SIGTERM)
         state = super().forward(state)
         failing = self.sound_steps is not None and self.steps > self.sound_steps
         return state.replace(channel=state.channel * torch.nan) if failing else state
@@ -66,7 +74,48 @@ def test_other_links_train(name, waveform, tx):
     before = values(receiver)
     settings = Settings(steps=2, constellations=["qpsk", "16qam"], **BRIEF)
     train(receiver, uf.Simulator(frame, "peda", 2 * tx), settings, progress=False)
-    assert values(receiver).isfinite().all() and (values(receiver) != before).all() and receiver.frame is frame
+    moved = values(receiver) != before
+    assert values(receiver).isfinite().all() and receiver.frame is frame
+    if name == "unfolded_adaptive":  # its network starts with a last layer of zeros, so the first moves only later
+        assert all(part.any() for part in moved.split([tensor.numel() for tensor in receiver.parameters()]))
+    else:
+        assert moved.all()
+
+
+def test_the_adaptive_receiver_trains_at_its_own_depth_and_keeps_the_rest():
+    receiver, passes = uf.make_receiver("unfolded_adaptive", FRAME), []
+    layers, tolerance = len(receiver.layers), receiver.tolerance
+    receiver.layers[0].register_forward_hook(lambda layer, *_: passes.append(layer.training))
+    train(receiver, uf.Simulator(FRAME), Settings(steps=1, depth=2, **BRIEF), progress=False)
+    assert passes == [True, True, False, False]
+    assert (len(receiver.layers), receiver.tolerance, len(set(receiver.layers))) == (layers, tolerance, 1)
+
+
+def test_all_goes_back_to_the_device_that_it_was_on(monkeypatch):
+    monkeypatch.setattr(Trainer, "fit", lambda _, module, *__, **___: module.to_empty(device="cpu"))  # as its teardown
+    receiver, simulator = network().to("meta"), uf.Simulator(FRAME).to("meta")
+    train(receiver, simulator)
+    assert values(receiver).is_meta and simulator.anchor.is_meta
+
+
+def test_pilots_and_pulse_train_with_a_frozen_receiver_and_come_back_from_its_file(tmp_path):
+    def link():
+        plain = uf.Frame(uf.FBMC(), 12)
+        pulse, pilots = (nn.Parameter(torch.tensor(array)) for array in (plain.waveform.prototype, plain.pilots))
+        frame = uf.Frame(uf.FBMC(prototype=pulse), pilots=pilots, pilot_mask=plain.pilot_mask)
+        return frame, uf.pretrained("unfolded", frame)
+
+    (frame, receiver), (fresh, other) = link(), link()
+    settings = Settings(steps=2, constellations=["qpsk", "16qam"], **BRIEF)
+    train(receiver, uf.Simulator(frame, "vehb"), settings, progress=False)
+    assert all((new != old).any() for new, old in zip(frame.parameters(), fresh.parameters(), strict=True))
+    assert torch.equal(values(receiver.layers), values(other.layers))
+    uf.save_weights(receiver, tmp_path / "w")
+    samples = uf.Simulator(frame)(2, 10).samples
+    for loaded in (uf.load_weights(other, tmp_path / "w"), uf.pretrained("unfolded", frame.frozen(), tmp_path / "w")):
+        torch.testing.assert_close(loaded(samples).llr, receiver(samples).llr)
+    with pytest.raises(uf.UnfoldedError, match="one Frame"):
+        train(uf.ALS(frame.frozen(), learnable=True), uf.Simulator(frame))
 
 
 def test_interrupted_training_resumes_to_the_same_weights(tmp_path):
@@ -96,20 +145,30 @@ def test_a_loss_that_is_not_finite_stops_and_keeps_the_last_good_weights():
     assert len(saved) == 1 and saved[0].isfinite().all() and values(receiver).isfinite().all()
 
 
-def test_ranks_train_on_different_frames_and_end_with_equal_weights(tmp_path):
+def test_two_ranks_in_a_one_task_job_train_on_different_frames_and_stop_together(tmp_path, monkeypatch):
+    for name, value in {"JOB_ID": 7, "NODELIST": "127.0.0.1", "NTASKS": 1, "PROCID": 0, "LOCALID": 0}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
     receiver = uf.ALS(FRAME, 1, learnable=True, channel_update=Watched(tmp_path))
-    train(receiver, uf.Simulator(FRAME), Settings(steps=3, **BRIEF), devices=2, progress=False)
+    settings = Settings(steps=9, validate_every=3, **BRIEF)
+    with pytest.raises(SystemExit, match="143"):
+        train(receiver, uf.Simulator(FRAME), settings, out=tmp_path, devices=2, progress=False)
     frames = [set((tmp_path / f"frames{rank}").read_text().split()) for rank in range(2)]
-    assert len(frames[0]) == len(frames[1]) == 12 and not frames[0] & frames[1]
-    final = {float((tmp_path / f"weights{rank}").read_text().split()[-1]) for rank in range(2)}
-    assert final == {receiver.layers[0].channel_update.step.logit.item()} != {0.0}
+    assert len(frames[0]) == len(frames[1]) == 16 and not frames[0] & frames[1]
+    assert (tmp_path / "weights0").read_text() == (tmp_path / "weights1").read_text() != "0.0\n"
+    stored = torch.load(tmp_path / "last.ckpt")
+    assert stored["global_step"] == 4
+    assert (
+        stored["state_dict"]["receiver.layers.0.channel_update.step.logit"]
+        == receiver.layers[0].channel_update.step.logit
+    )
 
 
 @pytest.mark.parametrize(
     ("receiver", "source", "message"),
     [
         (uf.ALS(FRAME), uf.Simulator(FRAME), "nothing to train"),
-        (nn.Linear(1, 1), uf.Simulator(FRAME), "nothing to train"),
+        (nn.Identity(), uf.Simulator(FRAME), "nothing to train"),
+        (nn.Linear(1, 1), uf.Simulator(FRAME), "Linear failed on the complex samples"),
         (network(), torch.zeros(4, 2, 999), "no labels"),
         (uf.ALS(FRAME, learnable=True, model="prior", span=4), uf.Simulator(FRAME), "receiver.span"),
     ],

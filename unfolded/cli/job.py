@@ -18,6 +18,7 @@ from unfolded.cli.config.keys import leaves, lookup
 from unfolded.cli.config.record import as_asked, read_record, warn_of_changes
 from unfolded.cli.config.request import OPEN_GROUPS, Request
 from unfolded.cli.device import select_device
+from unfolded.cli.requeue import mark, resume_if_requeued
 from unfolded.errors import UnfoldedError
 from unfolded.launch import external_rank
 
@@ -36,6 +37,7 @@ def resolved(config: DictConfig) -> Config:
     settings = HydraConfig.get()
     if settings.mode == RunMode.MULTIRUN:
         plain["out"] = str(Path(str(plain["out"])) / str(settings.sweep.subdir))
+    resume_if_requeued(plain, config)
     if plain.get("resume") and plain.get("waveforms") is None:
         _keep_earlier_labels(plain)
     return plain
@@ -130,6 +132,8 @@ def claim_output(
             for result in earlier:
                 if result.name not in spared:
                     result.unlink()  # or a later resume could take them for this run's
+    if "resume" in config:
+        mark(out)
     return out
 
 
@@ -163,9 +167,8 @@ def _changed_keys(before: Config, now: Config, free: Collection[str]) -> list[st
     """Between two records. A key that the earlier release did not have ran at its default."""
     defaults = dict(leaves({key: value for key, value in request().defaults.items() if key not in OPEN_GROUPS}))
     old, new = (dict(leaves(as_asked(record) | {"file": lookup(record, "ran.files", {})})) for record in (before, now))
-    unknown = [key for key in new if key not in old and key not in defaults]
-    if "ran" not in before:
-        new = {key: value for key, value in new.items() if key not in unknown or "neighbour" in key}
-    own_options = [key for key in old if key.startswith(OPEN_GROUPS)]
-    changed = [key for key in (*new, *own_options) if old.get(key, defaults.get(key)) != new.get(key)]
+    if "ran" not in before:  # it did not note what a user's file leaves to its defaults
+        asked = [key for key in new if key in typed_keys() or key.rpartition(".")[0] in typed_keys() - {*OPEN_GROUPS}]
+        new = {key: value for key, value in new.items() if key in old or key in defaults or key in asked}
+    changed = [key for key in new | old if old.get(key, defaults.get(key)) != new.get(key)]
     return [key.removeprefix("file.") for key in changed if key not in free and key.partition(".")[0] not in free]

@@ -10,8 +10,9 @@ from hydra.utils import instantiate
 from torch import nn
 
 from unfolded.cli.job import Config, as_list, group_option, note, typed_keys
+from unfolded.cli.targets import build_own_receiver
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
-from unfolded.io.weights import MODEL_OF, load_weights, pretrained, read_config
+from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config
 from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
 from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
@@ -37,9 +38,7 @@ def build_receivers(
         preset, options = _specification(config, name, alone=len(names) == 1)
         loop = {"decoder": code} if options.get("turbo") else {}
         if preset is None:
-            path = _file_for(files, name, None)
-            receiver = instantiate(options, _partial_=True, _convert_="all")(frame, **loop)
-            receivers[name] = receiver if path is None else load_weights(receiver, path)
+            receivers[name], path = _own_receiver(config, frame, name, options | loop, files, len(names) == 1)
         elif preset in LEARNED and not untrained:
             own_steps = sorted(key for key, value in options.items() if _is_step(value))
             path = _file_for(files, name, (options.get("model", MODEL_OF[preset]), own_steps))
@@ -63,6 +62,22 @@ def build_receivers(
         raise UnfoldedError(f"{path} is for {made_for}, which is not among the receivers: add it, or drop the file")
     _note_receivers(config, frame, receivers)
     return receivers
+
+
+def _own_receiver(
+    config: Config, frame: Frame, name: str, options: Config, files: dict[str, Config], alone: bool
+) -> tuple[nn.Module, str | None]:
+    """A `_target_` with its weights, and their file: the one trained under its name, or saved from its class."""
+    path = _file_for(files, name, None)
+    rx = config["rx"] or (files[path].get("training", {}).get("rx") if path else None)
+    receiver = build_own_receiver(options, frame, rx, () if alone else (*SHARED_KEYS, "decoder"))
+    of_class = (file for file, stored in files.items() if stored.get("module") == module_name(receiver))
+    nameless = {file: files[file] | {"receiver_name": name} for file in of_class if "receiver_name" not in files[file]}
+    path = path or _file_for(nameless, name, None)
+    if path is None and config["weights"] != UNTRAINED and list(receiver.parameters()):
+        message = f"{name} runs untrained: pass weights=DIR/receiver.safetensors, or weights=untrained if you mean it"
+        warnings.warn(message, UnfoldedWarning, stacklevel=1)
+    return receiver if path is None else load_weights(receiver, path), path
 
 
 def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module]) -> None:

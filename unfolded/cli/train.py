@@ -1,6 +1,7 @@
 """`unfolded train`."""
 
 import dataclasses
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -11,14 +12,15 @@ from torch import Tensor
 from unfolded.cli.decode_input import describe_frame, open_input
 from unfolded.cli.job import Config, check_memory, checksums, choose_device, claim_output, resolved
 from unfolded.cli.link import FADING, MOTION, build_frame, build_simulator, frame_bytes, link_files
+from unfolded.cli.loggers import build_logger
 from unfolded.cli.receivers import SHIPPED, UNTRAINED, build_receivers, checkpoint_span, span_for, weight_files
 from unfolded.errors import UnfoldedError
 from unfolded.io.weights import ANY_CONSTELLATION, read_config, save_weights
-from unfolded.launch import external_rank, hardware
+from unfolded.launch import cluster, external_rank, hardware
 from unfolded.link import Frame
 from unfolded.receivers import Receiver
 from unfolded.training import Settings, train
-from unfolded.training.trainer import CHECKPOINT, check_trainable, validation_loss
+from unfolded.training.trainer import CHECKPOINT, PICTURE, check_trainable, validation_loss
 
 WEIGHTS = "receiver.safetensors"
 DEFAULT_RX = 2
@@ -34,6 +36,7 @@ def run(hydra_config: DictConfig) -> float:
         )
     device = choose_device(config["device"])
     hardware(device, config["devices"], config["nodes"])
+    cluster(config["devices"], config["nodes"])
     settings = Settings(**config["training"], snr_db=config["snr_db"], loss=config["loss"], seed=config["seed"])
     frame = build_frame(config) if config["input"] is None else describe_frame(config)
     recorded = None if config["input"] is None else _recorded_frames(config, frame)
@@ -50,10 +53,12 @@ def run(hydra_config: DictConfig) -> float:
     name, start = config["receiver"]["name"], config["weights"] or UNTRAINED
     span = checkpoint_span(Path(str(config["out"])) / CHECKPOINT) if config["resume"] else None
     span = span or (span_for(simulator) if recorded is None else None)
-    receiver = build_receivers(config | {"weights": start}, frame, [name], span)[name].to(simulator.anchor.dtype)
+    receiver = build_receivers(config | {"weights": start}, frame, [name], span)[name].to(simulator.anchor)
     check_trainable(receiver, source, settings)
     assert isinstance(receiver, Receiver)
-    check_memory(frame_bytes(simulator) * settings.batch * settings.depth_of(receiver), device, "lower training.batch")
+    needed = frame_bytes(simulator) * settings.batch * max(settings.depth_of(receiver), 1)
+    check_memory(needed, device, "lower training.batch")
+    logger = build_logger(config["logger"], Path(str(config["out"])))
 
     keys = [key for key in ("channel", "cfo", *MOTION, *FADING) if config[key] is not None]
     link = {key: config[key] for key in keys} | simulator.conditions() if recorded is None else {}
@@ -62,13 +67,18 @@ def run(hydra_config: DictConfig) -> float:
     if settings.constellations or start == SHIPPED or any(general):
         notes["constellation"] = ANY_CONSTELLATION
     config["checksums"] = checksums(link_files(config))
-    out = claim_output(config, [WEIGHTS, CHECKPOINT], spared=[WEIGHTS])
+    out = claim_output(config, [WEIGHTS, CHECKPOINT, PICTURE], free=["logger"], spared=[WEIGHTS])
     save = partial(save_weights, path=out / WEIGHTS, receiver_name=name, **notes)
     machines = {key: config[key] for key in ("devices", "nodes", "progress", "resume")}
-    train(receiver, source, settings, out=out, save=save, device=device, **machines)
+    try:
+        train(receiver, source, settings, out=out, save=save, device=device, logger=logger, **machines)
+    except (KeyboardInterrupt, SystemExit):
+        if (out / CHECKPOINT).exists() and not external_rank():
+            print(f"unfolded: stopped: the same command with resume=true out={out} goes on", file=sys.stderr)
+        raise
     if not external_rank():
-        print(f"wrote {out / WEIGHTS}")
-    return validation_loss(receiver.eval(), source, settings)
+        print(f"wrote {out / WEIGHTS}, and {PICTURE} beside it")
+    return validation_loss(receiver, source, settings)
 
 
 def _recorded_frames(config: Config, frame: Frame) -> Tensor:

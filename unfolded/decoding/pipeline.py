@@ -34,6 +34,7 @@ from unfolded.link.channels import LEAD
 from unfolded.link.coding import check_code
 from unfolded.link.frame import check_frame
 from unfolded.receivers import Bound, Estimate, Receiver, make_receiver
+from unfolded.receivers.own import OwnEstimate, OwnReceiver, as_receiver
 from unfolded.receivers.presets import BOUNDS, LEARNED
 from unfolded.receivers.sync.offset import track_image, track_offset
 from unfolded.receivers.verdict import Verdict
@@ -159,7 +160,9 @@ def _prepared(receiver: str | nn.Module, frame: Frame, track_cfo: bool, track_iq
     if not isinstance(receiver, nn.Module):
         build = pretrained if receiver in LEARNED else make_receiver
         return build(receiver, frame, track_cfo=track_cfo, track_iq=track_iq)
-    receiver = copy.deepcopy(receiver)
+    receiver = as_receiver(copy.deepcopy(receiver), frame)
+    if isinstance(receiver, OwnReceiver):
+        receiver.examines = True
     if isinstance(receiver, Receiver):
         own = receiver.frame
         if (own.length, own.bits) != (frame.length, frame.bits) or not np.array_equal(own.pilots, frame.pilots):
@@ -224,7 +227,7 @@ def _decode_all(
 
 
 def _one_tap(estimate: Estimate) -> bool:
-    return estimate.exceeds_span is None and estimate.moving_channel is None
+    return estimate.exceeds_span is None and estimate.moving_channel is None and not isinstance(estimate, OwnEstimate)
 
 
 def _tabulate(

@@ -10,14 +10,13 @@ from unfolded.link.metrics import channel_error
 from unfolded.receivers import Bound, Receiver
 from unfolded.receivers.ambiguity import resolve_ambiguity
 from unfolded.receivers.diagnostics import warn_of_misfit
+from unfolded.receivers.own import OwnEstimate
 
 
 def measure(receiver: nn.Module, sent: Transmission, calibration: bool, code: LDPC | None) -> Tensor:
     """[frame, measure], as `Tally` takes them. A receiver that gives no channel has NaN for its NMSE."""
-    if isinstance(receiver, Bound):
-        estimate = receiver(sent)
-    else:
-        estimate = receiver(sent.samples)
+    estimate = receiver(sent if isinstance(receiver, Bound) else sent.samples)
+    if not isinstance(receiver, Bound) and not isinstance(estimate, OwnEstimate):
         if sent.samples.device.type != "cpu" or not isinstance(receiver, Receiver):  # else it has looked itself
             warn_of_misfit(estimate, sent.samples)
         if not estimate.frame.pilots.any():

@@ -23,6 +23,7 @@ from unfolded.evaluation.results import Results
 from unfolded.evaluation.statistics import Score, Tally
 from unfolded.evaluation.workers import MOST_WORKERS, cores, in_order, is_ours, is_traced, torch_threads
 from unfolded.link import Simulator
+from unfolded.receivers.own import as_receiver
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -113,6 +114,10 @@ def evaluate(  # type: ignore[misc]
         raise UnfoldedError("ebno_db takes the place of snr_db: give one of the two")
     if not isinstance(receivers, Mapping | nn.ModuleDict) or not receivers:
         raise UnfoldedError('receivers must be a dict of at least one, as {"informed": receiver}')
+    receivers = {
+        name: as_receiver(one, simulator.frame) if isinstance(one, nn.Module) else one
+        for name, one in receivers.items()
+    }
     key, given = ("snr_db", snr_db) if ebno_db is None else ("ebno_db", ebno_db)
     values: Any = given.tolist() if isinstance(given, np.ndarray | Tensor) else given
     listed = isinstance(values, Iterable) and not isinstance(values, str)

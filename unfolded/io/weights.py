@@ -106,7 +106,11 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
         values = stored.pop(name).reshape(source.shape)
         source.detach().copy_(values if source.is_complex() else values.real)
     _bare(receiver).load_state_dict(stored, strict=False)  # a shared tensor is stored under its first name only
-    if frame is not None and config.get("layout", _layout(frame)) != _layout(frame) and "transmitter.pilots" not in sources:
+    if (
+        frame is not None
+        and config.get("layout", _layout(frame)) != _layout(frame)
+        and "transmitter.pilots" not in sources
+    ):
         message = f"{path} was trained with other pilots, guards or symbols than this frame has, and may rely on them"
         warnings.warn(message, UnfoldedWarning, stacklevel=2)
     return receiver

@@ -9,6 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 from unfolded.link import Transmission
 from unfolded.link.metrics import channel_error, comparable_channel
 from unfolded.receivers import Estimate
+from unfolded.receivers.own import OwnEstimate
 from unfolded.receivers.residual import relative_residual
 from unfolded.tensors import power
 
@@ -16,6 +17,10 @@ BIT_WEIGHT = 25.0  # with less, training trades bit errors for NMSE
 VARIANCE_WEIGHT = 300.0  # the bits of a few lost frames must not outweigh it
 QUANTILE = 0.75
 NOISE_KNEE = 0.03  # above 15 dB the weight of the bits stops rising
+
+
+def has_channel(estimate: Estimate) -> bool:
+    return not isinstance(estimate, OwnEstimate) or estimate.has_channel
 
 
 def channel_loss(estimate: Estimate, truth: Transmission) -> Tensor:
@@ -68,7 +73,7 @@ def layer_loss(name: str, estimate: Estimate, batch: Transmission | Tensor) -> T
     if name == "nmse":
         return channel_loss(estimate, batch)
     bits = BIT_WEIGHT * bit_loss(estimate, batch)
-    return bits if name == "bce" else bits + channel_loss(estimate, batch)
+    return bits if name == "bce" or not has_channel(estimate) else bits + channel_loss(estimate, batch)
 
 
 def stack_loss(name: str, estimates: Sequence[Estimate], batch: Transmission | Tensor) -> Tensor:

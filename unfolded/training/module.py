@@ -1,9 +1,11 @@
 """The Lightning module. Its loaders yield only indices: frames are simulated on the device that trains."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, cast
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
@@ -15,10 +17,12 @@ from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import channel_error
 from unfolded.link.simulator import limits
 from unfolded.receivers import Estimate, Receiver
-from unfolded.training.losses import stack_loss
+from unfolded.training.history import History, learned_scalars
+from unfolded.training.losses import has_channel, stack_loss
 from unfolded.training.settings import Settings, repeats_one_layer
 
 CHECKPOINT_VERSION = 1
+VALIDATION_BATCH = 16  # whatever `batch` is, so that the losses of different settings can be compared
 # Batches draw from these lowest shares of the SNR range in turn. Deep fades decide the mean NMSE and BER at every
 # SNR, and an even draw shows too few of them.
 SNR_SHARES = (1, 1 / 8, 1 / 2)
@@ -38,39 +42,66 @@ class ReceiverTraining(LightningModule):
         self.receiver, self.source, self.settings, self.save = receiver, source, settings, save
         # Through many repeats of one layer, a lost frame's gradient drowns all others.
         self.unrolling: dict[str, Any] = {"depth": settings.depth_of(receiver), "detach": repeats_one_layer(receiver)}
+        self.history = History()
         self.simulators = nn.ModuleList()
         if isinstance(source, Simulator):
-            self.simulators.extend([_with_constellation(source, name) for name in settings.constellations] or [source])
+            frames = map(source.frame.with_constellation, settings.constellations)
+            self.simulators.extend([*map(source.with_frame, frames)] or [source])
 
     def setup(self, stage: str) -> None:
         ignore_lightning_warnings()
+
+    def on_train_start(self) -> None:
+        parameters = self.receiver.named_parameters()
+        self.history.first = self.history.first or {name: value.detach().cpu().clone() for name, value in parameters}
+        if self.logger is not None:
+            self.logger.log_hyperparams(dataclasses.asdict(self.settings))
 
     def decode(self, split: str, start: int, count: int) -> tuple[list[Estimate], Transmission | Tensor]:
         """The estimate of each layer for some frames of a split, and those frames."""
         settings = self.settings
         if isinstance(self.source, Simulator):
-            turn, index = divmod(start // settings.batch, len(self.simulators))
+            turn, index = divmod(
+                start // (settings.batch if split == "train" else VALIDATION_BATCH), len(self.simulators)
+            )
             low, high = limits("snr_db", settings.snr_db, 300)
             snr_db = low, low + (high - low) * SNR_SHARES[turn % len(SNR_SHARES)]
             simulator = self.simulators[index]
             sent = simulator(count, snr_db, settings.seed, split=split, start=start)
-            own, self.receiver.frame = self.receiver.frame, cast(Frame, simulator.frame)
+            own = self.receiver.frame
+            if settings.constellations:
+                self.receiver.frame = cast(Frame, simulator.frame)
             try:
-                return self.receiver.trace(sent.samples, **self.unrolling)[1:], sent
+                return self._estimates(sent.samples), sent
             finally:
                 self.receiver.frame = own
         held_out = max(1, min(self.settings.validation_frames, len(self.source) // 5))
         pool = self.source[held_out:] if split == "train" else self.source[:held_out]
-        samples = pool[torch.arange(start, start + count) % len(pool)].to(self.device)
-        return self.receiver.trace(samples, **self.unrolling)[1:], samples
+        samples = pool[torch.arange(start, start + count) % len(pool)].to(next(self.parameters()).device)
+        return self._estimates(samples), samples
+
+    def _estimates(self, samples: Tensor) -> list[Estimate]:
+        if not len(self.receiver.layers):
+            return self.receiver.trace(samples)
+        return self.receiver.trace(samples, **self.unrolling)[1:]
 
     def training_step(self, _: Any) -> Tensor:
         # The step and the rank name the frames, so ranks never share any and a resumed run sees the same ones.
         start = (self.global_step * self.trainer.world_size + self.global_rank) * self.settings.batch
+        torch.manual_seed(int(np.random.SeedSequence([self.settings.seed, start]).generate_state(1)[0]))  # for dropout
         loss = stack_loss(self.settings.loss, *self.decode("train", start, self.settings.batch))
+        if not loss.requires_grad:
+            raise UnfoldedError(
+                "no gradient leads from the loss to a parameter: return LLRs, not decisions, and thaw them"
+            )
         self.log("train/loss", loss, prog_bar=True)
         self._loss = loss.detach()
         return loss
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.history.losses.append(float(self._loss))
+        if self.global_step == self.settings.steps:
+            self.trainer.should_stop = True  # which validates a last, shorter round too
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         gradients = [parameter.grad.norm() for parameter in self.parameters() if parameter.grad is not None]
@@ -81,13 +112,22 @@ class ReceiverTraining(LightningModule):
             )
 
     def validation_step(self, start: int) -> None:
-        count = min(self.settings.batch, self.settings.validation_frames - start)
+        count = min(VALIDATION_BATCH, self.settings.validation_frames - start)
         estimates, batch = self.decode("validation", start, count)
         figures = {"val/loss": stack_loss(self.settings.loss, estimates, batch)}
         if isinstance(batch, Transmission):
-            figures["val/nmse"] = channel_error(self.receiver.frame, estimates[-1], batch).mean()
+            if has_channel(estimates[-1]):
+                figures["val/nmse"] = channel_error(self.receiver.frame, estimates[-1], batch).mean()
             figures["val/ber"] = (estimates[-1].bits != batch.bits).float().mean()
         self.log_dict(figures, batch_size=count, sync_dist=True, prog_bar=True)
+
+    def on_validation_epoch_end(self) -> None:
+        for name, parts in learned_scalars(self.receiver, self.unrolling["depth"]).items():
+            self.log_dict({f"layer{number}/{name}": torch.as_tensor(part()).mean() for number, part in parts.items()})
+
+    def on_validation_end(self) -> None:
+        figures = {name: float(value) for name, value in self.trainer.callback_metrics.items() if "val/" in name}
+        self.history.validations.append({"step": self.global_step} | figures)
 
     def on_train_epoch_end(self) -> None:
         sound = all(parameter.isfinite().all() for parameter in self.parameters())
@@ -97,6 +137,16 @@ class ReceiverTraining(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = CHECKPOINT_VERSION
         checkpoint.pop("callbacks", None)  # they hold only paths, which would tie the file to its folder
+        checkpoint["history"] = dict(vars(self.history))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        ours, theirs = self.state_dict(), checkpoint["state_dict"]
+        for name in sorted(ours.keys() | theirs.keys()):
+            if name not in ours or name not in theirs or ours[name].shape != theirs[name].shape:
+                raise UnfoldedError(
+                    f"the checkpoint is of another receiver (they differ in {name}): choose another out"
+                )
+        self.history = History(**checkpoint.get("history", {}))
 
     def configure_optimizers(self) -> Any:
         settings = self.settings
@@ -108,9 +158,3 @@ class ReceiverTraining(LightningModule):
             optimizer, lambda step: (1 + math.cos(math.pi * step / settings.steps)) / 2
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-
-def _with_constellation(simulator: Simulator, name: str) -> Simulator:
-    frame = simulator.frame
-    frame = Frame(frame.waveform, None, name, **frame.layout())
-    return simulator.with_frame(frame)

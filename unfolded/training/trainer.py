@@ -1,109 +1,150 @@
 """Running a training: the prior's fit, the Trainer, checkpoints and resume."""
 
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import CSVLogger
-from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.strategies import DDPStrategy
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
-from unfolded.atomic import atomic_path
+from unfolded.atomic import writing
 from unfolded.errors import UnfoldedError
-from unfolded.launch import external_rank, hardware, plain_lightning, start_method
+from unfolded.io.results import save_figure
+from unfolded.launch import cluster, external_rank, hardware, plain_lightning, start_method
 from unfolded.layers import ChannelPrior
 from unfolded.link import Simulator
 from unfolded.link.streams import Stream
 from unfolded.receivers import Receiver
+from unfolded.receivers.own import OwnEstimate, OwnReceiver, as_receiver, modes_kept
 from unfolded.tensors import as_complex
+from unfolded.training.history import History, plot_training
+from unfolded.training.interruption import Interruption
 from unfolded.training.losses import stack_loss
-from unfolded.training.module import CHECKPOINT_VERSION, ReceiverTraining
+from unfolded.training.module import VALIDATION_BATCH, ReceiverTraining
 from unfolded.training.settings import PRIOR_FRAMES, Settings
+from unfolded.training.storage import SafeCheckpoints
 
-CHECKPOINT = "last.ckpt"
+CHECKPOINT, PICTURE = "last.ckpt", "training.png"
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def train(
-    receiver: Receiver,
+    receiver: Module,
     source: Simulator | Tensor,
     settings: Settings | None = None,
     *,
     out: str | Path | None = None,
     resume: bool = False,
-    save: Callable[[Receiver], None] | None = None,
+    save: Callable[[Module], None] | None = None,
     device: str | torch.device = "cpu",
     devices: int = 1,
     nodes: int = 1,
     progress: bool = True,
-) -> Receiver:
-    """Train `receiver` in place, and return it.
+    logger: Logger | bool = True,
+) -> Module:
+    """Train `receiver` in place, with its frame's pilots and prototype if they are Parameters, and return it.
+
+    Ctrl-C and SIGTERM end the step and save, and then raise KeyboardInterrupt or SystemExit(143).
 
     Args:
+        receiver: one of ours, or any module that `OwnReceiver` takes.
         source: a simulator, or recorded frames [frames, rx, time] for the residual loss.
-        out: the folder for the checkpoint and the logs; by default neither is written.
+        out: the folder for the checkpoint, the logs and a picture; by default none is written.
         resume: go on from the checkpoint in `out`, if there is one.
         save: called with the receiver after each validation.
+        device: where to train. The receiver and the simulator then go back to where they were.
+        logger: any of Lightning's, or False. By default a CSV file in `out`.
     """
     settings = settings or Settings()
     source = source if isinstance(source, Simulator) else as_complex(source)
-    check_trainable(receiver, source, settings)
-    if not any(parameter.requires_grad for parameter in receiver.parameters()):
-        receiver.requires_grad_()  # as `pretrained` returns it; parts frozen on purpose stay so
+    machines = hardware(torch.device(device), devices, nodes)
+    if not isinstance(logger, Logger | bool):
+        raise UnfoldedError(f"logger must be one of Lightning's loggers, or False, not {logger!r}")
+    trained = _trainable(receiver, source, settings)
+    if not any(parameter.requires_grad for parameter in trained.parameters()):
+        trained.requires_grad_()  # as `pretrained` returns it; parts frozen on purpose stay so
     checkpoint = None if out is None else Path(out) / CHECKPOINT
     earlier = checkpoint is not None and checkpoint.exists()
     resuming = earlier and resume
     if earlier and not resume and not external_rank():  # other ranks may see what the first is about to replace
         raise UnfoldedError(f"{checkpoint} exists: pass resume=True to go on from it, or choose another folder")
     if not resuming and isinstance(source, Simulator) and settings.loss != "residual":
-        fit_priors(receiver, source, settings.prior_frames, settings.seed)
+        fit_priors(trained, source, settings.prior_frames, settings.seed)
 
-    callbacks: list[Callback] = [_Progress()] if progress else []
+    interruption = Interruption()
+    callbacks: list[Callback] = [interruption, *[_Progress()] * progress]
     if checkpoint is not None:
         callbacks.append(
             ModelCheckpoint(out, checkpoint.stem, enable_version_counter=False, save_on_train_epoch_end=True)
         )
-    parallel = DDPStrategy(start_method=start_method(), find_unused_parameters=True, broadcast_buffers=False)
-    with plain_lightning():
-        Trainer(
-            **hardware(torch.device(device), devices, nodes),
-            strategy=parallel if devices * nodes > 1 else "auto",
+    if logger is True:
+        logger = False if out is None else CSVLogger(out, name="logs")
+    processes = devices * nodes
+    parallel = DDPStrategy(start_method=start_method(processes), find_unused_parameters=True, broadcast_buffers=False)
+    bare = save is not None and trained is not receiver
+    training = ReceiverTraining(trained, source, settings, partial(_with_module, save) if bare else save)  # type: ignore[arg-type]
+    with (
+        _left_as_found(trained, *training.simulators),
+        writing(_log_file(logger)),
+        plain_lightning(),
+        tempfile.TemporaryDirectory() as empty,
+    ):
+        if not receiver.training:
+            receiver.train()
+        trainer = Trainer(
+            **machines,
+            plugins=[cluster(devices, nodes), SafeCheckpoints()],
+            strategy=parallel if processes > 1 else "auto",
+            default_root_dir=empty,  # under SLURM, Lightning resumes any hpc_ckpt that it finds there
             max_steps=settings.steps,
             gradient_clip_val=1.0,
             callbacks=callbacks,
-            plugins=[_SafeCheckpoints()],
-            logger=False if out is None else CSVLogger(out, name="logs", flush_logs_every_n_steps=10),
+            logger=logger,
             log_every_n_steps=min(10, settings.validate_every),
             enable_checkpointing=out is not None,
             enable_progress_bar=False,
             enable_model_summary=False,
             num_sanity_val_steps=0,
             use_distributed_sampler=False,
-        ).fit(
-            ReceiverTraining(receiver, source, settings, save),
-            _indices(range(min(settings.validate_every, settings.steps))),
-            _indices(range(0, settings.validation_frames, settings.batch)),
-            ckpt_path=checkpoint if resuming else None,
         )
+        with interruption.watching(trainer):
+            trainer.fit(
+                training,
+                _indices(range(min(settings.validate_every, settings.steps))),
+                _indices(range(0, settings.validation_frames, VALIDATION_BATCH)),
+                ckpt_path=checkpoint if resuming else None,
+            )
+    if not external_rank():
+        if resuming and save is not None:  # a run that had finished takes no step, and so saved nothing
+            save(receiver)
+        if checkpoint is not None:
+            _draw(trained, checkpoint, settings)
     return receiver
 
 
 @torch.no_grad()
-def validation_loss(receiver: Receiver, source: Simulator | Tensor, settings: Settings | None = None) -> float:
+def validation_loss(receiver: nn.Module, source: Simulator | Tensor, settings: Settings | None = None) -> float:
     """The loss on the validation frames, as training logs it under val/loss."""
     settings = settings or Settings()
-    training = ReceiverTraining(receiver, source, settings, None)
-    starts = range(0, settings.validation_frames, settings.batch)
-    counts = [min(settings.batch, settings.validation_frames - start) for start in starts]
-    batches = map(partial(training.decode, "validation"), starts, counts)
-    losses = [count * stack_loss(settings.loss, *batch) for count, batch in zip(counts, batches, strict=True)]
-    return float(sum(losses)) / settings.validation_frames
+    trained, total = _trainable(receiver, source, settings), 0.0
+    training = ReceiverTraining(trained, source, settings, None)
+    with modes_kept(trained):
+        trained.eval()
+        for start in range(0, settings.validation_frames, VALIDATION_BATCH):
+            count = min(VALIDATION_BATCH, settings.validation_frames - start)
+            total += count * float(stack_loss(settings.loss, *training.decode("validation", start, count)))
+    return total / settings.validation_frames
 
 
 def fit_priors(receiver: Receiver, simulator: Simulator, frames: int | None = None, seed: int = 0) -> None:
@@ -118,12 +159,24 @@ def fit_priors(receiver: Receiver, simulator: Simulator, frames: int | None = No
 
 
 def check_trainable(receiver: object, source: Simulator | Tensor, settings: Settings) -> None:
-    if not isinstance(receiver, Receiver) or not len(receiver.layers) or not list(receiver.parameters()):
+    _trainable(receiver, source, settings)
+
+
+def _trainable(module: Any, source: Simulator | Tensor, settings: Settings) -> Receiver:
+    frame = source.frame if isinstance(source, Simulator) else getattr(module, "frame", None)
+    if frame is None:
+        raise UnfoldedError("recorded samples have no labels, which a module of your own needs: pass a Simulator")
+    receiver = as_receiver(module, frame)
+    idle = not isinstance(receiver, Receiver) or not list(receiver.parameters())
+    if idle or not (isinstance(receiver, OwnReceiver) or frame.learnable or len(module.layers)):
         raise UnfoldedError(
             "this receiver has nothing to train: choose a learnable one, such as unfolded, with at least one layer"
         )
+    assert isinstance(receiver, Receiver)
     if isinstance(source, Simulator):
         source.check_receiver(receiver)
+        if frame.learnable and not {*map(id, frame.parameters())} <= {*map(id, receiver.parameters())}:
+            raise UnfoldedError("the receiver must follow a frame that is learned: build both from one Frame")
         for prior in receiver.modules():
             if isinstance(prior, ChannelPrior) and source.taps > prior.span:
                 raise UnfoldedError(f"the training channel has {source.taps} taps: set receiver.span to that or more")
@@ -132,27 +185,57 @@ def check_trainable(receiver: object, source: Simulator | Tensor, settings: Sett
             raise UnfoldedError("recorded samples have no labels: set the loss to residual")
         if source.ndim != 3 or len(source) < 2:
             raise UnfoldedError(f"training needs two or more frames as [frames, rx, time], not {list(source.shape)}")
+    if isinstance(receiver, OwnReceiver):
+        _try_out(receiver, source, settings)
+    return receiver
+
+
+@torch.no_grad()
+def _try_out(receiver: OwnReceiver, source: Simulator | Tensor, settings: Settings) -> None:
+    """Find what is wrong with a module before anything is written. This also gives lazy modules their shapes."""
+    name = type(receiver.module).__name__
+    if settings.constellations:
+        raise UnfoldedError(f"{name} is built for one constellation: leave training.constellations out")
+    samples = source(2, 10, split="validation").samples if isinstance(source, Simulator) else source[:2]
+    estimate = receiver(samples.to(next(receiver.parameters()).device))
+    if isinstance(estimate, OwnEstimate) and settings.loss == "residual":
+        raise UnfoldedError(f"the residual loss needs an Estimate, which {name} does not return: use loss=bce")
+    if isinstance(estimate, OwnEstimate) and settings.loss == "nmse" and not estimate.has_channel:
+        raise UnfoldedError(f"{name} returns no channel: use loss=bce, or return (llr, channel)")
+
+
+def _with_module(save: Callable[[nn.Module], None], receiver: OwnReceiver) -> None:
+    save(receiver.module)
 
 
 def _indices(numbers: Any) -> DataLoader[int]:
     return DataLoader(numbers, batch_size=None)
 
 
-class _SafeCheckpoints(TorchCheckpointIO):
-    """Writes atomically, and reads tensors and plain data only."""
+@contextmanager
+def _left_as_found(receiver: nn.Module, *others: nn.Module) -> Iterator[None]:
+    """Lightning leaves all on the CPU, and each step seeds torch."""
+    homes = [(module, next(chain(module.parameters(), module.buffers())).device) for module in (*others, receiver)]
+    try:
+        with modes_kept(receiver), torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        for module, device in homes:
+            module.to(device)
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(Path(path)) as scratch:
-            torch.save(checkpoint, scratch)
 
-    def load_checkpoint(self, path: Any, map_location: Any = "cpu", weights_only: bool | None = None) -> dict[str, Any]:
-        try:
-            checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        except Exception as error:  # torch raises many kinds for a damaged file
-            raise UnfoldedError(f"{path} is not a readable checkpoint: remove it to start again") from error
-        if checkpoint.get("format_version", CHECKPOINT_VERSION) > CHECKPOINT_VERSION:
-            raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")
-        return checkpoint
+def _log_file(logger: Logger | bool) -> Path:
+    """Our own writes name their file when they fail. A logger's do not."""
+    if isinstance(logger, CSVLogger):
+        return Path(logger.log_dir, "metrics.csv")
+    return Path(getattr(logger, "log_dir", None) or getattr(logger, "save_dir", None) or "the log")
+
+
+def _draw(receiver: Receiver, checkpoint: Path, settings: Settings) -> None:
+    stored = SafeCheckpoints().load_checkpoint(checkpoint)  # spawned workers hand back only their weights
+    history = History(**stored.get("history", {}))
+    figure = plot_training(receiver, history, stored["global_step"], settings.depth_of(receiver))
+    save_figure(figure, checkpoint.with_name(PICTURE), [".png"])
 
 
 class _Progress(Callback):
@@ -166,11 +249,9 @@ class _Progress(Callback):
         self.bar.update()
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        validated = trainer.global_step % trainer.num_training_batches == 0  # a last, shorter round is not
-        fresh = {name: value for name, value in trainer.progress_bar_metrics.items() if validated or "val" not in name}
-        figures = ", ".join(f"{name} {value:.4g}" for name, value in fresh.items())
+        figures = ", ".join(f"{name} {value:.4g}" for name, value in trainer.progress_bar_metrics.items())
         if trainer.is_global_zero:
-            tqdm.write(f"step {trainer.global_step}: {figures}")
+            tqdm.write(f"step {trainer.global_step}: {figures if trainer.enable_validation else 'interrupted'}")
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self.bar.close()

@@ -136,7 +136,7 @@ class Request:
                 raise self._unknown(name)
             if isinstance(defaults[key], bool) and not isinstance(value, bool):
                 raise UnfoldedError(f"{name}{self._place(name)} must be true or false, not {value!r}")
-            if isinstance(defaults[key], dict):
+            if isinstance(defaults[key], dict) and name != "logger":  # which is checked as it is built
                 if not isinstance(value, dict):
                     raise UnfoldedError(f"{name}{self._place(name)} is a group of keys: set them as {name}.KEY=VALUE")
                 if name not in OPEN_GROUPS:
