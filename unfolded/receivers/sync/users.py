@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfolded.layers import State
 from unfolded.layers.adaptive import AdaptiveTaps, PilotFit, TapEstimator
@@ -20,8 +21,8 @@ from unfolded.receivers.resolution import pilot_limits, soundings
 from unfolded.receivers.sync.phase_likelihood import PhaseLikelihood, unbiased
 from unfolded.tensors import constant, phasor, power, tiny
 
-REACH = 0.15  # subcarrier spacings; at OFDM's symbol rate the tone repeats sooner
 OVERSAMPLING = 8
+SLOTS = 4  # a symbol, where they are unevenly spaced
 ROUNDS = 3
 BEYOND = 3  # symbols after the first pilots, whose interference reaches those
 SURE = 14.0  # nats by which a tone must beat noise
@@ -59,10 +60,13 @@ class UserOffsetSearch:
         self.fit = PilotFit(TapEstimator(self.head, max(1, pilot_limits(self.head).taps)))
         times = doppler.times / waveform.fft_size
         self.elapsed = times - times[np.flatnonzero(self.head.pilots[..., : self.column + 1].any((0, 1)))].mean()
-        self.size = next_fast_len(OVERSAMPLING * frame.symbols)
         period = np.ptp(times) / max(1, frame.symbols - 1) or 1.0
         self.order = 4 if waveform.real else self.likelihood.symmetry  # OQAM's second harmonic is faint
-        self.resolution = float(1 / (self.order * period * self.size))
+        self.repeat = float(1 / (self.order * period))  # offsets that are this far apart give the same tone
+        slots = 1 if np.abs(times - times[0] - period * np.arange(len(times))).max() < period / 8 else SLOTS
+        self.places = np.round((times - times[0]) * (slots / period)).astype(np.int64)
+        self.size = next_fast_len(OVERSAMPLING * slots * frame.symbols)
+        self.resolution = self.repeat * slots / self.size
 
     @torch.no_grad()
     def __call__(self, grid: Tensor) -> Tensor:
@@ -76,7 +80,7 @@ class UserOffsetSearch:
 
     def _peeled(self, grid: Tensor, shift: Tensor, gone: Tensor, rounds: int) -> Tones:
         """The tones in a grid, from which the users that are `gone` [batch, tx] have been cancelled."""
-        symbols, error = self._separated(grid)
+        symbols, error = self._separated(grid, gone)
         tones = self._tones(symbols, error, shift)
         sure = (tones.strength > SURE) & ~gone
         if rounds == 1 or grid.is_meta or not len(rows := (sure.any(1) & ~(sure | gone).all(1)).nonzero()[:, 0]):
@@ -88,9 +92,10 @@ class UserOffsetSearch:
         pairs = zip(tones, later, strict=True)
         return Tones(*(first.index_copy(0, rows, second.where(better, first[rows])) for first, second in pairs))
 
-    def _separated(self, grid: Tensor) -> tuple[Tensor, Tensor]:
+    def _separated(self, grid: Tensor, gone: Tensor) -> tuple[Tensor, Tensor]:
         state = self.fit(State.start(self.head, grid[..., : self.head.symbols]))
         channel = state.model_of(AdaptiveTaps).gain[..., self.column] * state.scale[:, None, None, None]
+        channel = channel * ~gone[:, None, :, None]
         return unbiased(grid, channel, self.likelihood.noise(grid, channel).minimum(state.noise * state.scale.square()))
 
     def _tones(self, symbols: Tensor, error: Tensor, shift: Tensor) -> Tones:
@@ -98,13 +103,18 @@ class UserOffsetSearch:
         terms = next(islice(self.likelihood.point_terms(symbols, error), self.likelihood.orders.index(order) - 1, None))
         lasting = (-order * (math.pi * shift[..., None] * elapsed).square()).exp()  # what motion leaves of the channel
         series, energy = terms.sum(2) * lasting, (power(terms).sum(2) * lasting.square()).sum(-1, keepdim=True)
-        spectrum, offsets = power(torch.fft.fft(series, self.size)) / (energy + tiny(energy)), self._offsets(like=shift)
-        peak, place = (spectrum * (offsets.abs() <= REACH)).max(-1)
+        lattice = series.new_zeros(*series.shape[:2], self.size).index_add(2, self._places(like=shift), series)
+        spectrum, offsets = power(torch.fft.fft(lattice)) / (energy + tiny(energy)), self._offsets(like=shift)
+        peak, place = (spectrum * (offsets.abs() <= self.repeat / 2)).max(-1)
         below, above = (spectrum.gather(-1, (place[..., None] + step) % self.size)[..., 0] for step in (-1, 1))
         fraction = ((above - below) / (2 * (2 * peak - above - below) + tiny(peak))).clamp(-0.5, 0.5)
         offset = offsets[place] + fraction * self.resolution
-        phase = (series * phasor(-2 * math.pi * order * offset[..., None] * elapsed)).sum(-1).angle() / order
-        return Tones(offset, phase, peak, peak - spectrum[..., 0])
+        # The pilots fix the phase at their middle. If that lies between two symbols, the tone's alias misses it.
+        both = torch.stack([offset, offset - offset.sign() * self.repeat])
+        near, far = (series * phasor(-2 * math.pi * order * both[..., None] * elapsed)).sum(-1).angle()
+        aliased = (near.abs() > far.abs() + math.pi / 2) & (peak > SURE) & (offset.abs() > self.repeat / 8)
+        aliased = aliased & (self.frame.waveform.block == 1)  # the pilots of a block last too long to fix a phase
+        return Tones(both[1].where(aliased, offset), far.where(aliased, near) / order, peak, peak - spectrum[..., 0])
 
     def _cancelled(self, grid: Tensor, symbols: Tensor, error: Tensor, turn: Tensor, users: Tensor) -> Tensor:
         """The grid less these users' soft decisions, each through the still channel that fits them best."""
@@ -113,8 +123,14 @@ class UserOffsetSearch:
             0
         ]
         sent = frame.waveform.virtual_symbols(frame.with_pilots(decided), "exact") * turn * users[..., None, None]
+        if frame.waveform.real:  # a delay spreads OQAM's symbols to their neighbours in time
+            sent = pad(sent, (1, 1)).unfold(-1, frame.symbols, 1).movedim(-2, 1).flatten(1, 2)
         gram = correlate(sent, sent)
         return grid - mix(multiply(correlate(grid, sent), invert(gram + 1e-2 * identity(gram)))[..., None], sent)
+
+    @constant
+    def _places(self) -> np.ndarray:
+        return self.places
 
     @constant
     def _elapsed(self) -> np.ndarray:
