@@ -273,3 +273,11 @@ def test_packaged_files_bear_their_own_names():
     for group in ("waveform", "channel", "receiver", "code"):
         for path in (config_folder() / group).glob("*.yaml"):
             assert yaml.safe_load(path.read_text("utf-8"))["name"] == path.stem
+
+
+def test_weights_go_to_the_waveform_that_they_fit_whatever_its_label():
+    write("waveform/longcp", {"name": "ofdm", "prefix": 16})
+    receiver = uf.make_receiver("unfolded", uf.Frame(uf.OFDM(prefix=16)), iterations=2)
+    uf.save_weights(receiver, "long.safetensors")
+    found = build(f"{MINE} waveforms=[ofdm,longcp] receiver=unfolded weights=long.safetensors").receivers
+    assert [len(found[name]["unfolded"].layers) for name in ("ofdm", "longcp")] == [4, 2]

@@ -1,13 +1,18 @@
-"""Shell completion. Hydra completes a verb's keys; this adds the verbs, the flags and file names."""
+"""Shell completion. The shells' scripts are Hydra's, which by itself knows neither verbs nor that a list is one value."""
 
 import glob
+import io
 import os
 import re
 from collections.abc import Callable, Collection
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
+import yaml
+
 from unfolded.cli.arguments import FOLDER_FLAGS, HYDRA_FLAGS, Command, read_command
-from unfolded.cli.config.keys import PATH_KEYS
+from unfolded.cli.config.keys import GROUPS, PATH_KEYS, PRESETS, leaves, lookup
+from unfolded.cli.config.library import Library
 from unfolded.errors import UnfoldedError
 
 FLAGS = ("-sc", "--shell-completion")
@@ -38,9 +43,13 @@ def complete(words: list[str], verbs: Collection[str], run: Callable[[Command], 
         found = [f"--{flag}" for flag in HYDRA_FLAGS]
     elif equals and key in PATH_KEYS:
         found = [f"{key}={path}" for path in _paths(value)]
+    elif word.startswith("hydra"):
+        os.environ["COMP_LINE"] = f"unfolded {word}"
+        found = _printed_by(run, command).split()
     else:
-        _ask_hydra(earlier, word, verbs, command, run)
-        return
+        found = []
+        with suppress(Exception):  # a line that is half typed may be wrong in any way, and the shell wants no message
+            found = _keys(earlier, word, run) if earlier[0] in verbs else []
     print(*(choice for choice in found if choice.startswith(word)), sep="\n")
 
 
@@ -48,20 +57,25 @@ def _paths(start: str) -> list[str]:
     return sorted(path + os.sep * Path(path).is_dir() for path in glob.glob(f"{glob.escape(start)}*"))  # noqa: PTH207
 
 
-def _ask_hydra(
-    earlier: list[str], word: str, verbs: Collection[str], query: Command, run: Callable[[Command], None]
-) -> None:
-    if earlier[0] not in verbs:
-        return
-    line = os.environ["COMP_LINE"]
-    try:
-        command = read_command(earlier[0], earlier[1:])
-        # Only a choice from a group changes which keys there are.
-        groups = [word for word in command.overrides if re.fullmatch(r"\+?[\w/]+=[A-Za-z][\w.-]*", word)]
-        os.environ["COMP_LINE"] = " ".join(["unfolded", *groups, word])
-        command.overrides, command.flags = [], query.flags
+def _keys(earlier: list[str], word: str, run: Callable[[Command], None]) -> list[str]:
+    """What may follow of a verb's keys, up to the next dot, or of a group's options."""
+    command = read_command(earlier[0], earlier[1:])
+    key, equals, value = word.partition("=")
+    if equals and key in GROUPS:
+        listed = value[: value.rfind(",") + 1]
+        return [f"{key}={listed}{name}" for name in Library(command.folders).options(key)]
+    # Only a choice from a group changes which keys there are.
+    command.overrides = [word for word in command.overrides if word.partition("=")[0] in GROUPS and "," not in word]
+    command.flags = ["--cfg", "job"]
+    config = yaml.safe_load(_printed_by(run, command))
+    if equals:
+        return [f"{key}=true", f"{key}=false"] if isinstance(lookup(config, key), bool) else []
+    groups = [group for group in GROUPS if group in config or (group in PRESETS and "waveform" in config)]
+    keys = [f"{name}=" for name in (*groups, *dict(leaves(config))) if name != "verb" and "_target_" not in name]
+    return sorted({name[: name.find(".", len(word)) + 1] or name for name in keys})
+
+
+def _printed_by(run: Callable[[Command], None], command: Command) -> str:
+    with redirect_stdout(io.StringIO()) as printed:
         run(command)
-    except Exception:  # a line that is half typed may be wrong in any way, and the shell wants no message
-        return
-    finally:
-        os.environ["COMP_LINE"] = line
+    return printed.getvalue()

@@ -5,7 +5,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from unfolded.cli.decode_input import describe_frame, input_paths, open_input, path_of
-from unfolded.cli.job import check_memory, choose_device, claim_output, refuse_overwriting, resolved
+from unfolded.cli.job import check_memory, choose_device, claim_output, note, refuse_overwriting, resolved
 from unfolded.cli.link import PRECISIONS, build_code, decoding_bytes
 from unfolded.cli.receivers import build_receivers, tune
 from unfolded.decoding import decode
@@ -31,6 +31,7 @@ def run(hydra_config: DictConfig) -> None:
     with open_input(config, frame) as recording:
         check_memory(decoding_bytes(frame, recording.rx, precision), device, "decode fewer antennas")
         tune(receiver, config["compiled"], recording.batch * (recording.length // frame.length), recording.rx, device)
+        note("rx", recording.rx)
         spare_input(out, recording)
         # The folder is claimed last, as a fault deep in the file must cost no earlier result.
         refuse_overwriting(config, RESULTS)

@@ -24,6 +24,7 @@ from unfolded.cli.job import (
     choose_device,
     claim_output,
     group_option,
+    note,
     resolved,
     typed_keys,
 )
@@ -39,7 +40,7 @@ from unfolded.evaluation.plots import QUANTITIES, plot
 from unfolded.evaluation.runs import SHARED_WAVEFORM_KEYS, TABLE, load_results
 from unfolded.evaluation.settings import Row
 from unfolded.io.results import FIGURE_FORMATS, read_results, save_figure, write_table
-from unfolded.io.weights import read_config
+from unfolded.io.weights import fits
 from unfolded.launch import cluster, external_rank, hardware, ignore_lightning_warnings, plain_lightning, start_method
 from unfolded.link import Simulator
 
@@ -117,6 +118,7 @@ def _objective(config: Config, coded: bool) -> str:
     """The column whose mean is the objective."""
     name = config["objective"] or ("bler" if coded else "ber")
     check_name("objective", name, OBJECTIVES)
+    note("objective", name)
     if name in ("bler", "message_ber") and not coded:
         raise UnfoldedError(f"objective={name} needs a code: set code=ldpc, or choose ber")
     return QUANTITIES[name][0]
@@ -137,7 +139,7 @@ def _speeds(config: Config) -> list[Config]:
 
 
 def _waveforms(config: Config) -> dict[str, Config]:
-    """The config of each waveform to run. Typed keys that mean the same to all go to all."""
+    """The config of each waveform to run. Keys that were set and mean the same to all go to all."""
     chosen, typed = config["waveform"], typed_keys()
     names = as_list(config["waveforms"]) or [chosen["name"]]
     shared = {key: chosen[key] for key in SHARED_WAVEFORM_KEYS if f"waveform.{key}" in typed}
@@ -157,11 +159,12 @@ def _build_links(config: Config, device: torch.device) -> Links:
         raise UnfoldedError("receivers is empty: give a list such as [training,informed]")
     links: Links = []
     waveforms = _waveforms(config)
+    built = {name: build_frame(config | {"waveform": waveform}) for name, waveform in waveforms.items()}
+    takers = {path: [name for name in built if fits(path, built[name])] for path in weight_files(config)}
     for name, waveform in waveforms.items():
-        others = waveforms.keys() - {name}
-        files = [path for path in weight_files(config) if read_config(path)["waveform"].get("name") not in others]
+        frame = built[name]
+        files = [path for path in takers if name in takers[path] or not takers[path]]  # loading tells of a misfit
         own = config | {"waveform": waveform} | ({"weights": files} if weight_files(config) else {})
-        frame = build_frame(own)
         simulators = [build_simulator(own | speed, frame, device) for speed in _speeds(config)]
         check_memory(
             max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"

@@ -35,6 +35,9 @@ class Summary(Callback):
 
             words = OverridesParser.create().parse_overrides(list(job_return.overrides or ()))
             settings = flattened("", {word.key_or_group: word.value() for word in words})
+            for key in ("snr_db", "ebno_db"):  # a column of one number, which a list of points or a range is not
+                if isinstance(settings.get(key), str):
+                    settings[f"{key}.points"] = settings.pop(key)
             if not external_rank():
                 with errors_as_one_line(config.verb):
                     table = Path(hydra.runtime.output_dir) / TRIAL

@@ -10,16 +10,18 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from unfolded.cli.decode_input import describe_frame, open_input
-from unfolded.cli.job import Config, check_memory, checksums, choose_device, claim_output, resolved
+from unfolded.cli.job import Config, check_memory, checksums, choose_device, claim_output, note, resolved
 from unfolded.cli.link import FADING, MOTION, build_frame, build_simulator, frame_bytes, link_files
 from unfolded.cli.loggers import build_logger
 from unfolded.cli.receivers import SHIPPED, UNTRAINED, build_receivers, checkpoint_span, span_for, weight_files
 from unfolded.errors import UnfoldedError
 from unfolded.io.weights import ANY_CONSTELLATION, read_config, save_weights
 from unfolded.launch import cluster, external_rank, hardware
+from unfolded.layers import ChannelPrior
 from unfolded.link import Frame
 from unfolded.receivers import Receiver
 from unfolded.training import Settings, train
+from unfolded.training.settings import PRIOR_FRAMES
 from unfolded.training.trainer import CHECKPOINT, PICTURE, check_trainable, validation_loss
 
 WEIGHTS = "receiver.safetensors"
@@ -58,6 +60,9 @@ def run(hydra_config: DictConfig) -> float:
     assert isinstance(receiver, Receiver)
     needed = frame_bytes(simulator) * settings.batch * max(settings.depth_of(receiver), 1)
     check_memory(needed, device, "lower training.batch")
+    note("training.depth", settings.depth_of(receiver))
+    fresh = any(isinstance(part, ChannelPrior) and not part.fitted for part in receiver.modules())
+    note("training.prior_frames", PRIOR_FRAMES if fresh and recorded is None else 0)
     logger = build_logger(config["logger"], Path(str(config["out"])))
 
     keys = [key for key in ("channel", "cfo", *MOTION, *FADING) if config[key] is not None]

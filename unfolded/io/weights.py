@@ -14,7 +14,7 @@ from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name
+from unfolded.errors import UnfoldedError, UnfoldedWarning, known_name
 from unfolded.link import Frame
 from unfolded.receivers import ALS, Receiver
 from unfolded.receivers.own import OwnReceiver
@@ -126,7 +126,7 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     >>> len(pretrained("unfolded_exact", uf.Frame(uf.FBMC()), iterations=4).layers)
     4
     """
-    check_name("learned receiver", name, LEARNED)
+    name = known_name("learned receiver", name, LEARNED)
     path = shipped_weights(name, frame) if weights is None else Path(weights)
     trained = read_config(path)["options"]
     if trained.get("model") != options.get("model", MODEL_OF[name]):
@@ -192,6 +192,11 @@ def _kind(frame: Frame) -> str:
     waveform = frame.waveform
     name = waveform.describe()["name"]
     return name if name in WAVEFORMS else "fbmc" if waveform.real else "ofdm" if waveform.prefix else "fmt"
+
+
+def fits(path: str | Path, frame: Frame) -> bool:
+    """Whether a weights file was made for this waveform and constellation."""
+    return _misfit(read_config(path), frame) is None
 
 
 def _misfit(config: dict[str, Any], frame: Frame) -> str | None:

@@ -171,7 +171,7 @@ class Request:
                     f"the {group} that these keys build is not {name}, but would be labelled so: "
                     f"choose it with {group}=NAME alone, or give it a label of its own with {group}.name=LABEL"
                 )
-        elif name != chosen.get("name", name) and choice not in ("custom", "file"):
+        elif name != chosen.get("name", name) and choice not in ("custom", "file"):  # these two ask for a label
             built = keys.get("_target_", keys.get("preset", name))
             if built in (chosen.get("_target_"), chosen.get("preset")):
                 message = f"{group}.name={name} is only a label: the {group} that runs is {choice}"
