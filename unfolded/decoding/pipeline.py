@@ -18,10 +18,10 @@ from unfolded.decoding.causes import FRAMES, Doubted, likely_cause
 from unfolded.decoding.cutting import Cut, Cutter, levelled
 from unfolded.decoding.results import Decoded, Preview
 from unfolded.decoding.sources import Input, companions_of, open_source
-from unfolded.decoding.truth import Truth, count_errors, read_truth
+from unfolded.decoding.table import short_prefix, tabulate
+from unfolded.decoding.truth import read_truth
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_switch
 from unfolded.evaluation import quality
-from unfolded.evaluation.report import Table
 from unfolded.io.recordings import Recording
 from unfolded.io.recordings.companions import read_sequence
 from unfolded.io.recordings.conversion import Conversion
@@ -39,10 +39,8 @@ from unfolded.receivers.presets import BOUNDS, LEARNED
 from unfolded.receivers.sync.offset import track_image, track_offset
 from unfolded.receivers.verdict import Verdict
 from unfolded.tensors import DEVICE_CHUNK
-from unfolded.waveforms import GFDM, OFDM
 
 CPU_BATCH = 2**20  # complex values that are read and decoded at once
-INSPECTED_FRAMES = 256
 
 
 def decode(
@@ -139,7 +137,7 @@ def decode(
 
         tracked = sync or (preview is not None and preview.estimate.cfo is not None)
         reach = frame.length / float(streams[0].conversion.ratio) / 2
-        table, cause = _tabulate(frame, results, sent, source.batch, cutter.aligned, tracked, reach), None
+        table, cause = tabulate(frame, results, sent, source.batch, cutter.aligned, tracked, reach), None
         if preview is None or doubted is not None:
             rare = 2 * table["trusted"].sum() >= max(results.rows, 1)
             cause = likely_cause(frame, streams, cutter, doubted, tracked, rare)
@@ -230,21 +228,6 @@ def _one_tap(estimate: Estimate) -> bool:
     return estimate.exceeds_span is None and estimate.moving_channel is None and not isinstance(estimate, OwnEstimate)
 
 
-def _tabulate(
-    frame: Frame, results: Spool, truth: Truth | None, rows: int, aligned: bool, tracked: bool, reach: float
-) -> Table:
-    """The report's columns, for a recording with `rows` rows."""
-    table = {"frame": np.arange(results.rows)}
-    names = ["row"] * (rows > 1 and not aligned) + ["position", "cfo", "snr_db", "evm"]
-    table |= {name: results.read(name) for name in names}
-    if not tracked:
-        table["cfo"] = np.full(results.rows, np.nan)
-    errors = None if truth is None or not results.rows else count_errors(truth, results, rows, reach)
-    if errors is not None:
-        table |= {"bit_errors": errors, "ber": errors / frame.bits}
-    return table | {"trusted": results.read("trusted")}
-
-
 def _warn(
     frame: Frame, recording: Recording, results: Spool, preview: Preview | None, cause: str | None, total: int
 ) -> None:
@@ -258,25 +241,6 @@ def _warn(
         if not trusted.all():
             lines.append(f"{(~trusted).sum()} of {len(trusted)} frame(s) are not trusted: {cause}")
         if _one_tap(preview.estimate):  # the other models need no prefix
-            lines += _short_prefix(frame, results)
+            lines += short_prefix(frame, results)
     for line in lines:
         warnings.warn(line, UnfoldedWarning, stacklevel=3)
-
-
-def _short_prefix(frame: Frame, results: Spool) -> list[str]:
-    # Without pilots each subcarrier has a phase of its own, which looks like echoes.
-    if not isinstance(frame.waveform, OFDM | GFDM) or not frame.pilots.any():
-        return []
-    channel, snr_db, trusted = (results.read(name, 0, INSPECTED_FRAMES) for name in ("channel", "snr_db", "trusted"))
-    rows = trusted if trusted.any() else slice(None)  # wrong rotations look like echoes too
-    echo = quality.echo_past_prefix(frame, channel[rows], snr_db[rows])
-    if echo is None:
-        return []
-    delay, share = echo
-    if delay < 0:
-        cause = f"the signal seems to come {-delay} sample(s) before the frame's start, or after its prefix"
-        fix = "cut the recording earlier, or set sync=true"
-    else:
-        cause = f"the channel seems longer than the prefix of {frame.waveform.prefix} samples"
-        fix = "if the frames are cut in the right place, receiver=unfolded_adaptive cancels the interference"
-    return [f"{cause} (a path of {share:.0f} dB at delay {delay}): {fix}"]

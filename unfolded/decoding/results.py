@@ -120,13 +120,9 @@ class Decoded(Mapping[str, np.ndarray]):
         for stale in earlier:
             stale.unlink()
         self._arrays.save(path, {"format_version": np.array(FORMAT_VERSION)})
-        _write_table(out / "report.csv", self.table)
+        write_report(out, self.table, figure)
         if recording.batch == 1:
             write_annotations(out / ANNOTATED, recording, self._streams[0].conversion.input_rate, self._marks())
-        if figure is not None:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Glyph")  # the font may lack letters of the file's name
-                save_figure(figure, out / "report", [".png"])
         return path
 
     def _marks(self) -> Iterator[dict[str, Any]]:
@@ -157,11 +153,15 @@ def spare_input(out: Path, recording: Recording) -> None:
             raise UnfoldedError(f"the results in {out} would replace the input {path}: choose another out")
 
 
-def _write_table(path: Path, table: Table) -> None:
-    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+def write_report(out: Path, table: Table, figure: "Figure | None") -> None:
+    with atomic_path(out / "report.csv") as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*table, "format_version"])
         for row in zip(*(column.astype(float) for column in table.values()), strict=True):
             writer.writerow(
                 [*("" if math.isnan(value) else f"{value:.{6 if value % 1 else 15}g}" for value in row), FORMAT_VERSION]
             )
+    if figure is not None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # the font may lack letters of the file's name
+            save_figure(figure, out / "report", [".png"])
