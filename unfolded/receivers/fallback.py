@@ -65,7 +65,7 @@ def with_second_opinions(
         better = torch.where(theirs.trusted == ours.trusted, fits, theirs.trusted)
         if ours.joint_llr is not None:  # joint decisions are far better than their linear estimates look
             better = better & (_expected_errors(theirs) < _expected_errors(ours))
-        better = (better & (doubted[rows] | (theirs.trusted & _has_signal(theirs)))).nonzero()[:, 0]
+        better = (better & (doubted[rows] | _has_signal(theirs))).nonzero()[:, 0]
         estimate = map_tensors(partial(_put, rows[better]), estimate, _completed(theirs).select(better))
     return estimate
 

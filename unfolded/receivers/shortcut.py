@@ -17,7 +17,9 @@ from unfolded.receivers.resolution import pilot_limits
 from unfolded.tensors import power, tiny
 
 SPAN = 24
-EARLY, SURE = 2, 0.02  # a frame may stop after two layers if its decisions vary by so few squared half-distances
+EARLY = 2  # layers, after which a frame may stop
+SURE = 0.02  # squared half-distances of variance in its decisions
+SETTLED = 0.01  # of the noise: the last change of its channel
 LEAST_POINTS = 32 * SPAN  # even a flat prior then costs only 3% of the noise
 LEAST_BLOCKS = 10
 ANTENNAS = 4  # that are looked at
@@ -39,20 +41,19 @@ class Shortcut:
     """Holds the steps of a receiver on the exact model. They are no part of the adaptive receiver's weights."""
 
     def __init__(self, initialiser: nn.Module, layers: Sequence[nn.Module], readout: nn.Module) -> None:
-        self.steps = nn.ModuleList(
-            [nn.Sequential(initialiser, *layers[:EARLY]), nn.Sequential(*layers[EARLY:]), readout]
-        )
-        self.depth = len(layers)
+        self.steps, self.depth = nn.ModuleList([initialiser, *layers, readout]), len(layers)
 
     def __call__(self, acquired: State, solve: Callable[[State], Estimate]) -> Estimate:
         """Decode the frames that still taps explain, and give the others to `solve`."""
-        *stages, readout = self.steps.to(acquired.scale.device)
-        state, rows, parts = acquired, torch.arange(len(acquired.scale), device=acquired.scale.device), []
-        for stage, depth in zip(stages, (EARLY, self.depth), strict=True):
-            state = stage(state)
-            done = is_explained(state)
-            if depth < self.depth:
-                done &= missing_share(state).mean((1, 2, 3)) < SURE * state.frame.constellation.step**2
+        initialiser, *layers, readout = self.steps.to(acquired.scale.device)
+        state, rows, parts = initialiser(acquired), torch.arange(len(acquired.scale), device=acquired.scale.device), []
+        for depth, layer in enumerate(layers, 1):
+            earlier, state = state, layer(state)
+            if depth not in (EARLY, self.depth):
+                continue
+            done = is_explained(state) if depth == self.depth else _has_converged(state, earlier)
+            if depth < self.depth and done.any():
+                done &= is_explained(state)
             if done.any():
                 estimate = Estimate.from_state(readout(state.select(_rows(done))), depth)
                 parts.append((rows[done], _as_adaptive(estimate)))
@@ -60,6 +61,13 @@ class Shortcut:
             if not len(rows):
                 return in_order(parts)
         return in_order([*parts, (rows, solve(acquired.select(rows)))])
+
+
+def _has_converged(state: State, earlier: State) -> Tensor:
+    active = state.frame.active_weight(like=state.noise)
+    change = (power(state.channel - earlier.channel) * active).mean((1, 2, 3))
+    sure = missing_share(state).mean((1, 2, 3)) < SURE * state.frame.constellation.step**2
+    return sure & (change < SETTLED * state.noise) & (earlier.noise < (1 + 10 * SETTLED) * state.noise)
 
 
 def _rows(chosen: Tensor) -> Tensor:

@@ -116,6 +116,11 @@ class DelayPrior:
             profile = torch.where(crowded, pad(merged, (0, step - 1)).flatten(-2), profile)
         return profile
 
+    def tails(self, profile: Tensor) -> Tensor:
+        """[batch, tx, tap]: the power that the paths' sincs have at each tap, were the filter endless."""
+        spectrum = torch.fft.rfft(profile) * self._sinc_power(like=profile)
+        return torch.fft.irfft(spectrum)[..., ::FINE]
+
     def hedge(self, total: Tensor, noise: Tensor) -> Tensor:
         """[batch, tx, tap]: the powers to assume in any case for a channel of this power, with this noise on a tap."""
         shape = self._plausibility(like=total)[::FINE]
@@ -145,6 +150,10 @@ class DelayPrior:
         if periodic:
             return np.tile(np.fft.ifft(np.exp(-2j * np.pi * np.outer(fractions, np.fft.fftfreq(self.span)))), 2)
         return np.sinc(np.arange(-self.span, self.span) - fractions[:, None])
+
+    @constant
+    def _sinc_power(self) -> np.ndarray:
+        return np.fft.rfft(np.sinc(np.fft.fftfreq(FINE * self.span) * self.span) ** 2).real
 
     @constant
     def _plausibility(self) -> np.ndarray:

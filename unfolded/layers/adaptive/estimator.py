@@ -158,7 +158,8 @@ class TapEstimator:
         coefficients = times_real(gains.to(torch.complex128), space.functions)
         explained = times_real(space.strengths[:, None, :, :, None] * coefficients, space.gram[:, None])
         matched = explained + space.atoms.conj()[:, None] @ likelihood.slope
-        return (model.hunch + self.doppler.evidence(space.gram, space.strengths, matched)).softmax(-1)
+        chances = (model.hunch + self.doppler.evidence(space.gram, space.strengths, matched)).softmax(-1)
+        return chances.clamp_min(1e-14)  # less would breed subnormal numbers, which are slow
 
     @torch.no_grad()
     def _with_delays(
@@ -180,7 +181,9 @@ class TapEstimator:
         wanted = torch.maximum(level - state.noise[:, None, None], level / 20) / state.frame.tx
         hedge = delays.hedge(wanted, 1 / typical)
         support = torch.maximum(delays.support(fitted + leftover, looks), hedge.sign())
-        profile = delays.confined(profile, support, hedge)
+        # A support that grows uncovers the sincs' tails, and the next fit must be able to cancel them.
+        uncovered = delays.tails(profile) * (support > model.support)
+        profile = delays.confined(profile, support, torch.maximum(hedge, uncovered * (uncovered * typical > 1)))
         return replace(model, profile=_at_power(wanted, model, profile), support=support)
 
 

@@ -1,0 +1,82 @@
+"""Receivers on radios that are not ideal. The impairments are applied here, by NumPy and SciPy."""
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded as uf
+
+NAME = "unfolded_adaptive"
+
+
+def link(waveform, symbols=None, constellation="64qam", frames=4, snr_db=32, rx=2, **layout):
+    frame = uf.Frame(waveform, symbols, constellation, **layout)
+    return frame, uf.Simulator(frame, "veha", rx)(frames, snr_db, seed=11)
+
+
+def errors(estimate, bits):
+    return float((estimate.bits != torch.as_tensor(bits)).float().mean())
+
+
+@pytest.mark.parametrize(
+    ("name", "waveform", "cfo"), [(NAME, uf.FBMC, 0), (NAME, uf.OFDM, 0.2), ("unfolded_exact", uf.OFDM, 0)]
+)
+def test_iq_imbalance_is_found_for_each_antenna_and_removed(name, waveform, cfo):
+    frame, sent = link(waveform(), 30)
+    clean = sent.samples.numpy() * np.exp(2j * np.pi * cfo / 32 * np.arange(sent.samples.shape[-1]))
+    gain, skew = np.array([[1.2], [0.9]]), np.radians([[-4], [8]])
+    samples = clean.real + 1j * gain * (clean.imag * np.cos(skew) - clean.real * np.sin(skew))
+    mu, nu = (1 + gain * np.exp(-1j * skew)) / 2, (1 - gain * np.exp(1j * skew)) / 2
+    plain, tracked = (uf.pretrained(name, frame, track_cfo=bool(cfo), track_iq=on)(samples) for on in (False, True))
+    assert errors(plain, sent.bits) > 1e-3 and errors(tracked, sent.bits) < 2e-4
+    np.testing.assert_allclose(tracked.image, np.tile((nu / mu.conj()).T, (4, 1)), atol=4e-3)
+
+
+def test_the_classical_receiver_tracks_imbalance_and_a_grid_is_refused():
+    frame, sent = link(uf.OFDM(), 30)
+    samples, receiver = sent.samples + 0.1j * sent.samples.conj(), uf.make_receiver("informed", frame, track_iq=True)
+    assert errors(receiver(samples), sent.bits) < 2e-4 < errors(uf.make_receiver("informed", frame)(samples), sent.bits)
+    with pytest.raises(uf.UnfoldedError, match="not from_grid"):
+        receiver.from_grid(frame.waveform.demodulate(samples, 30))
+
+
+@pytest.mark.parametrize("waveform", [uf.OFDM(48, 12), uf.FBMC(48)])
+def test_a_free_running_oscillator_is_followed(waveform):
+    frame, sent = link(waveform, 40)
+    steps = np.random.default_rng(2).normal(size=(4, 1, sent.samples.shape[-1]))
+    phase = steps.cumsum(-1) * (2 * np.pi * 8 / waveform.sample_rate) ** 0.5
+    estimate = uf.pretrained(NAME, frame, track_cfo=True)(sent.samples.numpy() * np.exp(1j * phase))
+    assert np.ptp(phase) > 0.5 and errors(estimate, sent.bits) < 3e-4 and estimate.trusted.all()
+
+
+@pytest.mark.parametrize("name", ["informed", NAME])
+def test_a_sample_clock_that_is_off_is_found_and_removed(name):
+    frame, ppm = uf.Frame(uf.OFDM(48, 12), 220, "16qam", guards=(5, 4)), -90
+    rng = np.random.default_rng(3)
+    bits = rng.integers(2, size=(1, frame.bits))
+    symbol, within = np.divmod(np.clip(np.arange(frame.length + 8) / (1 + ppm / 1e6) - 4, 0, frame.length - 1), 60)
+    tones = np.exp(2j * np.pi * np.fft.fftfreq(48)[:, None] * (within - 12)) / 48**0.5
+    samples = (frame.map(bits)[0, 0].numpy()[:, symbol.astype(int)] * tones).sum(0)
+    samples = samples + 0.03 * (rng.normal(size=(len(samples), 2)) @ [1, 1j])
+    receiver = (uf.pretrained if name == NAME else uf.make_receiver)(name, frame, track_cfo=True)
+    estimate = receiver(samples[None, None])
+    assert errors(estimate, bits) < 1e-3 and estimate.clock_ppm.item() == pytest.approx(ppm, abs=3)
+    assert not receiver(uf.Simulator(frame, "veha", 1)(1, 25).samples).clock_ppm.any()
+
+
+@pytest.mark.parametrize(("waveform", "constellation"), [(uf.OFDM(48, 6), "64qam"), (uf.FBMC(24), "qpsk")])
+def test_gains_that_no_delays_explain_are_decoded_as_well_as_by_one_tap(waveform, constellation):
+    """OFDM's subcarriers each have a phase of their own, and FBMC's upper half is inverted."""
+    frame, rng = uf.Frame(waveform, 40, constellation), np.random.default_rng(6)
+    bits, count = rng.integers(2, size=(3, frame.bits)), waveform.subcarriers
+    turns = (np.arange(count) > count // 3) / 2 if waveform.real else rng.random(count) / 4 + np.arange(count) / 5
+    samples = waveform.modulate(frame.map(bits) * torch.from_numpy(np.exp(2j * np.pi * turns))[:, None]).numpy()
+    samples = samples + 0.012 * (rng.normal(size=(*samples.shape, 2)) @ [1, 1j])
+    estimate = uf.pretrained(NAME, frame)(samples)
+    assert errors(estimate, bits) <= errors(uf.make_receiver("informed", frame)(samples), bits) < 1e-3
+    assert estimate.one_tap.all()
+
+
+def test_a_true_convolution_keeps_the_exact_model():
+    frame = uf.Frame(uf.FBMC(), 40, "16qam")
+    assert not uf.pretrained(NAME, frame)(uf.Simulator(frame, "vehb")(6, 30).samples).one_tap.any()
