@@ -41,7 +41,8 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_importing_loads_no_heavy_library():
-    probe = "import sys, unfolded; print(*{'lightning', 'hydra', 'matplotlib', 'h5py', 'sigmf'} & set(sys.modules))"
+    probe = "import sys; from unfolded import ALS, Simulator, pretrained; "
+    probe += "print(*{'lightning', 'hydra', 'matplotlib', 'h5py', 'sigmf'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", probe], capture_output=True, check=True).stdout.strip() == b""
 
 

@@ -76,6 +76,8 @@ def test_completion(line, expected, monkeypatch, capsys):
 SHELLS = {
     "bash": 'eval "$(unfolded -sc install=bash)"; f=$(complete -p unfolded); f=${f#*-F }; COMP_LINE="LINE"; '
     "COMP_POINT=${#COMP_LINE}; COMP_CWORD=2; ${f%% *}; echo ${COMPREPLY[@]}",
+    "zsh": 'autoload -Uz compinit; compinit -uD; eval "$(unfolded -sc install=zsh)"; f=${${_comps[unfolded]}##* }; '
+    'COMP_LINE="LINE"; COMP_POINT=${#COMP_LINE}; COMP_CWORD=2; emulate sh -c $f; echo ${COMPREPLY[@]}',
     "fish": "unfolded -sc install=fish | source; complete -C 'LINE'",
 }
 
@@ -93,7 +95,7 @@ def test_completion_in_a_real_shell(shell):
 def test_optuna_minimises_what_the_jobs_return(plotless_folder):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     search = "-m hydra/sweeper=optuna hydra.sweeper.n_trials=4 hydra.sweeper.sampler.seed=1 rx=range(1,9)"
-    run(f"evaluate {search} waveform=ofdm frame.symbols=6 receiver=training frames=4 snr_db=0:5:5 out=found")
+    run(f"evaluate {search} waveform=ofdm frame.symbols=6 receiver=training frames=4e0 snr_db=0:5:5 out=found")
     trials = [read_results(f"found/{job}/results.csv") for job in range(4)]
     means = {rows[0]["rx"]: statistics.fmean(row["ber"] for row in rows) for rows in trials}
     best = yaml.safe_load(Path("found/optimization_results.yaml").read_text())

@@ -1,4 +1,4 @@
-"""Shell completion. The shells' scripts are Hydra's, which by itself knows neither verbs nor that a list is one value."""
+"""Shell completion. Hydra writes the shells' scripts, but knows neither verbs nor that a list is one value."""
 
 import glob
 import io

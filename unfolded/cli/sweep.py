@@ -1,5 +1,6 @@
 """How a sweep ends: one table of all its jobs, and its plots."""
 
+import csv
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +36,6 @@ class Summary(Callback):
 
             words = OverridesParser.create().parse_overrides(list(job_return.overrides or ()))
             settings = flattened("", {word.key_or_group: word.value() for word in words})
-            for key in ("snr_db", "ebno_db"):  # a column of one number, which a list of points or a range is not
-                if isinstance(settings.get(key), str):
-                    settings[f"{key}.points"] = settings.pop(key)
             if not external_rank():
                 with errors_as_one_line(config.verb):
                     table = Path(hydra.runtime.output_dir) / TRIAL
@@ -88,12 +86,20 @@ def _merge(folder: Path, jobs: list[str], config: DictConfig, plots: bool) -> No
     print(f"wrote {table}" + " and the plots beside it" * plots)
 
 
+def _read_trial(path: Path) -> dict[str, Any]:
+    """Its keys are as they were typed, so snr_db may be a list, and frames 1e4."""
+    from unfolded.io.results import parse_setting
+
+    (row,) = csv.DictReader(path.read_text("utf-8").splitlines())
+    return {key: parse_setting(text) for key, text in row.items() if key != "format_version"}
+
+
 def _sum_up_search(folder: Path, jobs: list[str], objective: str) -> None:
     from unfolded.evaluation.search import plot_search, searched
-    from unfolded.io.results import read_results, save_figure, write_table
+    from unfolded.io.results import save_figure, write_table
 
     finished = [job for job in jobs if (folder / job / TRIAL).is_file()]
-    trials = [{"job": job} | row for job in finished for row in read_results(folder / job / TRIAL)]
+    trials = [{"job": job} | _read_trial(folder / job / TRIAL) for job in finished]
     if keys := searched(trials):
         rows = [{key: trial.get(key) for key in ("job", *keys, "objective")} for trial in trials]
         write_table(folder / f"{SEARCH}.csv", rows)
