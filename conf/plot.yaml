@@ -4,7 +4,7 @@ defaults:
 
 verb: plot
 input: null  # the folder of a run or a sweep, or [a,b]
-x: null  # any setting that varies; by default that with the longest curves
+x: null  # any setting that varies; by default the SNR, if that does
 y: null  # ber, bler, nmse, nmse_median, iterations or any measured column; by default the first three
 where: null  # keep only some results, as {snr_db: 20, receiver: [informed, genie]}
 ignore: null  # settings that may change along a curve

@@ -52,7 +52,7 @@ def test_speeds_make_one_plot_and_resume(figures):
 
 def test_curves_never_join_unlike_points(figures):
     run(f"{SCORE} snr_db=[0,5,10] speeds_kmh=[0,500]")
-    assert [line.get_label() for line in figures["nmse"].axes[0].lines] == [f"Pilots only, {v} km/h" for v in (0, 500)]
+    assert [line.get_label() for line in figures["ber"].axes[0].lines] == [f"Pilots only, {v} km/h" for v in (0, 500)]
     across = plot(read_results("out/results.csv"), ["nmse"], x="doppler_hz")
     assert [line.get_label() for line in across.axes[0].lines] == [f"Pilots only, {snr} dB" for snr in (0, 5, 10)]
 

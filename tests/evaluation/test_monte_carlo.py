@@ -5,7 +5,8 @@ from scipy.stats import binomtest
 from torch import nn
 
 import unfolded as uf
-from unfolded.evaluation import evaluate
+from unfolded.evaluation import evaluate, load_results
+from unfolded.evaluation.plots import plot
 from unfolded.evaluation.statistics import Tally, ber_interval
 
 FRAME = uf.Frame(uf.OFDM(16, 4), symbols=8, guards=(2, 1))
@@ -59,3 +60,33 @@ def test_interval_covers_the_true_rate_when_errors_come_in_bursts():
 def test_interval_is_clopper_pearson_for_independent_bits():
     expected = binomtest(50, 10**6).proportion_ci()
     assert ber_interval(5e-5, (5e-5 / 10**6) ** 0.5, 10**4, 100) == pytest.approx(tuple(expected), rel=1e-3)
+
+
+def test_the_median_is_that_of_all_frames_however_they_are_batched():
+    sent = SIMULATOR(150, 5)
+    error = (RECEIVERS["informed"](sent.samples).channel - sent.channel)[..., FRAME.active]
+    ratios = error.abs().square().sum((1, 2, 3)) / sent.channel[..., FRAME.active].abs().square().sum((1, 2, 3))
+    score = evaluate(SIMULATOR, RECEIVERS, 5, 150, batch=40)["informed"]
+    assert score.nmse_median_db == pytest.approx(10 * np.log10(np.median(ratios)), abs=1e-4)
+    assert score.nmse_median_db < score.nmse_db - 1
+
+
+@pytest.mark.parametrize("snrs", [[0, 10], range(0, 11, 10), np.array([0.0, 10.0]), torch.tensor([0, 10])])
+def test_a_list_of_snrs_gives_the_rows_of_single_calls(snrs):
+    rows = evaluate(SIMULATOR, RECEIVERS, snrs, 20, seed=3)
+    for row, snr_db in zip(rows, (0, 10), strict=True):
+        assert evaluate(SIMULATOR, RECEIVERS, snr_db, 20, seed=3)["informed"].ber == row["ber"]
+        settings = {"snr_db": snr_db, "channel": "peda", "frame.guards": "[2,1]", "receiver.iterations": 2, "seed": 3}
+        assert settings.items() <= row.items()
+
+
+def test_rows_plot_save_and_go_into_pandas(tmp_path):
+    pandas = pytest.importorskip("pandas")
+    rows = evaluate(SIMULATOR, RECEIVERS, ebno_db=[0, 4], frames=8)
+    rows += evaluate(uf.Simulator(FRAME, "vehb"), RECEIVERS, ebno_db=[0, 4], frames=8)
+    table = pandas.DataFrame(rows)
+    assert table.pivot(index="ebno_db", columns="channel", values="ber").loc[4, "vehb"] == rows[3]["ber"]
+    rows.save(tmp_path / "own.csv")
+    for figure in (rows.plot(), plot(table, ["ber"]), load_results(tmp_path / "own.csv").plot()):
+        curves = {line.get_label(): list(line.get_xdata()) for line in figure.axes[0].lines}
+        assert curves == {"Informed ALS, PedA": [0, 4], "Informed ALS, VehB": [0, 4]}

@@ -164,7 +164,8 @@ def _build_links(config: Config, device: torch.device) -> Links:
     for name, waveform in waveforms.items():
         frame = built[name]
         files = [path for path in takers if name in takers[path] or not takers[path]]  # loading tells of a misfit
-        own = config | {"waveform": waveform} | ({"weights": files} if weight_files(config) else {})
+        weights = [entry for entry in as_list(config["weights"]) if str(entry) in files or str(entry) not in takers]
+        own = config | {"waveform": waveform} | ({"weights": weights} if takers else {})
         simulators = [build_simulator(own | speed, frame, device) for speed in _speeds(config)]
         check_memory(
             max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"

@@ -24,7 +24,7 @@ def run(hydra_config: DictConfig) -> None:
     if not as_list(config["input"]):
         raise UnfoldedError("plot needs results: set input to the out folder of a run or a sweep, or to [a,b]")
     formats = [str(name).lower() for name in as_list(config["formats"])]
-    for name in formats or [None]:
+    for name in formats or [""]:
         check_name("format", name, FIGURE_FORMATS)
     rows: Sequence[Row] = load_results(*map(str, as_list(config["input"])))
     if not isinstance(config["where"], dict | None):
@@ -65,13 +65,18 @@ def _figure(config: Config, rows: Sequence[Row], measure: str, x: str, ignore: S
     figure = plot(rows, [measure], title, x, ignore=ignore, labels=labels, **options)
     settings = {key: str(config[key]) for key in ("xlabel", "ylabel") if config[key] is not None}
     for axes in figure.axes:
-        axes.set(**settings, **{key: _limits(key, config[key]) for key in ("xlim", "ylim") if config[key] is not None})
+        axes.set(**settings)
+        for key, scale in (("xlim", axes.get_xscale()), ("ylim", axes.get_yscale())):
+            if config[key] is not None:
+                axes.set(**{key: _limits(key, config[key], scale)})
     return figure
 
 
-def _limits(key: str, ends: Any) -> list[float]:
+def _limits(key: str, ends: Any, scale: str) -> list[float]:
     if not isinstance(ends, list) or len(ends) != 2 or ends[0] == ends[1]:
         raise UnfoldedError(f"{key} takes the two ends of the axis, as [1e-5,1], not {ends!r}")
     for end in ends:
         check_number(key, end)
+        if scale == "log" and end <= 0:
+            raise UnfoldedError(f"{key} is on a log scale: give two ends above zero")
     return ends

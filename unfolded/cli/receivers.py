@@ -12,6 +12,7 @@ from torch import nn
 from unfolded.cli.job import Config, as_list, group_option, note, typed_keys
 from unfolded.cli.targets import build_own_receiver
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
+from unfolded.evaluation.names import short_paths
 from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config
 from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
@@ -28,40 +29,74 @@ def build_receivers(
 ) -> dict[str, nn.Module]:
     """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it.
 
+    With several weights, `evaluate` gets one for each as NAME@WEIGHTS. `weights_source` on each says which it has.
     `span` is for priors that get none from a key or from weights, and `code` for receivers with a decoder in the loop.
     """
-    untrained = config["weights"] == UNTRAINED
     files = {path: read_config(path) for path in weight_files(config)}
-    unused = set(files)
+    words = [word for word in as_list(config["weights"]) if word in (SHIPPED, UNTRAINED)]
+    build = partial(_build, frame=frame, alone=len(names) == 1, span=span, code=code)
     receivers = {}
     for name in names:
-        preset, options = _specification(config, name, alone=len(names) == 1)
-        loop = {"decoder": code} if options.get("turbo") else {}
-        if preset is None:
-            receivers[name], path = _own_receiver(config, frame, name, options | loop, files, len(names) == 1)
-        elif preset in LEARNED and not untrained:
-            own_steps = sorted(key for key, value in options.items() if _is_step(value))
-            path = _file_for(files, name, (options.get("model", MODEL_OF[preset]), own_steps))
-            if path is None and own_steps:
-                raise UnfoldedError(
-                    f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors"
-                )
-            depth = options.pop("iterations", None) if len(names) > 1 and preset != "unfolded_adaptive" else None
-            receivers[name] = _at_most(pretrained(preset, frame, path, **options, **loop), depth, name)
-        else:
-            path = _file_for(files, name, None)
-            if options.get("model", MODEL_OF.get(preset)) in ("prior", "exact"):
-                options.setdefault("span", span if path is None else files[path]["options"].get("span"))
-            receiver = make_receiver(preset, frame, **options, **loop)
-            receivers[name] = load_weights(receiver, path) if path and isinstance(receiver, Receiver) else receiver
-        unused.discard(path)
+        receiver, source = build(config | {"weights": words[0]} if words and not files else config, name, files)
+        own, rivals = {source: receiver}, _rivals(files, source, name, names)
+        if source in files or (source and not files):
+            rivals += [word for word in words if word != source]
+        for rival in rivals:
+            if config["verb"] != "evaluate":
+                raise UnfoldedError(f"both {source} and {rival} are weights for {name}: sweep over them with -m")
+            only = {path: stored | {"receiver_name": name} for path, stored in files.items() if path == rival}
+            own[rival], taken = build(config | {"weights": rival}, name, only)
+            if taken != rival:
+                raise UnfoldedError(f"{name} has no {rival} weights: take that out of weights")
+        short = short_paths(map(str, own))
+        for source, receiver in own.items():
+            vars(receiver)["weights_source"] = source
+            receivers[f"{name}@{short[str(source)]}" if rivals else name] = receiver
     if config["receiver"].get("turbo") and not any(map(turbo_rounds, receivers.values())):
         raise UnfoldedError("receiver.turbo applies to none of the receivers: add unfolded_adaptive or genie")
-    for path in unused:
+    for path in files.keys() - {receiver.weights_source for receiver in receivers.values()}:
         made_for = files[path].get("receiver_name", f"the {files[path]['options'].get('model')} model")
         raise UnfoldedError(f"{path} is for {made_for}, which is not among the receivers: add it, or drop the file")
     _note_receivers(config, frame, receivers)
     return receivers
+
+
+def _build(
+    config: Config, name: str, files: dict[str, Config], frame: Frame, alone: bool, span: int | None, code: LDPC | None
+) -> tuple[nn.Module, str | None]:
+    """One receiver, and where its weights are from, if it has any."""
+    preset, options = _specification(config, name, alone)
+    loop = {"decoder": code} if options.get("turbo") else {}
+    if preset is None:
+        receiver, path = _own_receiver(config, frame, name, options | loop, files, alone)
+    elif preset in LEARNED and config["weights"] != UNTRAINED:
+        own_steps = sorted(key for key, value in options.items() if _is_step(value))
+        path = _file_for(files, name, (options.get("model", MODEL_OF[preset]), own_steps))
+        if path is None and own_steps:
+            raise UnfoldedError(f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors")
+        depth = options.pop("iterations", None) if not alone and preset != "unfolded_adaptive" else None
+        return _at_most(pretrained(preset, frame, path, **options, **loop), depth, name), path or SHIPPED
+    else:
+        path = _file_for(files, name, None)
+        if options.get("model", MODEL_OF.get(preset)) in ("prior", "exact"):
+            options.setdefault("span", span if path is None else files[path]["options"].get("span"))
+        receiver = make_receiver(preset, frame, **options, **loop)
+        receiver = load_weights(receiver, path) if path and isinstance(receiver, Receiver) else receiver
+    return receiver, path or (UNTRAINED if list(receiver.parameters()) else None)
+
+
+def _rivals(files: dict[str, Config], taken: str | None, name: str, names: list[str]) -> list[str]:
+    """The other files that the receiver could have taken: of the same build, and not made for another one."""
+    if taken not in files:
+        return []
+
+    def build(path: str) -> tuple[Any, ...]:
+        return files[path]["options"].get("model"), files[path]["own_steps"], files[path].get("module")
+
+    made_for = {path: stored.get("receiver_name") for path, stored in files.items()}
+    unclaimed = [owner for owner in made_for.values() if owner not in names and made_for[taken] != name]
+    owners = (made_for[taken], None, *unclaimed)
+    return [path for path in files if path != taken and build(path) == build(taken) and made_for[path] in owners]
 
 
 def _own_receiver(
@@ -82,7 +117,7 @@ def _own_receiver(
 
 def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module]) -> None:
     """For the saved config: what each receiver made of the keys that were left open."""
-    note("receivers", list(receivers))
+    note("receivers", list(dict.fromkeys(name.partition("@")[0] for name in receivers)))
     for name, receiver in receivers.items():
         labels = config["waveform"]["name"], name
         values: Config = {"turbo": turbo_rounds(receiver)}
@@ -92,9 +127,8 @@ def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module
             if values.get("neighbourhood") is None and values.get("model") in ("one_tap", "prior"):
                 values["neighbourhood"] = getattr(frame.waveform, "default_neighbourhood", "exact")
             note("compiled", partial(getattr, receiver, "compiled"), *labels)  # `tune` decides later
-            if list(receiver.parameters()):
-                learned = _own_keys(config, name).get("preset", name) in LEARNED
-                note("weights", config["weights"] or (SHIPPED if learned else UNTRAINED), *labels)
+            if receiver.weights_source:
+                note("weights", receiver.weights_source, *labels)
         for key in SHARED_KEYS:
             if values.get(key) is not None:
                 note(f"receiver.{key}", values[key], *labels)
@@ -119,7 +153,7 @@ def checkpoint_span(path: Path) -> int | None:
 
 
 def weight_files(config: Config) -> list[str]:
-    return [] if config["weights"] in (SHIPPED, UNTRAINED) else [str(path) for path in as_list(config["weights"])]
+    return [str(path) for path in as_list(config["weights"]) if path not in (SHIPPED, UNTRAINED)]
 
 
 def tune(receiver: nn.Module, compiled: object, frames: int, rx: int, device: torch.device) -> None:
@@ -174,13 +208,10 @@ def _is_step(value: Any) -> bool:
 
 
 def _file_for(files: dict[str, Config], name: str, build: tuple[str, list[str]] | None) -> str | None:
-    """The file trained under this name or, failing that, for the same model and steps."""
+    """The first file trained under this name or, failing that, for the same model and steps."""
     named = [path for path, stored in files.items() if stored.get("receiver_name") == name]
     alike = [path for path, stored in files.items() if (stored["options"].get("model"), stored["own_steps"]) == build]
-    fitting = named or alike
-    if len(fitting) > 1:
-        raise UnfoldedError(f"both {fitting[0]} and {fitting[1]} are weights for {name}: sweep over them with -m")
-    return fitting[0] if fitting else None
+    return next(iter(named or alike), None)
 
 
 def _at_most(receiver: Receiver, depth: int | None, name: str) -> Receiver:

@@ -101,14 +101,14 @@ def swept(rows: Sequence[Row]) -> list[str]:
 
 
 def choose_x(rows: Sequence[Row]) -> str:
-    """The setting along which the curves are longest. A number goes before a name."""
+    """The noise level if it varies, else the setting with the longest curves. A number goes before a name."""
     found = settings_of(rows)
     spare = {key for forms in EQUIVALENTS for key in forms if key != plainest(found, forms)}
     keys = [key for key in varying(rows) if key not in (*spare, *REPEATS, "receiver", "weights")]
 
-    def cost(key: str) -> tuple[bool, int, bool]:
+    def cost(key: str) -> tuple[bool, bool, int]:
         named = not all(is_number(own[key]) for own in found if key in own)
-        return named, len(_groups(rows, key, ())), key in LEVELS
+        return key not in LEVELS, named, len(_groups(rows, key, ()))
 
     return min(keys, key=cost, default=plainest(found, LEVELS))
 

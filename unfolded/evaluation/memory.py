@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from unfolded.tensors import keep_freed_memory
+
 # For each version of control groups: its folder, and the names of the limit, the use and the cache that can be dropped
 CGROUPS = {
     "": ("", "memory.max", "memory.current", "inactive_file"),
@@ -53,10 +55,11 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def peak_bytes(work: Callable[[], object]) -> int:
-    """The most bytes that the tensors which this work makes hold at once."""
+    """The most bytes that the tensors which this work makes hold at once, less the tables that it leaves behind."""
+    keep_freed_memory()  # its one large block is no part of the work
     with _Counter() as counter:
         work()
-    return counter.peak
+    return max(counter.peak - counter.held, 1)
 
 
 class _Counter(TorchDispatchMode):

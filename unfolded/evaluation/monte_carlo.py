@@ -99,7 +99,7 @@ def evaluate(  # type: ignore[misc]
         batch: frames simulated at once; by default as many as suit the device and fit its free memory. It is halved
             if memory runs out, and changes no frame.
         workers: batches that a CPU decodes at once, each in a thread; it changes no result. By default there is one
-            for each core, but only one for a module of your own, which may not be safe to call from several.
+            for each core. With a module, step or hook of your own there is one, and PyTorch's threads share the work.
         crb: also work out the Cramér-Rao bound of `cramer_rao`; by default for a list of SNRs.
         fabric: shard the frames over its processes, all of which get the result.
         progress: told of each number of frames done.

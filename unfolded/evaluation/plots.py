@@ -1,5 +1,6 @@
 """Any measure against any setting, sized for a column of a journal."""
 
+import io
 import math
 import re
 import textwrap
@@ -67,6 +68,14 @@ class _Line(Line2D):
     name = link = ""
 
 
+class _Figure(Figure):
+    """A notebook shows it even if pyplot was never started."""
+
+    def _repr_png_(self) -> tuple[bytes, dict[str, int]]:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=200)
+        return picture.getvalue(), {"width": round(140 * self.get_figwidth())}
+
+
 def plot(
     rows: Sequence[Row],
     quantities: Sequence[str] = ("nmse", "ber"),
@@ -84,7 +93,7 @@ def plot(
 
     Args:
         quantities: "ber", "bler", "nmse", "nmse_median", "iterations", or any other measured column.
-        x: by default the setting along which the curves are longest.
+        x: by default the SNR or, if that has one value, the setting along which the curves are longest.
         width: "column", "page" or inches. By default panels side by side get the page.
         ignore, labels, options: see `draw`.
     """
@@ -114,7 +123,7 @@ def plot(
 
 def new_figure(width: str | float = "column", height: float = 2.7) -> Figure:
     """An empty figure of "column" or "page" width, or of so many inches."""
-    return Figure(figsize=(_inches(width), height), dpi=300, layout="constrained")
+    return _Figure(figsize=(_inches(width), height), dpi=300, layout="constrained")
 
 
 def small_print(axes: Axes) -> None:
@@ -324,9 +333,8 @@ def _mark_errorless(
     clean = [place for place, row in enumerate(rows) if not row[column]]
     if not clean:
         return
-    marks = axes.scatter(
-        [along[i] for i in clean], [levels[i] for i in clean], 16, look["color"], "v", linewidths=0, label=NO_ERRORS
-    )
+    at, level = [along[i] for i in clean], [levels[i] for i in clean]
+    marks = axes.scatter(at, level, 16, color=look["color"], marker="v", linewidths=0, label=NO_ERRORS)
     marks.set(offset_transform=beside, zorder=2.5)
     steps = [i for i in range(len(rows) - 1) if look["linestyle"] and (i in clean or i + 1 in clean)]
     segments = [[(along[i], levels[i]), (along[i + 1], levels[i + 1])] for i in steps]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 class Results(list[dict[str, Any]]):
     """The rows of a results.csv, each a dict. `pandas.DataFrame(results)` takes them, and `+` joins two."""
 
-    def __add__(self, other: Any) -> Results:
+    def __add__(self, other: Any) -> Results:  # type: ignore[override]
         return Results([*self, *other])
 
     def plot(self, y: str | Sequence[str] = "ber", x: str | None = None, **options: Any) -> Figure:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
@@ -28,7 +29,7 @@ def plot_search(trials: Sequence[Row], objective: str = "Objective") -> Figure:
     values = [trial["objective"] for trial in trials]
     for place, key in enumerate(keys, 1):
         axes = figure.add_subplot(lines, columns, place, sharey=figure.axes[0] if figure.axes else None)
-        along = [trial.get(key) for trial in trials]
+        along: list[Any] = [trial.get(key) for trial in trials]
         numbers = [value for value in along if is_number(value)]
         xs = numbers if len(numbers) == len(along) else list(map(str, along))
         axes.plot(xs, values, "o", color=STYLES["informed"][0], markersize=4, markerfacecolor="none", label="Trial")
