@@ -73,8 +73,25 @@ def map_tensors(function: Callable[..., Tensor], value: Nested, *others: Any) ->
 def power(values: Tensor) -> Tensor:
     """|x|², without the square root of `abs` and so with a gradient at zero."""
     if values.is_complex():
-        return torch.addcmul(values.real.square(), values.imag, values.imag)
+        squares = _squares(values)
+        return squares[..., 0] + squares[..., 1]
     return values.square()
+
+
+def energy(values: Tensor, *axes: int) -> Tensor:
+    """Σ|x|² over these axes. It is several times faster than a sum of `power`, which must pair the parts first."""
+    if not values.is_complex():
+        return values.square().sum(axes)
+    places = [axis % values.ndim for axis in axes]
+    if values.ndim - 1 in places:
+        return _squares(values).sum([*places, values.ndim])
+    sums = _squares(values).sum(places)  # a sum over the pairs alone would be slow
+    return sums[..., 0] + sums[..., 1]
+
+
+def _squares(values: Tensor) -> Tensor:
+    """On the interleaved parts, as `real` and `imag` are strided and so do not vectorise."""
+    return torch.view_as_real(values.conj() if values.is_conj() else values).square()
 
 
 def phasor(angle: Tensor) -> Tensor:

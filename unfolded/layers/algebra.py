@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded.tensors import power, tiny
+from unfolded.tensors import energy, power, tiny
 
 EIGH_BATCH = 2**14  # matrices at once: cuSOLVER is reported to refuse about twice as many
 
@@ -23,6 +23,8 @@ def identity(matrix: Tensor) -> Tensor:
 
 def diagonal(matrix: Tensor) -> Tensor:
     """The real diagonal of [batch, n, n, frequency], as [batch, n, frequency]."""
+    if matrix.shape[1] == 1:
+        return matrix.real[:, 0]
     return torch.stack([matrix.real[:, index, index] for index in range(matrix.shape[1])], dim=1)
 
 
@@ -37,7 +39,7 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
 def channel_gram(channel: Tensor) -> Tensor:
     """HᴴH: [batch, rx, tx, frequency] to [batch, tx, tx, frequency]. Real for one stream."""
     if channel.shape[2] == 1:
-        return power(channel).sum(1, keepdim=True)
+        return power(channel) if channel.shape[1] == 1 else energy(channel, 1)[:, None]
     return multiply(channel.transpose(1, 2).conj(), channel)
 
 

@@ -26,10 +26,12 @@ class Filtered(NamedTuple):
     gain: Tensor  # [batch, tx, tx, subcarrier, time]
     error: Tensor | None = None  # the same shape: I − gain·V of an LMMSE filter; None for the whitened matched filter
 
-    def unbiased(self) -> tuple[Tensor, Tensor]:
+    def unbiased(self, real: bool = False) -> tuple[Tensor, Tensor]:
+        """The errors, or with `real` their real parts, and the complex variance of that estimate."""
         gain = diagonal(self.gain).clamp_min(0)
         boost = (gain + tiny(gain)).reciprocal()
-        return self.output * boost, boost if self.error is None else diagonal(self.error).clamp_min(0) * boost
+        output = self.output.real if real else self.output
+        return output * boost, boost if self.error is None else diagonal(self.error).clamp_min(0) * boost
 
 
 class ScatterFloor(nn.Module):
@@ -70,8 +72,8 @@ class Cancellation(nn.Module):
             start, unknown = _expected(state)
             inverse, gain, error = _lmmse(precision, unknown, torch.ones_like(unknown[:, :1]))
             filtered = Filtered(mix(inverse, slope + mix(precision, state.symbols - start)), gain, error)
-        innovation, predicted = filtered.unbiased()
-        equalized, predicted = start + (innovation.real if frame.waveform.real else innovation), predicted / 2
+        innovation, predicted = filtered.unbiased(frame.waveform.real)
+        equalized, predicted = start + innovation, predicted / 2
         state = self.check(state.replace(equalized=equalized, equalized_variance=predicted))
         variance = self.calibration() * state.equalized_variance
         if joint is not None:  # what the check finds is noise at the antennas, which all streams share
@@ -140,6 +142,11 @@ def finest_cancellation(frame: Frame) -> type[Cancellation]:
 
 def _lmmse(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A = (HᴴH·V + σ²I)⁻¹, the gain M = A·HᴴH of the filter AHᴴ, and I − MV."""
+    if gram.shape[1] == 1:  # the same in half the passes
+        signal = gram.real * unknown[:, None]
+        loading = torch.add(noise[:, None], signal, alpha=8 * torch.finfo(noise.dtype).eps)
+        inverse = (signal + loading).reciprocal()
+        return inverse, inverse * gram, inverse * loading
     loading = noise + 8 * torch.finfo(noise.dtype).eps * (diagonal(gram) * unknown).sum(1, keepdim=True)
     inverse = invert(gram * unknown[:, None] + identity(gram) * loading[:, None])
     return inverse, multiply(inverse, gram), inverse * loading[:, None]

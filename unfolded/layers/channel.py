@@ -9,13 +9,13 @@ from unfolded.layers.prior import ChannelPrior, toeplitz
 from unfolded.layers.relaxation import Relaxation
 from unfolded.layers.state import State, floored
 from unfolded.link.propagation import frequency_response
-from unfolded.tensors import power
+from unfolded.tensors import energy, power
 
 
 def correlations(state: State) -> tuple[Tensor, Tensor]:
     """CCᴴ and YCᴴ of each subcarrier, as [batch, tx, tx, subcarrier] and [batch, rx, tx, subcarrier]."""
     virtual = state.virtual
-    gram = power(virtual).sum(-1)[:, None] if state.frame.tx == 1 else correlate(virtual, virtual)
+    gram = energy(virtual, -1)[:, None] if state.frame.tx == 1 else correlate(virtual, virtual)
     return gram, correlate(state.grid, virtual)
 
 
@@ -74,8 +74,8 @@ class PriorFit(nn.Module):
         gram, cross = normal_equations(state, *sums)
         # To this fit, whatever one tap per subcarrier cannot explain is noise.
         explained = (least_squares(gram, cross, state.channel) * cross.conj()).real.sum((1, 2, 3))
-        energy = (power(state.grid).sum(-1) * frame.active_weight(like=gram)).sum((1, 2))
-        noise = (energy - explained) / (state.grid.shape[1] * int(frame.active.sum()) * frame.symbols)
+        received = (energy(state.grid, -1) * frame.active_weight(like=gram)).sum((1, 2))
+        noise = (received - explained) / (state.grid.shape[1] * int(frame.active.sum()) * frame.symbols)
         noise = noise.clamp_min(8 * torch.finfo(noise.dtype).eps)
         equations = normal_equations(state, *sums, self.acceleration())
         taps = self.relaxation(state, fit_taps(self.prior, state, *equations, floored(noise), self.noise_factor()))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded.layers.algebra import channel_gram, identity
+from unfolded.layers.algebra import channel_gram, diagonal, identity
 from unfolded.layers.model import missing_share
 from unfolded.layers.parameters import acceleration, correction
 from unfolded.layers.prior import ChannelPrior, toeplitz
@@ -12,7 +12,7 @@ from unfolded.layers.state import State
 from unfolded.layers.still import StillTaps
 from unfolded.link import Frame
 from unfolded.link.propagation import frequency_response
-from unfolded.tensors import power, tiny
+from unfolded.tensors import energy, tiny
 
 STRAY_THRESHOLD = 40  # times the variance that noise gives a tap
 STRAY_FLOOR = 1e-5  # of the frame's power
@@ -41,29 +41,30 @@ class TapFit(nn.Module):
         unknown = model.signals()[1] if state.frame.tx == 1 else _reaching_antennas(model, state.noise)
         window, prefixes = _duration(state.frame)
         gram, correlation = tap_equations(state, self.prior.span)
-        missing = _missing_gram(state.frame, unknown, self.prior.span) * (window * self.variance_factor())
-        share = self.acceleration()
-        gram = gram + (1 - share) * missing
-        correlation = correlation - share * (model.taps.flatten(2) @ missing.mT).view_as(correlation)
+        missing = _missing_gram(state.frame, unknown, self.prior.span)
+        weight, share = window * self.variance_factor(), self.acceleration()
+        gram = gram + missing * (weight * (1 - share))
+        correlation = correlation - (model.taps.flatten(2) @ missing.mT).view_as(correlation) * (weight * share)
         taps = self.prior(gram, correlation, state.noise, self.noise_factor())
         state = with_taps(state, self.relaxation(state, taps))
 
-        spectrum, residual = state.model_of(StillTaps).misfit()
+        model, rx = state.model_of(StillTaps), taps.shape[1]
         # Decisions fit the noise of the samples they were made on, and their errors add to that of the others.
-        absorbed = (power(spectrum) * unknown[:, None]).mean(-1).sum(2) * (window - prefixes)
-        expected = power(residual).mean(-1) + absorbed
+        absorbed = (diagonal(model.gram) * unknown).sum((1, 2)) * (window - prefixes)
+        expected = (energy(model.misfit()[1], 1, 2) + absorbed) / (rx * unknown.shape[-1])
         observed = state.frame.length + self.prior.span - 1
         if state.samples is not None:
             observed = min(observed, state.samples.shape[-1])
-        return state.with_noise(expected.mean(1) / observed)
+        return state.with_noise(expected / observed)
 
 
 def tap_equations(state: State, span: int) -> tuple[Tensor, Tensor]:
     """The Toeplitz normal equations of the taps."""
     sent, _, received = state.model_of(StillTaps).signals()
-    spectrum = channel_gram(sent[:, None])
-    correlation = torch.fft.ifft(received[:, :, None] * sent.conj()[:, None])[..., :span]
-    return toeplitz(torch.fft.ifft(spectrum), span), correlation
+    size = sent.shape[-1]  # dividing by it waits until few values are left
+    lags = torch.fft.ifft(channel_gram(sent[:, None]), norm="forward")
+    correlation = torch.fft.ifft(received[:, :, None] * sent.conj()[:, None], norm="forward")[..., :span]
+    return toeplitz(lags, span) * (1 / size), correlation * (1 / size)
 
 
 def with_taps(state: State, taps: Tensor) -> State:
@@ -77,11 +78,12 @@ def exceeds_span(state: State) -> Tensor | None:
     if state.residual is None or state.sent is None or state.taps is None:
         return None
     residual, sent = state.residual.detach(), state.sent.detach()
-    energy = power(sent).mean((1, 2)) + tiny(sent)
-    echoes = power(torch.fft.ifft(residual[:, :, None] * sent.conj()[:, None])[..., state.taps.shape[-1] :])
-    strongest = echoes.mean(1).amax((1, 2)) / energy.square()
-    noise = power(residual).mean((1, 2)) / state.frame.length
-    return strongest > (STRAY_THRESHOLD * noise / energy).clamp_min(STRAY_FLOOR)
+    length, rx = sent.shape[-1], residual.shape[1]
+    level = energy(sent, 1, 2) / (sent.shape[1] * length) + tiny(sent)
+    echoes = energy(torch.fft.ifft(residual[:, :, None] * sent.conj()[:, None]), 1)[..., state.taps.shape[-1] :]
+    strongest = echoes.amax((1, 2)) / (rx * level.square())
+    noise = energy(residual, 1, 2) / (rx * length * state.frame.length)
+    return strongest > (STRAY_THRESHOLD * noise / level).clamp_min(STRAY_FLOOR)
 
 
 def missing_power(state: State) -> Tensor:
@@ -92,7 +94,7 @@ def missing_power(state: State) -> Tensor:
 def _reaching_antennas(model: StillTaps, noise: Tensor) -> Tensor:
     """`unknown`, at most what a lone stream would have. The errors beyond that cancel between the streams."""
     unknown, noise = model.signals()[1], noise[:, None, None]
-    gain = power(torch.fft.fft(model.taps, unknown.shape[-1])).sum(1)
+    gain = energy(torch.fft.fft(model.taps, unknown.shape[-1]), 1)
     return torch.minimum(unknown, noise / (gain + noise))
 
 

@@ -55,4 +55,6 @@ def blend(old: Tensor, new: Tensor, weight: Tensor | float) -> Tensor:
     """old + weight·(new − old), which costs nothing at the classical weight of one."""
     if isinstance(weight, float) and weight == 1:
         return new
+    if old.dtype == new.dtype and not new.is_complex():  # one pass in place of three
+        return torch.lerp(old, new, weight.to(new.dtype) if isinstance(weight, Tensor) else weight)
     return old + weight * (new - old)

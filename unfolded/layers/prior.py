@@ -10,7 +10,7 @@ from unfolded.errors import UnfoldedError, check_count
 from unfolded.layers.mixture import fit_mixture
 from unfolded.layers.state import floored
 from unfolded.link import Frame
-from unfolded.tensors import power
+from unfolded.tensors import energy
 
 COMPONENTS = 24
 FLAT_SHARE = 0.02
@@ -27,7 +27,7 @@ def toeplitz(correlation: Tensor, span: int) -> Tensor:
     """Circular correlations [batch, tx, tx, lag] to the block-Toeplitz matrix [batch, tx·span, tx·span]."""
     taps = torch.arange(span, device=correlation.device)
     lags = (taps[:, None] - taps) % correlation.shape[-1]
-    blocks = correlation.index_select(-1, lags.flatten()).unflatten(-1, (span, span))
+    blocks = correlation.gather(-1, lags.flatten().expand(*correlation.shape[:-1], -1)).unflatten(-1, (span, span))
     return blocks.transpose(2, 3).flatten(3).flatten(1, 2)
 
 
@@ -37,10 +37,15 @@ def lmmse_taps(gram: Tensor, correlation: Tensor, noise: Tensor, covariance: Ten
     It is solved in double precision: a frame's energy over the noise exceeds what single precision resolves.
     """
     tx, span = correlation.shape[2:]
-    gram, covariance = gram.to(torch.complex128), covariance.to(torch.complex128)[:, None]
-    system = (covariance @ gram.unflatten(1, (tx, span))).flatten(1, 2) + _scaled_identity(noise, tx * span)
-    target = (covariance @ correlation.to(torch.complex128).permute(0, 2, 3, 1)).flatten(1, 2)
-    return torch.linalg.solve_ex(system, target).result.mT.unflatten(-1, (tx, span)).to(correlation.dtype)
+    both = torch.cat([gram, correlation.flatten(2).mT], -1).to(torch.complex128).unflatten(1, (tx, span))
+    if covariance.is_complex():
+        both = covariance.to(both.dtype)[:, None] @ both
+    else:  # half the multiplications
+        parts = covariance.double()[:, None] @ torch.view_as_real(both).flatten(-2)
+        both = torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
+    system, target = both.flatten(1, 2)[..., : tx * span], both.flatten(1, 2)[..., tx * span :]
+    taps = torch.linalg.solve_ex(_loaded(system, noise), target).result
+    return taps.mT.unflatten(-1, (tx, span)).to(correlation.dtype)
 
 
 class ChannelPrior(nn.Module):
@@ -64,7 +69,7 @@ class ChannelPrior(nn.Module):
         lengths = torch.linspace(1, self.span, COMPONENTS).round()[:, None]
         self.register_buffer("factors", torch.diag_embed((torch.arange(self.span) < lengths) / lengths.sqrt()))
         self.register_buffer("log_shares", torch.zeros(COMPONENTS))
-        self._derived: dict[torch.device, tuple[Tensor, Tensor, Tensor]] = {}
+        self._derived: dict[torch.device, tuple[Tensor, ...]] = {}
 
     def forward(self, gram: Tensor, correlation: Tensor, noise: Tensor, shrinkage: Tensor | float = 1.0) -> Tensor:
         """Taps [batch, rx, tx, span] from the normal equations gram·h = correlation, with noise [batch].
@@ -73,22 +78,20 @@ class ChannelPrior(nn.Module):
         it is nearly discrete, so no gradient tells what a wrong one costs.
         """
         batch, _, tx, span = correlation.shape
-        covariances, bases, eigenvalues = self._tables()
-        gram = gram.to(torch.complex128)
-        energy = gram.diagonal(0, 1, 2).real.mean(-1).clamp_min(1e-12)
-        # The second term keeps the system definite despite the rounding in `gram`.
-        loading = noise + 8 * torch.finfo(correlation.dtype).eps * energy
-        system = gram + _scaled_identity(loading, tx * span)
-        rough = torch.linalg.solve_ex(system, correlation.flatten(2).mT.to(gram.dtype)).result
-        links = rough.mT.reshape(batch, -1, span).to(correlation.dtype)
+        covariances, bases, eigenvalues, log_shares = self._tables(correlation.device)
+        strength = gram.diagonal(0, 1, 2).real.mean(-1).clamp_min(1e-12)
+        # The second term keeps the system definite despite the rounding in `gram`, which a finer solve would not undo.
+        loading = noise + 8 * torch.finfo(correlation.dtype).eps * strength
+        rough = torch.linalg.solve_ex(_loaded(gram.to(correlation.dtype), loading), correlation.flatten(2).mT).result
+        links = rough.mT.reshape(batch, -1, span)
 
         # In each component's eigenbasis the rough taps are independent, which makes its likelihood a plain sum.
-        seen = power(links @ bases.to(links.dtype)).mean(1).unflatten(-1, (-1, span))
-        error = (noise / energy).to(seen.dtype)[:, None, None]
+        seen = (energy(links @ bases.to(links.dtype), 1) / links.shape[1]).unflatten(-1, (-1, span))
+        error = (noise / strength).to(seen.dtype)[:, None, None]
         level = (seen[:, :1].sum(-1, keepdim=True) - span * error).clamp_min(0) + LEAST_LEVEL * error
         expected = floored(level * eigenvalues.to(seen.dtype) + error)
         evidence = -links.shape[1] * (seen / expected + expected.log()).sum(-1)
-        weights = (evidence + self.log_shares).softmax(-1) * level[..., 0]
+        weights = (evidence + log_shares).softmax(-1) * level[..., 0]
         covariance = (weights.double() @ covariances).unflatten(-1, (span, span))
         return lmmse_taps(gram, correlation, noise * shrinkage, covariance)
 
@@ -110,9 +113,8 @@ class ChannelPrior(nn.Module):
     def extra_repr(self) -> str:
         return f"span={self.span}"
 
-    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The covariances, and their eigenbases and eigenvalues as seen through the active subcarriers."""
-        device = self.factors.device
+    def _tables(self, device: torch.device) -> tuple[Tensor, ...]:
+        """The covariances, their eigenbases and eigenvalues as seen through the active subcarriers, and the shares."""
         if device not in self._derived:
             with torch.inference_mode(False):
                 factors = self.factors.double()
@@ -121,10 +123,11 @@ class ChannelPrior(nn.Module):
                     torch.from_numpy(self.observed / self.observed.sum()), self.fft_size, norm="forward"
                 )
                 gains, directions = torch.linalg.eigh(toeplitz(occupancy.view(1, 1, 1, -1), self.span))
-                window = ((directions * gains.clamp_min(0).sqrt()[:, None]) @ directions.mH).to(device)
+                window = ((directions * gains.clamp_min(0).sqrt()[:, None]) @ directions.mH).to(factors.device)
                 eigenvalues, bases = torch.linalg.eigh(window @ covariances.to(window.dtype) @ window)
                 bases = (bases.mH @ window).flatten(0, 1).T.contiguous()
-                self._derived[device] = covariances.flatten(1), bases, eigenvalues.clamp_min(0)
+                tables = covariances.flatten(1), bases, eigenvalues.clamp_min(0), self.log_shares
+                self._derived[device] = tuple(table.to(device) for table in tables)
         return self._derived[device]
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
@@ -132,5 +135,6 @@ class ChannelPrior(nn.Module):
         self._derived.clear()
 
 
-def _scaled_identity(scale: Tensor, size: int) -> Tensor:
-    return scale.double()[:, None, None] * torch.eye(size, dtype=torch.float64, device=scale.device)
+def _loaded(matrix: Tensor, loading: Tensor) -> Tensor:
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.addcmul(matrix, loading.to(matrix.dtype)[:, None, None], identity)

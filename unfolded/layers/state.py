@@ -12,7 +12,7 @@ from unfolded.layers.joint import JointLikelihood
 from unfolded.layers.model import ChannelModel
 from unfolded.layers.still import StillTaps
 from unfolded.link import Frame
-from unfolded.tensors import map_tensors, power
+from unfolded.tensors import energy, map_tensors
 
 Model = TypeVar("Model", bound=ChannelModel)
 # The state's names for the fields of `StillTaps`
@@ -75,6 +75,8 @@ class State(_Fields):
 
     def __init__(self, *fields: Any, **named: Any) -> None:
         viewed = {VIEWS[name]: named.pop(name) for name in VIEWS.keys() & named.keys()}
+        if "received" in viewed:
+            viewed["source"] = None
         if isinstance(named.get("model"), StillTaps):
             if viewed:
                 named["model"] = dataclasses.replace(named["model"], **viewed)
@@ -110,7 +112,11 @@ class State(_Fields):
         )
 
     def replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
+        if torch.compiler.is_compiling() or not changes.keys() <= self.__dict__.keys():
+            return dataclasses.replace(self, **changes)
+        copy = object.__new__(type(self))  # a frozen dataclass sets its many fields one by one, and slowly
+        copy.__dict__.update(self.__dict__, **changes)
+        return copy
 
     def with_noise(self, noise: Tensor) -> Self:
         """Take a new estimate of the noise variance, but none below the caller's."""
@@ -147,8 +153,7 @@ class State(_Fields):
         unrest = None if self.model is None else self.model.unrest()
         if unrest is not None:
             return unrest <= tolerance
-        change = power(self.channel - earlier.channel).sum((1, 2, 3))
-        return change <= tolerance**2 * power(earlier.channel).sum((1, 2, 3))
+        return energy(self.channel - earlier.channel, 1, 2, 3) <= tolerance**2 * energy(earlier.channel, 1, 2, 3)
 
     def select(self, rows: Tensor) -> Self:
         """The frames with these indices."""
@@ -173,7 +178,7 @@ def floored(variance: Tensor) -> Tensor:
 def _level(grid: Tensor) -> Tensor:
     """The RMS of each frame, or one for silence. The peak is divided out first, as squares could leave the range."""
     parts = torch.view_as_real(grid.detach()).flatten(1)
-    peak = parts.abs().amax(1)
+    peak = torch.maximum(parts.amax(1), -parts.amin(1))
     audible = peak > torch.finfo(peak.dtype).tiny * 1e3
     peak = torch.where(audible, peak, 1)
-    return torch.where(audible, peak * (2 * (parts / peak[:, None]).square().mean(1)).sqrt(), 1)
+    return torch.where(audible, peak * (2 * (parts * peak.reciprocal()[:, None]).square_().mean(1)).sqrt(), 1)

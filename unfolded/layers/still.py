@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -28,6 +29,12 @@ class StillTaps(ChannelModel):
     received: Tensor | None = None  # R, [batch, rx, bin]
     spectrum: Tensor | None = None  # H, [batch, rx, tx, bin]
     residual: Tensor | None = None  # R − HS, [batch, rx, bin]
+    source: Tensor | None = None  # the samples, if R is their FFT and nothing else
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """HᴴH, [batch, tx, tx, bin]."""
+        return channel_gram(self.misfit()[0])
 
     @property
     def multipath(self) -> Multipath:
@@ -40,10 +47,13 @@ class StillTaps(ChannelModel):
         length = frame.length + self.taps.shape[-1] - 1
         bins = 4 * next_fast_len(math.ceil(length / waveform.fft_size / 4), real=True)
         signal = waveform.modulate(decisions.symbols)
-        samples = _with_tail(decisions.samples[..., :length], signal, self.taps)
         unknown = onto_bins(waveform, self.pooled(missing_share(decisions)), bins)[..., 0]
-        sent, received = (torch.fft.fft(values, bins * waveform.fft_size) for values in (signal, samples))
-        return replace(self, sent=sent, received=received, unknown=unknown, residual=None)
+        size, samples, received = bins * waveform.fft_size, decisions.samples, self.received
+        if received is None or self.source is not samples or received.shape[-1] != size:
+            received = torch.fft.fft(_with_tail(samples[..., :length], signal, self.taps, size))
+        source = samples if samples.shape[-1] >= length else None  # a tail that is filled in follows the decisions
+        sent = torch.fft.fft(signal, size)
+        return replace(self, sent=sent, received=received, source=source, unknown=unknown, residual=None)
 
     def is_remodulated(self) -> bool:
         return self.sent is not None
@@ -55,7 +65,7 @@ class StillTaps(ChannelModel):
         if self.received is None:
             return self
         change = torch.fft.fft(change[..., : frame.length + self.taps.shape[-1] - 1], self.received.shape[-1])
-        return replace(self, received=self.received + change, residual=None)
+        return replace(self, received=self.received + change, source=None, residual=None)
 
     def signals(self) -> tuple[Tensor, Tensor, Tensor]:
         """S, v and R."""
@@ -65,11 +75,15 @@ class StillTaps(ChannelModel):
 
     def misfit(self) -> tuple[Tensor, Tensor]:
         """H and R − HS."""
-        if self.spectrum is not None and self.residual is not None:
-            return self.spectrum, self.residual
+        return self._misfit if self.spectrum is None or self.residual is None else (self.spectrum, self.residual)
+
+    @cached_property
+    def _misfit(self) -> tuple[Tensor, Tensor]:
         sent, _, received = self.signals()
         spectrum = torch.fft.fft(self.taps, sent.shape[-1])
-        return spectrum, received - mix(spectrum, sent)
+        for antenna in range(sent.shape[1]):
+            received = torch.addcmul(received, spectrum[:, :, antenna], sent[:, None, antenna], value=-1)
+        return spectrum, received
 
     def refitted(self, taps: Tensor) -> Self:
         """The model with these taps and all that follows from them."""
@@ -84,7 +98,7 @@ class StillTaps(ChannelModel):
         spectrum, residual = self.misfit()
         return Bands(
             matched=mix(spectrum.transpose(1, 2).conj(), residual)[..., None],
-            gram=channel_gram(spectrum)[..., None],
+            gram=self.gram[..., None],
             unknown=self.signals()[1][..., None],
             uncertainty=0.0,
             to_samples=lambda values: torch.fft.ifft(values[..., 0]),
@@ -95,11 +109,11 @@ class StillTaps(ChannelModel):
         return values.mean(-1, keepdim=True)
 
 
-def _with_tail(samples: Tensor, signal: Tensor, taps: Tensor) -> Tensor:
-    """Fill in the channel's tail where the recording stops short of it. Zeros there would bias the taps."""
+def _with_tail(samples: Tensor, signal: Tensor, taps: Tensor, size: int) -> Tensor:
+    """Pad to `size`, with the channel's tail where the recording stops short of it. Zeros there would bias the taps."""
     span = taps.shape[-1]
-    absent = signal.shape[-1] + span - 1 - samples.shape[-1]
-    if not absent:
-        return samples
-    windows = pad(signal[..., -span:], (span, span - 1)).unfold(-1, span, 1)[..., -absent:, :]
-    return torch.cat([samples, (windows[:, None] * taps.flip(-1)[..., None, :]).sum((2, 4))], dim=-1)
+    parts, absent = [samples], signal.shape[-1] + span - 1 - samples.shape[-1]
+    if absent:
+        windows = pad(signal[..., -span:], (span, span - 1)).unfold(-1, span, 1)[..., -absent:, :]
+        parts.append((windows[:, None] * taps.flip(-1)[..., None, :]).sum((2, 4)))
+    return torch.cat([*parts, samples.new_zeros(*samples.shape[:2], size - samples.shape[-1] - absent)], dim=-1)

@@ -8,7 +8,7 @@ from unfolded.layers.parameters import Bounded, correction
 from unfolded.layers.state import State, floored
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
-from unfolded.tensors import power
+from unfolded.tensors import energy, power
 
 CANCELLATION_PASSES = 3
 NEGLIGIBLE_LEAKAGE = 1e-3
@@ -71,7 +71,7 @@ def decision_scatter(frame: Frame, equalized: Tensor) -> Tensor:
 
     It is a lower bound on the error's variance, and the only sign of what the channel model leaves out.
     """
-    return floored(_axis_mean(frame, _squared_error(frame, equalized, frame.constellation.decide(equalized))))
+    return floored(_axis_mean(frame, frame.constellation.squared_distance(equalized)))
 
 
 def _squared_error(frame: Frame, equalized: Tensor, symbols: Tensor) -> Tensor:
@@ -79,10 +79,10 @@ def _squared_error(frame: Frame, equalized: Tensor, symbols: Tensor) -> Tensor:
     return power(error if frame.constellation.axes == 2 else error.real)
 
 
-def _axis_mean(frame: Frame, energy: Tensor) -> Tensor:
-    weight = frame.payload_weight(like=energy)
+def _axis_mean(frame: Frame, squares: Tensor) -> Tensor:
+    weight = frame.payload_weight(like=squares)
     count = weight.sum(-1, keepdim=True).clamp_min(1) * frame.constellation.axes
-    return (energy * weight).sum(-1, keepdim=True) / count
+    return (squares * weight).sum(-1, keepdim=True) / count
 
 
 def _variance_per_noise(state: State) -> Tensor:
@@ -94,7 +94,7 @@ def _estimate_noise(state: State, scatter: Tensor) -> Tensor:
     frame = state.frame
     spare = state.grid.shape[1] - frame.tx
     if spare:
-        leftover = power(state.grid - mix(state.channel[..., None], state.combined)).sum(-1)
+        leftover = energy(state.grid - mix(state.channel[..., None], state.combined), -1)
         dimensions = spare * int(frame.active.sum()) * frame.symbols
         return (leftover * frame.active_weight(like=leftover)).sum((1, 2)) / (dimensions * frame.waveform.noise_gain)
 

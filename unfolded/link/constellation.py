@@ -41,7 +41,7 @@ class Constellation:
 
     def map(self, bits: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         """Bits [..., n·bits] to symbols [..., n], in the real precision `dtype`."""
-        signs = (1 - 2 * bits.to(dtype)).unflatten(-1, (-1, self.axis_bits, self.axes)).unbind(-2)
+        signs = torch.rsub(bits.to(dtype), 1, alpha=2).unflatten(-1, (-1, self.axis_bits, self.axes)).unbind(-2)
         levels = signs[-1]
         for depth in range(1, self.axis_bits):
             levels = signs[-1 - depth] * (2**depth - levels)
@@ -53,11 +53,21 @@ class Constellation:
         cell = (self.to_axes(values) / pitch).floor_().clamp(-half, half - 1)
         return self.from_axes(cell.add_(0.5).mul_(pitch))
 
+    def squared_distance(self, values: Tensor) -> Tensor:
+        """From each value to its nearest symbol, on the axes that carry bits."""
+        coordinates = self.to_axes(values)
+        if self.axis_bits == 1:
+            squares = (coordinates.abs() - self.step).square()
+        else:
+            squares = (coordinates - self.to_axes(self.decide(values))).square()
+        return squares[..., 0] if self.axes == 1 else squares[..., 0] + squares[..., 1]
+
     def posterior(self, values: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The mean and E|symbol − mean|² of each symbol, given its value in Gaussian noise."""
         if self.axis_bits == 1:
-            evidence = self.to_axes(values) * (self.step / variance).unsqueeze(-1)
-            mean = torch.tanh(evidence if prior is None else evidence - prior / 2) * self.step
+            evidence = self.to_axes(values) * (2 * self.step / variance).unsqueeze(-1)
+            chance = torch.sigmoid(evidence if prior is None else evidence - prior)  # many times faster than tanh
+            mean = (chance * (2 * self.step)).sub_(self.step)
             spread = (self.step**2 - mean.square()).clamp_min(0)
         else:
             levels = self._stacked_levels(values.ndim + 1, like=values)

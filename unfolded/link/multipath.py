@@ -1,5 +1,6 @@
 """A channel's taps as a linear operator, still or moving."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,6 +12,8 @@ from torch.nn.functional import pad
 
 from unfolded.link.propagation import convolve, frequency_response, mix
 from unfolded.waveforms import Waveform
+
+DIRECT_SPAN = 20  # real taps, up to which a matrix product beats the FFT
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,24 @@ class Multipath:
         if self.gains is None:
             return convolve(signal, self.mean_taps())[..., self.lead :]
         length = self.gains.shape[-1]
+        terms = zip(self._filtered(signal, length), self.gains.unbind(-2), strict=True)
+        total = torch.mul(*next(terms))
+        for delayed, gain in terms:
+            total = torch.addcmul(total, delayed, gain)
+        return total[:, :, 0] if total.shape[2] == 1 else total.sum(2)
+
+    def _filtered(self, signal: Tensor, length: int) -> Iterator[Tensor]:
+        """The signal after each term's filter, [batch, rx, tx, time]."""
+        if self.span <= DIRECT_SPAN and not self.filters.is_complex():
+            padded = pad(signal, (self.span - 1 - self.lead, length + self.lead - signal.shape[-1]))
+            shifts = torch.view_as_real(padded).flatten(-2).unfold(-1, 2 * length, 2)[:, None]
+            outputs = self.filters.flip(-1).to(shifts.dtype) @ shifts.contiguous()
+            yield from torch.view_as_complex(outputs.unflatten(-1, (-1, 2))).unbind(-2)
+            return
         size = self._fft_size(signal.shape[-1], length)
         spectrum = torch.fft.fft(signal, size)[:, None]
-        total = signal.new_zeros(())
-        for taps, gain in zip(self.filters.unbind(-2), self.gains.unbind(-2), strict=True):
-            delayed = torch.fft.ifft(torch.fft.fft(taps, size) * spectrum)
-            total = total + delayed[..., self.lead : self.lead + length] * gain
-        return total.sum(2)
+        for taps in self.filters.unbind(-2):
+            yield torch.fft.ifft(torch.fft.fft(taps, size) * spectrum)[..., self.lead : self.lead + length]
 
     def adjoint(self, samples: Tensor, length: int) -> Tensor:
         """The matched filter, [batch, rx, time] to [batch, tx, length]. Samples that are absent count as zero."""
@@ -92,7 +106,10 @@ class Multipath:
         times = np.clip(times, 0, last)
         earlier = torch.from_numpy(times.astype(np.int64)).to(device)
         share = torch.from_numpy(times % 1).to(device, self.gains.dtype.to_real())
-        before, after = (self.gains.index_select(-1, index) for index in (earlier, (earlier + 1).clamp_max(last)))
+        before, after = (
+            self.gains.gather(-1, index.expand(*self.gains.shape[:-1], -1))
+            for index in (earlier, (earlier + 1).clamp_max(last))
+        )
         return before + share * (after - before)
 
     def taps_at(self, times: np.ndarray) -> Tensor:

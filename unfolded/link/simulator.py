@@ -183,7 +183,7 @@ class Simulator(nn.Module):
         lanes, block, wanted = self._blocks(seed, split, start, frames)
         streams = lanes()
         draws = zip(*(self._draw(block, stream) for stream in streams), strict=True)
-        drawn_bits, paths, gains, dice = (torch.cat(parts) for parts in draws)
+        drawn_bits, paths, gains, dice = map(_joined, draws)
         noise = white_noise(streams, block, self.rx, length)[wanted]
         if self.code is not None and bits is None:
             message = drawn_bits[wanted, : self.code.message_bits] if message is None else as_tensor(message)
@@ -200,7 +200,7 @@ class Simulator(nn.Module):
         elif multipath is None and self.jakes is not None:
             # Motion is drawn last, so that it changes no other random number.
             moved = zip(*map(self._move, gains.split(block), streams), strict=True)
-            gains, doppler_hz = (torch.cat(parts)[wanted] for parts in moved)
+            gains, doppler_hz = (_joined(parts)[wanted] for parts in moved)
             multipath = Multipath(paths[wanted].mT[:, None, None], gains)
         elif multipath is None:
             blocks_of_taps = map(self._still_taps, gains.split(block), paths.split(block))
@@ -317,3 +317,7 @@ class Simulator(nn.Module):
         pace = doppler_hz[:, None, None, None] / self.frame.waveform.sample_rate
         motion = Motion(cast(Jakes, self.jakes), pace, stream)
         return self.channel.correlate(self.channel.move(gains, motion)), doppler_hz
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0].contiguous() if len(parts) == 1 else torch.cat(list(parts))

@@ -131,15 +131,16 @@ Solver = Callable[[Tensor, Tensor | None], Estimate]
 
 
 def in_order(parts: Iterable[tuple[Tensor, Estimate]]) -> Estimate:
-    """One estimate from those of some rows each, which ascend."""
+    """One estimate from those of some rows each."""
     rows, estimates = zip(*parts, strict=True)
-    return estimates[0] if len(rows) == 1 else Estimate.join(estimates).select(torch.cat(rows).argsort())
+    return Estimate.join(estimates).select(torch.cat(rows).argsort())
 
 
-def in_chunks(solve: Solver, frame: Frame, signal: Tensor, noise: Tensor | None) -> Estimate:
-    """Solve a batch in pieces of the size that suits its device."""
+def in_chunks(solve: Solver, frame: Frame, signal: Tensor, noise: Tensor | None, shrinking: bool = False) -> Estimate:
+    """Solve a batch in pieces of the size that suits its device, and on a CPU twice that if they are `shrinking`."""
     keep_freed_memory()
     fitting = chunk_frames(signal.shape[1] * frame.subcarriers * frame.symbols, signal.device)
+    fitting *= 2 if shrinking and signal.is_cpu else 1
     size = math.ceil(len(signal) / math.ceil(len(signal) / fitting))
     chunks = [slice(start, start + size) for start in range(0, len(signal), size)]
     return Estimate.join([solve(signal[rows], None if noise is None else noise[rows]) for rows in chunks])

@@ -1,9 +1,10 @@
 """Running an initialiser, a stack of layers and a readout over a batch."""
 
 import dataclasses
+import itertools
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -137,7 +138,7 @@ class Receiver(Tunable):
                 state = run(layer, state)
             return run(self._finish, state, len(self.layers))
         if run is operator.call and not state.scale.is_meta:
-            return in_order((rows, self._finish(part, depth)) for rows, part, depth in self._shed_settled(state))
+            return in_order(self._finish_together(self._shed_settled(state)))
         done = torch.zeros_like(state.scale, dtype=torch.bool)  # a compiled stage takes batches of one size
         iterations = torch.zeros_like(done, dtype=torch.int64)
         for layer in self.layers:
@@ -162,12 +163,17 @@ class Receiver(Tunable):
                 state, rows = state.select(staying), rows[staying]
         yield rows, state, depth
 
+    def _finish_together(self, parts: Iterable[tuple[Tensor, State, int]]) -> Iterator[tuple[Tensor, Estimate]]:
+        """The readout costs much the same for few frames as for many, so states that are alike share one."""
+        for _, alike in itertools.groupby(parts, lambda part: _shapes(part[1])):
+            rows, state, depths = _merged(alike)
+            yield rows, self._finish(state, depths)
+
     def _with_decoder(self, state: State, turbo: Turbo) -> Estimate:
         """Frames wait until all have converged, so that the decoder and the rounds get one batch."""
-        rows, states, depths = zip(*self._shed_settled(state), strict=True)
-        counts = torch.cat([torch.full_like(part, depth) for part, depth in zip(rows, depths, strict=True)])
-        places = torch.cat(rows).argsort()
-        state = joined(states).select(places)
+        rows, state, counts = _merged(self._shed_settled(state))
+        places = rows.argsort()
+        state = state.select(places)
         state = state.replace(prior=state.frame.spread(state.noise.new_zeros(len(counts), state.frame.bits)))
         return in_order(turbo(state, counts[places], self.layers[-1], self._finish))
 
@@ -178,7 +184,7 @@ class Receiver(Tunable):
         checked = signal.device.type == "cpu" and not torch.compiler.is_compiling()  # elsewhere it would wait
         checked = checked and (estimate is None or self._checks.grants(len(signal)))
         if estimate is None:
-            estimate = in_chunks(self.solve, self.frame, signal, noise)
+            estimate = in_chunks(self.solve, self.frame, signal, noise, shrinking=bool(self.tolerance))
         if checked:
             warn_of_misfit(estimate, signal)
         return estimate
@@ -209,6 +215,18 @@ class Receiver(Tunable):
         estimate = Estimate.from_state(self.readout(state), iterations, exceeds_span(state))
         doubted = doubts_convolution(state)
         return estimate if doubted is None else dataclasses.replace(estimate, one_tap=doubted)
+
+
+def _merged(parts: Iterable[tuple[Tensor, State, int]]) -> tuple[Tensor, State, Tensor]:
+    """The rows, the state and the depths of frames that left at several depths."""
+    rows, states, depths = zip(*parts, strict=True)
+    counts = [torch.full_like(part, depth) for part, depth in zip(rows, depths, strict=True)]
+    return torch.cat(rows), joined(states) if len(states) > 1 else states[0], torch.cat(counts)
+
+
+def _shapes(state: State) -> Any:
+    """The state with the type and the shape of each frame's part in place of each tensor."""
+    return map_tensors(lambda values: cast(Tensor, (values.dtype, values.shape[1:])), state)
 
 
 def checked_samples(frame: Frame, samples: Any) -> Tensor:

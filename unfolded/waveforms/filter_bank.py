@@ -138,25 +138,23 @@ class FilterBank(Waveform):
             tones = torch.cat([tones] * math.ceil((max(starts) + hop) / period), dim=-1)
 
         # Overlap-add: piece j of the pulse of symbol n lands in slot n + j.
-        last = len(pieces) - 1
-        if last:
-            tones = pad(tones, (0, 0, last, last))
-        slots = [
-            tones[..., last - index : 2 * last - index + symbols, 2 * start : 2 * (start + hop)]
-            for index, start in enumerate(starts)
-        ]
-        return _weighted_sum(slots, pieces).flatten(-2)[..., : self.length(symbols)]
+        slots = [tones[..., 2 * start : 2 * (start + hop)] for start in starts]
+        total = slots[0] * pieces[0]
+        if len(pieces) > 1:
+            total = pad(total, (0, 0, 0, len(pieces) - 1))
+        for index in range(1, len(pieces)):
+            total[..., index : index + symbols, :].addcmul_(slots[index], pieces[index])
+        return _paired(total).flatten(-2)[..., : self.length(symbols)]
 
     def _analyse(self, samples: Tensor, symbols: int) -> Tensor:
         period, hop = self.fft_size, self.hop
         pieces = self._pieces(True, self._lead, period, like=samples)
-        stream = _interleaved(samples[..., self._lead :])
-        missing = 2 * ((symbols - 1) * hop + len(pieces) * period) - stream.shape[-1]
-        if missing:
-            stream = pad(stream, (0, missing))
-        windows = stream.unfold(-1, 2 * period * len(pieces), 2 * hop)
-        folded = _weighted_sum(windows.split(2 * period, dim=-1), pieces)
-        spectrum = torch.fft.fft(folded)[..., : self.subcarriers].mT.contiguous()
+        windows = _interleaved(samples[..., self._lead :]).unfold(-1, 2 * (len(self._taps) - self._lead), 2 * hop)
+        first, *others = windows.split(2 * period, dim=-1)  # the last may be narrower
+        folded = first * pieces[0, : first.shape[-1]]
+        for term, weight in zip(others, pieces[1:], strict=True):
+            folded[..., : term.shape[-1]].addcmul_(term, weight[: term.shape[-1]])
+        spectrum = torch.fft.fft(_paired(folded), period)[..., : self.subcarriers].mT.contiguous()
         return spectrum * self._carriers(symbols, self._lead, -1, like=samples)
 
     @constant
@@ -179,9 +177,6 @@ def _interleaved(values: Tensor) -> Tensor:
     return torch.view_as_real(values).flatten(-2)
 
 
-def _weighted_sum(terms: Any, weights: Tensor) -> Tensor:
-    """Σ terms[j]·weights[j] on interleaved values, returned as complex."""
-    total = terms[0] * weights[0]
-    for term, weight in zip(terms[1:], weights[1:], strict=True):
-        total.addcmul_(term, weight)
-    return torch.view_as_complex(total.contiguous().unflatten(-1, (-1, 2)))
+def _paired(values: Tensor) -> Tensor:
+    """The inverse of `_interleaved`."""
+    return torch.view_as_complex(values.contiguous().unflatten(-1, (-1, 2)))

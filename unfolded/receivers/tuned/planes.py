@@ -122,6 +122,12 @@ def _on_stacked(operation: Any, arguments: tuple[Any, ...], options: dict[str, A
         return Planes(first.real, first.imag)
     if operation is aten.select.int and arguments[1] in (-1, first.real.ndim):
         return (first.real, first.imag)[arguments[2]]
+    if operation is aten.sum.dim_IntList and len(arguments) == 2 and not options:
+        axes = [axis for axis in arguments[1] if 0 <= axis < first.real.ndim]
+        if axes and axes == arguments[1]:
+            return Planes(first.real.sum(axes), first.imag.sum(axes), stacked=True)
+        if axes and [*axes, first.real.ndim] == arguments[1]:
+            return (first.real + first.imag).sum(axes)
     if torch.Tag.pointwise not in operation.tags and operation not in (aten.alias.default, aten.detach.default):
         return NotImplemented
     if any(isinstance(value, complex) or (isinstance(value, Planes) and not value.stacked) for value in arguments):
