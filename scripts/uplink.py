@@ -28,16 +28,15 @@ EBNO_RANGE = range(-5, 15)
 class Curve(NamedTuple):
     label: str
     style: str
-    start: int  # the Eb/N0 in dB at which the search for the target begins
-    share: float = 1.0  # of the slots
+    ebno_db: tuple[int, ...]  # more are measured if these do not lie on either side of the target
 
 
 CURVES = {
-    "stock": Curve("Sionna's stock receiver", "training", 4),
-    "lmmse_k_best": Curve("Sionna's LMMSE, K-best", "lmmse", 3, 0.2),  # it takes longer than the rest together
-    "true_k_best": Curve("K-best, true channel", "genie", 2),
-    "unfolded": Curve("unfolded", "unfolded_adaptive", 2),
-    "unfolded_turbo": Curve("unfolded, decoder in the loop", "unfolded_turbo", 2),
+    "stock": Curve("Sionna's stock receiver", "training", (4, 5)),
+    "lmmse_k_best": Curve("Sionna's LMMSE, K-best", "lmmse", (2, 3)),
+    "true_k_best": Curve("K-best, true channel", "genie", (1, 2, 3)),
+    "unfolded": Curve("unfolded", "unfolded_adaptive", (1, 2, 3)),
+    "unfolded_turbo": Curve("unfolded, decoder in the loop", "unfolded_turbo", (1, 2, 3)),
 }
 KEY = ("resource_blocks", "receiver", "ebno_db")
 
@@ -67,11 +66,11 @@ class Counts:
         return np.array([point[seed] for seed in seeds])
 
     def bracket(self, name: str, slots: int) -> dict[int, np.ndarray]:
-        """The points from the curve's start, in steps of 1 dB, until two lie on either side of the target."""
-        points, ebno_db = {}, CURVES[name].start
-        while ebno_db not in points and ebno_db in EBNO_RANGE:
-            points[ebno_db] = self.at(RESOURCE_BLOCKS, name, ebno_db, math.ceil(slots * CURVES[name].share))
-            ebno_db += 1 if rate(points[ebno_db]) > TARGET else -1
+        """The curve's points, and more in steps of 1 dB until they lie on either side of the target."""
+        points = {ebno_db: self.at(RESOURCE_BLOCKS, name, ebno_db, slots) for ebno_db in CURVES[name].ebno_db}
+        for step, end in ((1, max), (-1, min)):
+            while step * (rate(points[end(points)]) - TARGET) > 0 and (ebno_db := end(points) + step) in EBNO_RANGE:
+                points[ebno_db] = self.at(RESOURCE_BLOCKS, name, ebno_db, slots)
         return dict(sorted(points.items()))
 
     def _save(self) -> None:
@@ -134,7 +133,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path(__file__).resolve().parent.parent / "docs" / "images")
     parser.add_argument("--receivers", nargs="+", choices=CURVES, default=list(CURVES))
     parser.add_argument("--slots", type=int, default=500, help="a point; each holds two transport blocks")
-    parser.add_argument("--wide-slots", type=int, default=100, help=f"at the one point with {ALL_BLOCKS} blocks")
+    parser.add_argument("--wide-slots", type=int, default=50, help=f"at the one point with {ALL_BLOCKS} blocks")
     parser.add_argument("--seed", type=int, default=20260, help="of the first batch")
     args = parser.parse_args()
     if args.slots < 1 or min(args.wide_slots, args.seed) < 0:

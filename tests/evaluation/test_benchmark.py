@@ -41,7 +41,8 @@ def test_the_verb_writes_a_table_and_a_plot_and_skips_a_missing_sionna(tmp_path,
 def test_sionnas_link_does_the_same_work():
     bench = Bench(BENCH.device, dataclasses.replace(BENCH.effort, frames=128))
     rows = list(comparisons.against_sionna(bench, comparisons.Link(bench, "OFDM")))
-    assert [row.agrees for row in rows] == [True, True]
+    rows.append(comparisons.against_k_best(bench))
+    assert [row.agrees for row in rows] == [True, True, True]
 
 
 def test_a_receiver_that_does_less_work_is_caught():

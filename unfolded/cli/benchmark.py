@@ -21,7 +21,7 @@ def run(hydra_config: DictConfig) -> None:
     print(hardware)
     sionna = config["sionna"] and has_sionna()
     if config["sionna"] and not sionna:
-        print("Sionna 2 is not installed, so its two rows are skipped: pip install sionna-no-rt")
+        print("Sionna 2 is not installed, so its rows are skipped: pip install sionna-no-rt")
 
     measurements = measure(device, QUICK if config["quick"] else FULL, sionna, config["torch_compile"])
     rows = list(tqdm(measurements, "measuring", unit=" rows", leave=False, disable=not config["progress"]))
@@ -40,7 +40,7 @@ def _format(rows: list[Measurement]) -> str:
     for row in rows:
         if row.section == "comparison":
             lines.append(
-                f"{row.work:<43} {row.frames_per_second:>9.0f}  {row.against:<35} {row.against_frames_per_second:>9.0f}"
+                f"{row.work:<43} {row.frames_per_second:>9.1f}  {row.against:<35} {row.against_frames_per_second:>9.1f}"
                 f" {row.ratio:>6.2f} {row.target:>6.2f}  {'agree' if row.agrees else 'DISAGREE'}"
             )
     lines += [f"compile time, {row.work}: {row.seconds:.1f} s" for row in rows if row.section == "compile"]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.layers.algebra import diagonal, identity, invert
+from unfolded.layers.algebra import diagonal, identity, invert, loaded
 from unfolded.link import Constellation
 from unfolded.link.propagation import mix
 from unfolded.tensors import constant, tiny
@@ -19,8 +19,8 @@ from unfolded.tensors import constant, tiny
 EXACT_MOMENTS = 256  # hypotheses; past this expectation propagation takes over
 EXACT_LLRS = 4096  # these are needed once a frame, and the moments once a layer
 ROUNDS = 5
-DAMPING = 0.5
-MOST_SLOPE = 0.9  # a posterior that is wider than its cavity has no Gaussian site
+DAMPING = 0.25  # less makes fewer errors, but more than the LLRs admit
+MOST_SLOPE = 0.995  # a posterior that is wider than its cavity has no Gaussian site
 LEAST_SCORE = -70.0  # nats under the best: lower ones would be denormal, and slow
 MOST_PRIOR = 30.0  # nats: all of a prior must fit above that floor, or it could not be taken out again
 CPU_SCORES = 2**18  # at once, which fits the cache
@@ -122,7 +122,7 @@ class JointDetector:
         belief = 0 * levels if prior is None else torch.einsum("lk,bakmn->lbamn", labels, prior)
         centre, width = _moments(levels, belief)
         for _ in range(ROUNDS):
-            inverse = invert(precision * width[:, None] + identity(precision))
+            inverse = invert(loaded(precision * width[:, None] + identity(precision)))
             covariance = width[:, :, None] * inverse
             gain = (inverse * precision.transpose(1, 2)).sum(2).clamp_min(least)
             noise = diagonal(inverse).clamp_min(least) / gain

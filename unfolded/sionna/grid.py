@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from sionna.phy.ofdm import ResourceGrid
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, check_number
 from unfolded.io.weights import pretrained
 from unfolded.layers.adaptive import PilotFit
 from unfolded.link import Frame
@@ -33,6 +34,7 @@ class GridDetector(nn.Module):
         resource_grid: any whose streams have their pilots, zeros included, on the same points.
         num_bits_per_symbol: of Sionna's "qam" constellation: 2, 4, 6 or 8.
         decoder: from LLRs of that shape to extrinsic LLRs of the same shape, for `turbo` rounds in the loop.
+        l_min: the first lag of Sionna's channel in time. Samples are that late, which matters if the prefix is short.
         options: those of `unfolded.pretrained`, such as `weights`, `track_cfo` or `turbo`.
 
     Attributes:
@@ -40,10 +42,17 @@ class GridDetector(nn.Module):
     """
 
     def __init__(
-        self, resource_grid: ResourceGrid, num_bits_per_symbol: int, decoder: Decoder | None = None, **options: Any
+        self,
+        resource_grid: ResourceGrid,
+        num_bits_per_symbol: int,
+        decoder: Decoder | None = None,
+        l_min: int | None = None,
+        **options: Any,
     ) -> None:
         super().__init__()
         self.frame = frame_of(resource_grid, num_bits_per_symbol)
+        check_number("l_min", l_min or 0, -self.frame.length, 0)
+        self.advance = max(0, -int(l_min or 0) - self.frame.waveform.prefix // 2)  # the rest is room for precursors
         self.streams = (resource_grid.num_tx, resource_grid.num_streams_per_tx)
         if decoder is not None:
             options["decoder"] = _Reordered(self, decoder)
@@ -65,7 +74,9 @@ class GridDetector(nn.Module):
                 f"[batch, 1, antenna, time of at least {frame.length}], not {list(y.shape)}"
             )
         y, noise = _whitened(y[:, 0], no)
-        return self.receiver(y, noise) if y.ndim == 3 else self.receiver.from_grid(torch.fft.ifftshift(y, -1).mT, noise)
+        if y.ndim == 4:
+            return self.receiver.from_grid(torch.fft.ifftshift(y, -1).mT, noise)
+        return self.receiver(pad(y, (-self.advance, max(0, frame.length + self.advance - y.shape[-1]))), noise)
 
     def to_sionna(self, values: Tensor) -> Tensor:
         """Bits or LLRs [batch, bits] in the frame's order to [batch, tx, stream, data symbols · bits] in Sionna's."""

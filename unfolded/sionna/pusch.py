@@ -26,8 +26,8 @@ class PUSCHReceiver(nn.Module):
         turbo: the rounds with the LDPC decoder in the loop.
         tb_decoder, return_tb_crc_status: as in Sionna. The default decoder is Sionna's, stopped once it is sure.
         input_domain: "freq" or "time"; by default the shape of `y` tells.
-        l_min, precision, device: taken for Sionna's sake. The delays are estimated, and the rest follows `y`.
-        options: those of `GridDetector`.
+        precision, device: those of Sionna's blocks, by default the transmitter's. The detector follows `y`.
+        options: those of `GridDetector`, such as `l_min`.
     """
 
     def __init__(
@@ -38,7 +38,6 @@ class PUSCHReceiver(nn.Module):
         tb_decoder: nr.TBDecoder | None = None,
         return_tb_crc_status: bool = False,
         input_domain: str | None = None,
-        l_min: int | None = None,
         precision: str | None = None,
         device: str | None = None,
         **options: Any,

@@ -16,6 +16,7 @@ from unfolded.receivers import ALS
 from unfolded.waveforms import FBMC, OFDM
 
 PROFILE, RX, SNR_DB, ITERATIONS = "peda", 2, 10, 5
+SLOTS, EBNO_DB = 4, 3  # of the 5G uplink
 ROUNDING = 1e-3  # the share of decisions that may differ: a symbol on a border can tip its whole subcarrier
 
 
@@ -84,6 +85,28 @@ def against_sionna(bench: Bench, ofdm: Link) -> Iterator[Measurement]:
         target=5,
         agrees=abs(ber - score.ber) < 4 * scatter,
         check=f"BER {ber:.4f} against our {score.ber:.4f} before the iterations; standard error {scatter:.4f}",
+    )
+
+
+def against_k_best(bench: Bench) -> Measurement:
+    """From the grid to LLRs on the 5G uplink, with Sionna's estimator called as its users call it."""
+    from unfolded.evaluation.benchmark.uplink import Uplink
+
+    size = bench.effort.resource_blocks
+    link = Uplink(size, "cpu" if bench.device.type == "cpu" else f"cuda:{bench.device.index or 0}")
+    slots = link.slots(SLOTS, EBNO_DB, 0)
+    contestants = {
+        "ours": lambda: link.detectors["unfolded"](slots),
+        "theirs": lambda: link.k_best(slots.y, *link.lmmse(slots.y, slots.no), slots.no),
+    }
+    ours, theirs = (_differing(work() > 0, link.coded_bits(slots)) for work in contestants.values())
+    times = bench.race(contestants)
+    return _compared(
+        (f"5G uplink to LLRs, {size} resource blocks", times["ours"] / SLOTS),
+        ("Sionna's LMMSE and K-best", times["theirs"] / SLOTS),
+        target=5,
+        agrees=ours <= 1.1 * theirs,
+        check=f"BER {ours:.4f} against {theirs:.4f} on the same slots, before the decoder",
     )
 
 

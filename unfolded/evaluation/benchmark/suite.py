@@ -33,6 +33,7 @@ def measure(
         yield comparisons.against_baseline(bench, fbmc)
         if sionna:
             yield from comparisons.against_sionna(bench, ofdm)
+            yield comparisons.against_k_best(bench)
         yield comparisons.against_ofdm(bench, fbmc, ofdm)
         for link in (fbmc, ofdm):
             yield comparisons.against_informed(bench, link)

@@ -26,10 +26,11 @@ class Effort:
     batches: tuple[int, ...]  # that Sionna is tried with
     sizes: int  # on each axis of the scaling
     compile_cuda: bool  # on a GPU the tuned path is torch.compile, whose builds take minutes
+    resource_blocks: int = 12  # of the 5G uplink
 
 
 FULL = Effort(frames=1024, rounds=5, seconds=0.2, batches=(16, 64, 256, 1024), sizes=6, compile_cuda=True)
-QUICK = Effort(frames=64, rounds=1, seconds=0.0, batches=(16, 64), sizes=2, compile_cuda=False)
+QUICK = Effort(frames=64, rounds=1, seconds=0.0, batches=(16, 64), sizes=2, compile_cuda=False, resource_blocks=2)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from unfolded.sionna.pusch import PUSCHReceiver, transport_decoder
 
 CARRIER_HZ, SPACING_KHZ, ANTENNAS, MCS, SURVIVORS, TURBO = 2.14e9, 30, 4, 14, 64, 3
 USERS = ((0, "B100", 400.0), (2, "C300", 100.0))  # the DMRS port, the TDL profile and the greatest Doppler shift
+SHARING = 32  # antennas for which a filter is held at once
 DOPPLERS = 64  # over which the covariance in time is averaged
 
 
@@ -50,12 +51,14 @@ class Uplink:
 
         streams, bits = mimo.StreamManagement(np.ones((1, len(USERS)), bool), 1), self.user.tb.num_bits_per_symbol
         linear = ofdm.LinearDetector("lmmse", "bit", "maxlog", self.grid, streams, "qam", bits, **place)
-        k_best = ofdm.KBestDetector("bit", len(USERS), SURVIVORS, self.grid, streams, "qam", bits, **place)
+        self.k_best = k_best = ofdm.KBestDetector(
+            "bit", len(USERS), SURVIVORS, self.grid, streams, "qam", bits, **place
+        )
         stock = nr.PUSCHLSChannelEstimator(self.grid, *self.dmrs, interpolation_type="lin", **place)
         ours, looped = (PUSCHReceiver(self.transmitter, turbo).detector for turbo in (0, TURBO))
         self.detectors: dict[str, Callable[[Slots], Tensor]] = {
             "stock": lambda slots: linear(slots.y, *stock(slots.y, slots.no), slots.no),
-            "lmmse_k_best": lambda slots: k_best(slots.y, *self._lmmse(slots.y, slots.no), slots.no),
+            "lmmse_k_best": lambda slots: k_best(slots.y, *self.lmmse_for_all(slots), slots.no),
             "true_k_best": lambda slots: k_best(slots.y, slots.h, torch.zeros_like(slots.no), slots.no),
             "unfolded": lambda slots: ours(slots.y),
             "unfolded_turbo": lambda slots: looped(slots.y),
@@ -70,12 +73,22 @@ class Uplink:
         no = utils.ebnodb2no(ebno_db, int(tb.num_bits_per_symbol), float(tb.target_coderate), self.grid, **self.place)
         return Slots(self.apply(x, h, no), no, h, bits)
 
+    def coded_bits(self, slots: Slots) -> Tensor:
+        """What the LLRs are of, in their shape."""
+        return self.transmitter._tb_encoder(slots.bits)[:, :, None]
+
     def lost(self, llr: Tensor, slots: Slots) -> Tensor:
         """bool [batch, user]: the transport blocks that one decoder, the same for all, gets wrong."""
         return (self.decoder(llr[:, :, 0])[0] != slots.bits).any(-1)
 
+    def lmmse_for_all(self, slots: Slots) -> tuple[Tensor, Tensor]:
+        """What `lmmse` returns. That solves for the same filter at every antenna of every slot, and this only once."""
+        single = torch.vmap(lambda y: self.lmmse(y[None, None, None], slots.no), chunk_size=SHARING)
+        response, error = (part.view(*slots.y.shape[:3], *part.shape[4:]) for part in single(slots.y.flatten(0, 2)))
+        return response, error
+
     @cached_property
-    def _lmmse(self) -> nr.PUSCHLMMSEChannelEstimator:
+    def lmmse(self) -> nr.PUSCHLMMSEChannelEstimator:
         """It takes one covariance for all users, and is given the mean of their true ones."""
         offsets = torch.arange(self.grid.fft_size, **self.place) * self.grid.subcarrier_spacing
         paths = [
