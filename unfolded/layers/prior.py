@@ -77,7 +77,7 @@ class ChannelPrior(nn.Module):
         `shrinkage` scales the noise once the components are weighed. Training must not reach into that choice:
         it is nearly discrete, so no gradient tells what a wrong one costs.
         """
-        batch, _, tx, span = correlation.shape
+        batch, _, _, span = correlation.shape
         covariances, bases, eigenvalues, log_shares = self._tables(correlation.device)
         strength = gram.diagonal(0, 1, 2).real.mean(-1).clamp_min(1e-12)
         # The second term keeps the system definite despite the rounding in `gram`, which a finer solve would not undo.
