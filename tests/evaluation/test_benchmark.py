@@ -25,7 +25,7 @@ def test_the_verb_writes_a_table_and_a_plot_and_skips_a_missing_sionna(tmp_path,
     assert {"comparison", "latency", "scaling"} <= {row["section"] for row in rows}
     assert all(float(row["seconds"]) > 0 and torch.__version__ in row["hardware"] for row in rows)
     compared = [row for row in rows if row["section"] == "comparison"]
-    assert [row["agrees"] for row in compared] == ["True"] * 4
+    assert {row["agrees"] for row in compared} == {"True"} and len(compared) >= 4
     for row in compared:
         speeds = float(row["frames_per_second"]) / float(row["against_frames_per_second"])
         assert float(row["ratio"]) == pytest.approx(speeds)

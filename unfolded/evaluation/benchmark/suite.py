@@ -8,6 +8,7 @@ from importlib import metadata
 import torch
 
 from unfolded.evaluation.benchmark import comparisons, costs
+from unfolded.evaluation.benchmark.cores import on_two_cores
 from unfolded.evaluation.benchmark.timing import Bench, Effort, Measurement
 
 
@@ -37,6 +38,7 @@ def measure(
         yield comparisons.against_ofdm(bench, fbmc, ofdm)
         for link in (fbmc, ofdm):
             yield comparisons.against_informed(bench, link)
+        yield from on_two_cores(bench)
         if torch_compile:
             yield from comparisons.against_eager(bench, fbmc)
         for link in (fbmc, ofdm):
