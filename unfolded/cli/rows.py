@@ -23,7 +23,7 @@ def receiver_columns(config: Config, name: str, receiver: nn.Module, coded: bool
     known = (*LABELS, "turbo") if "_target_" in keys else (*LABELS, *SHARED_KEYS)  # the receiver tells these itself
     columns = flattened("receiver", {key: value for key, value in keys.items() if key not in known})
     columns |= describe_receiver(name, receiver, coded)
-    if source := getattr(receiver, "weights_source", None):
+    if source := vars(receiver)["weights_source"]:
         columns["weights"] = source
         if source not in (SHIPPED, UNTRAINED):
             columns["weights_sha256"] = checksums({"weights": source})["weights"][:CHECKSUM_DIGITS]
