@@ -45,7 +45,7 @@ class Shortcut:
 
     def __call__(self, acquired: State, solve: Callable[[State], Estimate]) -> Estimate:
         """Decode the frames that still taps explain, and give the others to `solve`."""
-        initialiser, *layers, readout = self.steps.to(acquired.scale.device)
+        initialiser, *layers, readout = self.steps
         state, rows, parts = initialiser(acquired), torch.arange(len(acquired.scale), device=acquired.scale.device), []
         for depth, layer in enumerate(layers, 1):
             earlier, state = state, layer(state)
