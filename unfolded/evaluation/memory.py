@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,14 @@ def peak_bytes(work: Callable[[], object]) -> int:
     return max(counter.peak - counter.held, 1)
 
 
+@contextmanager
+def conjugates_honoured() -> Iterator[None]:
+    """Within a dispatch mode PyTorch ignores the lazy conjugates that an operation makes, so `pinv` comes out wrong."""
+    guard, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
+    with guard(keys.Conjugate, False), guard(keys.Negative, False):
+        yield
+
+
 class _Counter(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
@@ -72,7 +80,8 @@ class _Counter(TorchDispatchMode):
         return False  # or the compiler is imported, which takes seconds
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = operation(*args, **(kwargs or {}))
+        with conjugates_honoured():
+            result = operation(*args, **(kwargs or {}))
         for value, kind in zip(result if isinstance(result, tuple) else [result], operation._schema.returns):  # noqa: B905
             if isinstance(value, Tensor) and kind.alias_info is None and value.layout == torch.strided:
                 self._hold(value.untyped_storage())
