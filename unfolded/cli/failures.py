@@ -92,6 +92,8 @@ def _one_line(error: BaseException, verb: str) -> str:
     if isinstance(error, OSError) and not isinstance(error, HydraException):
         cause = ": ".join(str(part) for part in (error.strerror or text, error.filename) if part is not None)
         return f"{cause}; {FIXES.get(error.errno or 0, 'check the path and its permissions')}"
+    if unknown := re.match(r"(\w+)\.__init__\(\) got an unexpected keyword argument '(\w+)'", text):
+        return f"{unknown[1]} has no key {unknown[2]!r}: leave it out, or choose what it is meant for"
     if unknown := re.match(r"Could not override '(.*?)'", text):
         return f"unknown key {unknown[1]!r}: `unfolded {verb} --help` lists the keys"
     return f"{' '.join(text.splitlines()[:2])} (see `unfolded {verb} --help`)"

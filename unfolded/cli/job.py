@@ -32,7 +32,7 @@ def resolved(config: DictConfig) -> Config:
     global _request
     _request = Request(config)
     plain = _request.config
-    if plain["out"] in (None, ""):
+    if plain["out"] in (None, "") or isinstance(plain["out"], list | dict):
         raise UnfoldedError("out must name a folder")
     settings = HydraConfig.get()
     if settings.mode == RunMode.MULTIRUN:

@@ -85,7 +85,7 @@ def _channel(config: Config, keys: Config) -> Channel:
     elif spec.keys() == {"file"}:
         channel = _read_channel(spec["file"])
     elif spec.keys() <= {"delay_spread_ns"}:
-        channel = make_channel(keys.get("preset", name), **spec)
+        channel = make_channel(keys.get("preset") or name, **spec)
     else:
         raise UnfoldedError(f"channel={name} takes no such keys: use channel=custom for your own paths")
     fading = {key: config[key] for key in FADING if config[key] is not None}

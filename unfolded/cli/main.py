@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -62,7 +63,10 @@ def run_job(config: DictConfig) -> float | None:
     """One job, which returns its objective to a sweeper. A launcher plugin may call this in another process."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # where users keep the steps that their configs name
-    check_name("verb", config.get("verb"), VERBS)
+    with errors_as_one_line("VERB"):
+        if "verb" not in config:
+            raise UnfoldedError("this config is no verb's: begin it with `defaults: [evaluate, _self_]`, or the like")
+        check_name("verb", config.verb, VERBS)
     search_goes_on = HydraConfig.get().sweeper.get("max_failure_rate", 0) > 0
     # Errors are caught here too, or Hydra adds a line.
     with errors_as_one_line(config.verb, fatal=not search_goes_on), writing(Path(str(config.out))):
@@ -77,7 +81,10 @@ def _run(command: Command) -> None:
         with searching(command.folders, command.record):
             hydra.main(None, command.name, version_base="1.3")(run_job)()
     except ValueError as error:
-        if not str(error).startswith("Config group override"):  # Hydra gives this one no class of its own
+        # Hydra gives these no class of their own.
+        if re.match(r"The --resolve flag|Only one of --run|Invalid defaults list|In \S+: ", str(error)):
+            raise UnfoldedError(str(error)) from error
+        if not str(error).startswith("Config group override"):
             raise
         raise UnfoldedError(
             f"a group such as receiver takes a name: `unfolded {command.verb} --help` lists them"

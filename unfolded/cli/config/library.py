@@ -62,6 +62,11 @@ class Library:
         """The file's own spelling of a name."""
         return self._find(group, name)[0]
 
+    def replaces_packaged(self) -> bool:
+        """Whether any file takes the place of one that a verb may start from."""
+        shelves = (self._shelves(group) for group in ("", *Library().groups("")))
+        return any(find_name(name, packaged) for *own, packaged in shelves for shelf in own for name in shelf)
+
     def load(self, name: str) -> ConfigFile | None:
         group, _, typed = name.rpartition("/")
         stem, path = self._find(group, typed)
@@ -128,6 +133,8 @@ class Library:
         name = content.get("name")
         label = stem if name is None or self.option(group, name) else str(name)
         if "defaults" in content:  # Hydra fills in the rest
+            if isinstance(content["defaults"], list) and "_self_" not in content["defaults"]:
+                content["defaults"].append("_self_")
             parents = [entry for entry in content["defaults"] or () if self.option(group, entry) not in (None, stem)]
             parent = self.load(f"{group}/{parents[-1]}") if parents else None
             kind = content.get("preset") or packaged.option(group, name) or (parent and _kind(parent.content))

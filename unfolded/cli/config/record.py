@@ -69,7 +69,8 @@ def as_config(path: Path, packaged: Callable[[str], Config | None]) -> dict[str,
     ran = record.get("ran") or {}
     files, choices = dict(ran.get("files", {})), []
     for group in (group for group in PARTS if isinstance(body.get(group), dict)):
-        keys, base = body[group], {}
+        keys = body[group]
+        base: Config = {}
         if keys.get("name") is not None:
             name = ran.get("groups", {}).get(group, keys["name"])
             base = files.get(f"{group}/{name}") or packaged(f"{group}/{name}") or {}

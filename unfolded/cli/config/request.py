@@ -43,8 +43,7 @@ class Request:
         self.choices = {group: name for group in GROUPS if (name := self.library.option(group, chosen.get(group)))}
         self._check_headers()
         self.origins = self._origins()
-        own_folders = len(self.library.folders) > 1 or self.library.record is not None
-        self.defaults = _defaults.__wrapped__(composed.verb) if own_folders else _defaults(composed.verb)
+        self.defaults = (_defaults.__wrapped__ if self.library.replaces_packaged() else _defaults)(composed.verb)
         config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
         self._check_keys(config, self.defaults)
         self.config = tidied(config, self.defaults)
@@ -153,11 +152,13 @@ class Request:
     def _settle_names(self, group: str) -> None:
         """Spell the group's names as its files do, and refuse a label that belongs to something else."""
         keys, choice = self.config[group], self.choices.get(group)
-        if keys.get("name") is not None:
+        if keys.get("name") is None and (choice or "name" not in keys):
+            raise UnfoldedError(f"{group}.name cannot be empty: choose with {group}=NAME")
+        if keys["name"] is not None:
             keys["name"] = self.library.option(group, keys["name"]) or str(keys["name"])
             self._check_label(group, keys, choice)
         if self.config.get(f"{group}s") is not None:
-            names = [self.library.option(group, name) or name for name in as_list(self.config[f"{group}s"])]
+            names = [self.library.option(group, name) or str(name) for name in as_list(self.config[f"{group}s"])]
             names = [keys["name"] if name == choice else name for name in names]
             self.config[f"{group}s"] = names if isinstance(self.config[f"{group}s"], list) else names[0]
 

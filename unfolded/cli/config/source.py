@@ -62,7 +62,9 @@ class _LibraryPath(SearchPathPlugin):
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         if self.path is not None:
-            search_path.append("unfolded", self.path)
+            entries = search_path.get_path()  # Hydra has put the calling package here
+            entries[:] = [entry for entry in entries if entry.provider != "main"]
+            search_path.append("main", self.path)
 
 
 @contextmanager
