@@ -1,6 +1,6 @@
-"""Coded block error rate: Sionna's 5G LDPC code around our link, with one codeword in each frame.
+"""A code of your own around our link and in the receiver's loop, with one codeword in each frame.
 
-Needs the `sionna` extra. `--help` lists the options.
+Here it is Sionna's 5G LDPC code, which `code=ldpc` has ready. Needs the `sionna` extra. `--help` lists the options.
 """
 
 import argparse
@@ -19,18 +19,26 @@ from unfolded.io.results import save_figure, write_table
 
 WAVEFORMS = {"fbmc": uf.FBMC, "ofdm": uf.OFDM}
 BATCH = 50
+CLIP = 20  # as Sionna's decoder does
 
 
 @torch.no_grad()
 def block_error_rates(frame: uf.Frame, channel: str, snrs_db: Sequence[float], frames: int, seed: int) -> list[dict]:
     simulator = uf.Simulator(frame, channel, rx=2)
+    encoder = LDPC5GEncoder(k=frame.bits // 2, n=frame.bits, device="cpu")
+    decoder = LDPC5GDecoder(encoder, num_iter=20, device="cpu")
+    soft_decoder = LDPC5GDecoder(encoder, num_iter=20, hard_out=False, return_infobits=False, device="cpu")
+
+    def extrinsic(llr: torch.Tensor) -> torch.Tensor:
+        llr = llr.clamp(-CLIP, CLIP)
+        return soft_decoder(llr) - llr
+
     receivers = {
         "training": uf.make_receiver("training", frame),
         "informed": uf.make_receiver("informed", frame),
         "unfolded_exact": uf.pretrained("unfolded_exact", frame),
+        "unfolded_turbo": uf.pretrained("unfolded_adaptive", frame, decoder=extrinsic, turbo=3),
     }
-    encoder = LDPC5GEncoder(k=frame.bits // 2, n=frame.bits, device="cpu")
-    decoder = LDPC5GDecoder(encoder, num_iter=20, device="cpu")
     generator = torch.Generator().manual_seed(seed)
 
     errors = {(snr_db, name): 0 for snr_db in snrs_db for name in receivers}

@@ -1,4 +1,4 @@
-"""Sionna's 3GPP TDL channels through our simulator and receivers.
+"""Sionna's 3GPP TDL channels, still or moving, through our simulator and receivers.
 
 Needs the `sionna` extra. `--help` lists the options.
 """
@@ -16,17 +16,17 @@ import unfolded as uf
 from unfolded.link.metrics import nmse
 
 WAVEFORMS = {"fbmc": uf.FBMC, "ofdm": uf.OFDM}
-RX = 2
+RX, BATCH = 2, 16
 
 
-def tdl_taps(frame: uf.Frame, model: str, delay_spread: float, frames: int) -> Tensor:
-    """Taps [frames, rx, tx, tap] at the frame's sample rate. They hold still for a frame, as our simulator's do."""
+def tdl_taps(frame: uf.Frame, model: str, delay_spread: float, frames: int, speed_kmh: float = 0.0) -> Tensor:
+    """Taps [frames, rx, tx, tap] at the frame's sample rate, or [frames, rx, tx, time, tap] if they move."""
     rate = frame.waveform.sample_rate
-    tdl = TDL(model, delay_spread, carrier_frequency=3.5e9, num_rx_ant=RX, num_tx_ant=frame.tx, device="cpu")
-    gains, delays = tdl(frames, num_time_steps=1, sampling_frequency=rate)
+    tdl = TDL(model, delay_spread, 3.5e9, min_speed=speed_kmh / 3.6, num_rx_ant=RX, num_tx_ant=frame.tx, device="cpu")
+    gains, delays = tdl(frames, num_time_steps=frame.length if speed_kmh else 1, sampling_frequency=rate)
     first, last = time_lag_discrete_time_channel(rate, float(delays.max()))
     # Sionna's axes: batch, receiver, its antenna, transmitter, its antenna, time, lag. Lag `first` becomes tap 0.
-    taps = cir_to_time_channel(rate, gains, delays, first, last)[:, 0, :, 0, :, 0]
+    taps = cir_to_time_channel(rate, gains, delays, first, last)[:, 0, :, 0].squeeze(3)
     return taps / frame.tx**0.5  # taps of your own are applied as they are, so keep the received power at one
 
 
@@ -36,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--waveform", choices=WAVEFORMS, default="fbmc")
     parser.add_argument("--model", choices=list("ABCDE"), default="C")
     parser.add_argument("--delay-spread", type=float, default=1e-6, help="in seconds")
+    parser.add_argument("--speed-kmh", type=float, default=0, help="at 3.5 GHz")
     parser.add_argument("--snr-db", type=float, default=20)
     parser.add_argument("--frames", type=int, default=500)
     parser.add_argument("--seed", type=int, default=0)
@@ -45,17 +46,23 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     sionna.phy.config.seed = options.seed
     frame = uf.Frame(WAVEFORMS[options.waveform]())
-    taps = tdl_taps(frame, options.model, options.delay_spread, options.frames)
-    sent = uf.Simulator(frame, rx=RX)(options.frames, options.snr_db, options.seed, taps=taps)
-
+    simulator = uf.Simulator(frame, rx=RX)
     receivers = {name: uf.make_receiver(name, frame) for name in ("training", "informed")}
-    receivers["unfolded_exact"] = uf.pretrained("unfolded_exact", frame)
-    print(f"TDL-{options.model}, {taps.shape[-1]} taps, {options.snr_db:g} dB, {options.frames} frames")
-    print("receiver        NMSE dB       BER")
-    for name, receiver in receivers.items():
-        estimate = receiver(sent.samples)
-        error_db = 10 * nmse(frame, estimate.channel, sent.channel).mean().log10()
-        print(f"{name:<14}  {error_db:>7.1f}  {(estimate.bits != sent.bits).float().mean():.2e}")
+    receivers |= {name: uf.pretrained(name, frame) for name in ("unfolded_exact", "unfolded_adaptive")}
+    totals = torch.zeros(len(receivers), 2)
+    for start in range(0, options.frames, BATCH):
+        count = min(BATCH, options.frames - start)
+        taps = tdl_taps(frame, options.model, options.delay_spread, count, options.speed_kmh)
+        sent = simulator(count, options.snr_db, options.seed, start=start, taps=taps)
+        for total, receiver in zip(totals, receivers.values(), strict=True):
+            estimate = receiver(sent.samples)
+            total[0] += nmse(frame, estimate.channel_over_time, sent.channel_over_time).sum()
+            total[1] += (estimate.bits != sent.bits).sum() / frame.bits
+
+    print(f"TDL-{options.model} at {options.speed_kmh:g} km/h, {options.snr_db:g} dB, {options.frames} frames")
+    print("receiver           NMSE dB       BER")
+    for name, (error, ber) in zip(receivers, totals / options.frames, strict=True):
+        print(f"{name:<17}  {10 * error.log10():>7.1f}  {ber:.2e}")
 
 
 if __name__ == "__main__":

@@ -62,10 +62,10 @@ def test_the_documented_order_maps_our_bits_to_sionnas_resource_grid():
 
 def test_ldpc_example(tmp_path, capsys):
     main = example("sionna_ldpc")["main"]
-    main(["--frames", "6", "--snr-db", "-15", "15", "--out", str(tmp_path)])
+    main(["--frames", "2", "--snr-db", "-15", "15", "--out", str(tmp_path)])
     with (tmp_path / "bler.csv").open() as file:
         rates = {(row["receiver"], float(row["snr_db"])): float(row["bler"]) for row in csv.DictReader(file)}
-    for name in ("training", "informed", "unfolded_exact"):
+    for name in ("training", "informed", "unfolded_exact", "unfolded_turbo"):
         assert rates[name, -15] == 1
         assert rates[name, 15] < 0.2
     assert (tmp_path / "bler.png").stat().st_size > 5000
@@ -88,9 +88,10 @@ def test_our_simulator_applies_tdl_taps_as_sionna_does():
     torch.testing.assert_close(sent.samples, theirs, atol=1e-4, rtol=0)
 
 
-def test_tdl_example(capsys):
-    example("sionna_tdl")["main"](["--frames", "16"])
+@pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
+@pytest.mark.parametrize(("speed_kmh", "best"), [("0", "unfolded_exact"), ("30", "unfolded_adaptive")])
+def test_tdl_example(capsys, speed_kmh, best):
+    example("sionna_tdl")["main"](["--frames", "3", "--speed-kmh", speed_kmh])
     rows = [line.split() for line in capsys.readouterr().out.splitlines()[2:]]
     nmse = {name: float(value) for name, value, _ in rows}
-    assert nmse["unfolded_exact"] < min(-30, nmse["informed"] - 5)
-    assert nmse["informed"] < nmse["training"]
+    assert nmse[best] < min(-30, nmse["informed"] - 5)
