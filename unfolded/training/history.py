@@ -98,6 +98,9 @@ def _draw_loss(axes: Axes, history: History, steps: int) -> None:
         mean = np.convolve(losses, np.ones(width) / width, "valid")
         axes.plot(at[width // 2 :][: len(mean) : every], mean[::every], label=f"mean of {width}")
     axes.plot(*_series(history, "val/loss"), "o-", color="#D55E00", markersize=4, label="validation")
+    if len(losses) > 100:  # or the first steps would flatten the rest
+        low, high = min(losses.min(), *_series(history, "val/loss")[1], np.inf), np.quantile(losses, 0.97)
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.2 * (high - low))
     axes.set(title="Loss", xlabel="Step")
     axes.legend(fontsize=8)
 
