@@ -1,20 +1,25 @@
-"""Make the figures and tables of docs/results.md: python scripts/figures.py [NAME ...], by default all of them.
+"""Make the figures and tables of docs/results.md and recipes.md: python scripts/figures.py [NAME ...].
 
-Runs are kept in outputs/figures and resumed from there. Remove that folder to measure anew.
+By default it makes all. Runs are kept in outputs/figures and resumed from there. Remove that folder to measure anew.
 """
 
 import contextlib
+import re
+import shlex
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+import matplotlib
 import torch
 from matplotlib.figure import Figure
+from PIL import Image
 
 import unfolded as uf
 from unfolded.cli.main import main
 from unfolded.evaluation import evaluate as score
+from unfolded.evaluation.names import RECEIVERS
 from unfolded.evaluation.plots import STYLES, Row, add_legend, draw, plot
 from unfolded.io.results import read_results, save_figure
 
@@ -53,8 +58,9 @@ def table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> None:
 
 
 def save(figure: Figure, name: str) -> None:
-    figure.set_dpi(110)
-    save_figure(figure, IMAGES / name, [".png"])
+    figure.set_dpi(110 if figure.get_figwidth() > 8 else 150)
+    with matplotlib.rc_context({"savefig.dpi": figure.dpi}):
+        save_figure(figure, IMAGES / name, [".png"])
 
 
 def by_waveform(rows: list[Row], title: str) -> Figure:
@@ -137,7 +143,8 @@ def depth() -> None:
     panels = figure.subplots(2, 2, sharex="col", sharey="row")
     for name in ("informed", *LEARNED):
         keys = [key for key in stacks if key[0] == name]
-        style = {"color": STYLES[name][0], "marker": STYLES[name][1], "markerfacecolor": "none", "label": name}
+        style = {"color": STYLES[name][0], "marker": STYLES[name][1], "markerfacecolor": "none"}
+        style["label"] = RECEIVERS[name]
         for column, cost in enumerate(([key[1] for key in keys], [1e3 * seconds[key] for key in keys])):
             panels[0, column].plot(cost, [scores[str(key)].nmse_db for key in keys], **style)
             panels[1, column].semilogy(cost, [scores[str(key)].ber for key in keys], **style)
@@ -170,8 +177,20 @@ def presets() -> None:
         save(plot(rows, panels.get(name, ("nmse", "ber")), f"experiment={name}"), name)
 
 
+def recipes() -> None:
+    """The commands of docs/recipes.md as they stand. Each picture's caption is the file that they write."""
+    page = (ROOT / "docs" / "recipes.md").read_text("utf-8")
+    (folder := RUNS / "recipes").mkdir(parents=True, exist_ok=True)
+    for commands, written, image in re.findall(r"```sh\n(.*?)```\s*!\[(.*?)\]\((.*?)\)", page, re.S):
+        with contextlib.chdir(folder), contextlib.redirect_stdout(sys.stderr):
+            for command in [] if Path(written).exists() else commands.splitlines():
+                main([*shlex.split(command)[1:], "overwrite=true", "progress=false"])
+        picture = Image.open(folder / written).convert("RGB")
+        picture.reduce(2).quantize(dither=Image.Dither.NONE).save(ROOT / "docs" / image)
+
+
 STUDIES: dict[str, Callable[[], None]] = {
-    study.__name__: study for study in (headline, matched, curves, ablation, depth, profiles, presets)
+    study.__name__: study for study in (headline, matched, curves, ablation, depth, profiles, presets, recipes)
 }
 
 if __name__ == "__main__":

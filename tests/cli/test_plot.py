@@ -86,8 +86,7 @@ def test_unlike_runs_are_joined_only_on_request(sweep, curves, capsys):
         ("y=bler", "none of the results has bler"),
         ("where={rx:3}", "choose from 1, 4"),
         ("labels=[a]", "1 labels for 4 curves"),
-        ("formats=[jpg]", "unknown format"),
-        ("width=wide", "column, page"),
+        ("\"title='$a^$'\"", "between two $ signs"),
         ("ylim=[0,1]", "above zero"),
     ],
 )

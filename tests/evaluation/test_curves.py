@@ -8,7 +8,8 @@ import pytest
 import unfolded as uf
 from unfolded.evaluation.curves import check_joined, choose_x, find_curves
 from unfolded.evaluation.description import describe_link, describe_receiver, levels
-from unfolded.evaluation.plots import NO_ERRORS, plot
+from unfolded.evaluation.legend import NO_ERRORS
+from unfolded.evaluation.plots import plot
 from unfolded.link import DelayProfile, Fading, make_channel
 
 NAMES = ("training", "informed", "genie")
@@ -141,3 +142,10 @@ def test_a_long_legend_stays_within_the_column():
     box = figure.legends[0].get_window_extent()
     assert figure.get_figwidth() == 3.5 and box.x0 >= 0 and box.x1 <= figure.bbox.x1
     assert len({line.get_color() for line in figure.axes[0].lines}) == 7
+
+
+@pytest.mark.parametrize("x", ["channel", "snr_db"])
+def test_points_with_no_line_between_them_look_different(x):
+    rows = [row(name, rx=rx, channel=channel) for name in NAMES[:2] for rx in (1, 2) for channel in ("peda", "vehb")]
+    lines = plot(rows, ["ber"], x=x).axes[0].lines
+    assert len({(line.get_color(), line.get_marker()) for line in lines}) == len(lines) > 3

@@ -69,6 +69,12 @@ def _figure(config: Config, rows: Sequence[Row], measure: str, x: str, ignore: S
         for key, scale in (("xlim", axes.get_xscale()), ("ylim", axes.get_yscale())):
             if config[key] is not None:
                 axes.set(**{key: _limits(key, config[key], scale)})
+    if any("$" in str(config[key]) for key in ("labels", "title", "xlabel", "ylabel")):
+        try:
+            figure.draw_without_rendering()
+        except ValueError as error:
+            reason = str(error).strip().splitlines()[-1]
+            raise UnfoldedError(f"matplotlib cannot set the text between two $ signs: {reason}") from error
     return figure
 
 

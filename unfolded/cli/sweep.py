@@ -22,6 +22,8 @@ class Summary(Callback):
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         self.folder = Path(str(config.hydra.sweep.dir))
+        numbered = "'${hydra.job.num}'" in repr(config.hydra.sweep)
+        self.records = "*/config.yaml" if numbered else "*/**/config.yaml"
         self.earlier = self._jobs()  # an earlier, longer sweep may have left its jobs here
 
     def on_job_end(self, config: DictConfig, job_return: JobReturn, **_: Any) -> None:
@@ -56,7 +58,7 @@ class Summary(Callback):
 
     def _jobs(self) -> dict[str, int]:
         """Each job's folder, and when it last saved its config."""
-        records = [path for path in self.folder.glob("*/**/config.yaml") if path.is_file()]
+        records = [path for path in self.folder.glob(self.records) if path.is_file()]
         found = {path.parent.relative_to(self.folder).as_posix(): path.stat().st_mtime_ns for path in records}
         return dict(sorted(found.items(), key=lambda job: (len(job[0]) * job[0].isdigit(), job[0])))
 

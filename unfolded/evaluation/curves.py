@@ -66,6 +66,10 @@ def find_curves(
     """
     groups = []
     for settings, members in _groups(rows, x, ignore):
+        if x not in members[0][0] and not is_described(members[0][1]):
+            raise UnfoldedError(
+                f"some results do not say their {x}: read them with their config.yaml, or leave them out"
+            )
         groups += _without_repeats(settings, members, x)
     labels = _with_file_names([settings for settings, _ in groups], labels or {})
     curves = []

@@ -7,9 +7,10 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from unfolded.evaluation.legend import add_legend
 from unfolded.evaluation.names import axis_name
-from unfolded.evaluation.plots import SMALL_FONT, STYLES, add_legend, new_figure, small_print
 from unfolded.evaluation.settings import Row, is_number
+from unfolded.evaluation.style import SMALL_FONT, STYLES, new_figure, small_print
 
 MOST_COLUMNS = 3
 
