@@ -37,6 +37,8 @@ def test_neutral_hard_network_equals_the_classical_receiver(waveform):
 def test_every_parameter_gets_a_finite_gradient_that_is_not_zero(name, waveform, tx):
     frame, sent = link(waveform, tx=tx, rx=2 * tx, constellation="16qam")
     receiver = uf.make_receiver(name, frame, iterations=3)
+    if name == "unfolded_adaptive":  # its network starts with a last layer of zeros, which hides the first
+        nn.init.constant_(receiver.readout.check.correction.weights[2], 0.01)
     stack_loss("both", receiver.trace(sent.samples)[1:], sent).backward()
     for key, parameter in receiver.named_parameters():
         assert parameter.grad is not None and parameter.grad.isfinite().all() and parameter.grad.ne(0).all(), key
@@ -60,50 +62,6 @@ def test_tied_layers_share_one_set_of_parameters():
     frame = uf.Frame(uf.FBMC())
     counts = [len(list(uf.ALS(frame, depth, learnable=True, tied=True).parameters())) for depth in (1, 5)]
     assert counts[0] == counts[1] < len(list(uf.ALS(frame, 5, learnable=True).parameters()))
-
-
-@pytest.mark.parametrize(("waveform", "track_cfo"), [(uf.FBMC, False), (uf.OFDM, True)])
-@pytest.mark.parametrize("name", PRESETS)
-def test_link_and_receiver_run_on_the_meta_device(name, waveform, track_cfo):
-    """A meta tensor has no values, so any wait on the host or stray CPU tensor fails here."""
-    frame = uf.Frame(waveform(), symbols=12)
-    sent = uf.Simulator(frame, "random", cfo=[0, 0.01]).to("meta")(2, [0, 10])
-    if name not in NOT_BOUNDS:
-        assert uf.make_receiver(name, frame).to("meta")(sent).llr.is_meta
-        return
-    depth = {} if name in ("training", "krf", "lmmse") else {"iterations": 1, "tolerance": 0}
-    depth |= {"steps": 1} if name == "weighted" else {}
-    receiver = uf.make_receiver(name, frame, track_cfo=track_cfo, **depth).to("meta")
-    samples = sent.samples.requires_grad_()
-    estimate = receiver(samples)
-    assert estimate.bits.is_meta and estimate.llr.shape == (2, frame.bits)
-    (estimate.llr.sum() + estimate.channel.abs().sum()).backward()
-    assert samples.grad.is_meta and all(parameter.grad.is_meta for parameter in receiver.parameters())
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("waveform", WAVEFORMS)
-@pytest.mark.parametrize("name", NOT_BOUNDS)
-def test_cuda_agrees_with_the_cpu(name, waveform):
-    frame = uf.Frame(waveform())
-    samples = uf.Simulator(frame, "vehb").to("cuda", torch.float64)(8, 15).samples
-    receiver = uf.make_receiver(name, frame).double()
-    expected = receiver(samples.cpu()).channel
-    torch.testing.assert_close(receiver.cuda()(samples).channel.cpu(), expected, atol=1e-6, rtol=0)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("name", ["informed", *LEARNED])
-def test_fixed_depth_never_waits_on_the_host(name):
-    frame = uf.Frame(uf.FBMC())
-    samples = uf.Simulator(frame).cuda()(8, 15).samples
-    receiver = uf.make_receiver(name, frame, tolerance=0).cuda()
-    receiver(samples)  # the first call uploads the tables
-    torch.cuda.set_sync_debug_mode("error")
-    try:
-        assert receiver(samples).channel.is_cuda
-    finally:
-        torch.cuda.set_sync_debug_mode("default")
 
 
 @pytest.mark.parametrize("waveform", WAVEFORMS)

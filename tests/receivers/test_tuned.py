@@ -230,10 +230,8 @@ def test_steps_that_cannot_be_traced_warn_once_and_run_eagerly(unbuilt, step):
     assert_same(loud, eagerly(receiver, lambda r: r(1e4 * samples)), 0)
 
 
-@pytest.mark.parametrize("device", ["cpu", "cuda"])
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
 def test_torch_compile_equals_the_modules(device, monkeypatch):
-    if device == "cuda" and not torch.cuda.is_available():
-        pytest.skip("needs a GPU")
     if device == "cpu":  # builds are slow, so of the three stages only the layer gets one
         compilers = [lambda graph, **_: graph, torch.compile, lambda graph, **_: graph]
         monkeypatch.setattr(torch, "compile", lambda graph, **options: compilers.pop()(graph, **options))
