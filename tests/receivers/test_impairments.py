@@ -49,6 +49,14 @@ def test_a_free_running_oscillator_is_followed(waveform):
     assert np.ptp(phase) > 0.5 and errors(estimate, sent.bits) < 3e-4 and estimate.trusted.all()
 
 
+def test_a_symbol_that_locked_at_a_wrong_phase_is_turned_back_and_tracking_ends():
+    frame = uf.Frame(uf.OFDM(), None, "64qam")
+    sent = uf.Simulator(frame, "veha", radio=uf.Radio(linewidth_hz=10))(141, 30, seed=5)
+    rows = [12, 85, 111, 129, 140]
+    estimate = uf.pretrained(NAME, frame, track_cfo=True)(sent.samples[rows])
+    assert (estimate.bits != sent.bits[rows]).sum() < 10 and estimate.iterations.max() < 12
+
+
 @pytest.mark.parametrize("name", ["informed", NAME])
 def test_a_sample_clock_that_is_off_is_found_and_removed(name):
     frame, ppm = uf.Frame(uf.OFDM(48, 12), 220, "16qam", guards=(5, 4)), -90

@@ -283,6 +283,12 @@ def _motion(state: State, fitted: Fitted) -> Tensor:
     """How far the channel moved, in its own standard errors, with what decisions and admission have yet to do."""
     model, active = fitted.model, state.frame.active_weight(like=state.noise)[:, None]
     moved, variance = ((values * active).sum((1, 2, 3)) for values in (power(fitted.change).mean(1), model.variance))
+    if state.phase is not None:  # tracking and the fit would pass a small common phase back and forth for ever
+        turn, energy = (
+            (values.mean(1) * active).sum((1, 2, 3))
+            for values in ((fitted.change * model.gain.conj()).imag, power(model.gain))
+        )
+        moved = (moved - turn.square() / (energy + tiny(moved))).clamp_min(0)
     payload = state.frame.payload_weight(like=moved)
     waiting = (0.9 - (model.admitted * payload).sum((1, 2, 3)) / payload.sum()).clamp_min(0)
     return (moved / (variance + tiny(moved)) + 3 * model.revision / state.noise + 100 * waiting).sqrt()

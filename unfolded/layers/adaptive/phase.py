@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from unfolded.layers.adaptive.slope import slope_of
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.cancellation import finest_cancellation
+from unfolded.layers.exact import Remodulation
 from unfolded.layers.state import State
 from unfolded.layers.tracking import Carrier, PhaseTracking
 from unfolded.link import Frame
@@ -18,6 +19,8 @@ WANDER = 0.1  # radians in the time of one FFT: the search's prior
 LOOKED_AT = 64  # subcarriers
 LEAST_VARIANCE = 0.05  # in squared half-distances; the phase also moves within a symbol
 WORTH = 1.0  # nats a symbol by which a wandering phase must beat a steady one
+SLIPS, SLIP_RANGE = 3, 0.5  # symbols that each layer tries at other phases, and how far, in radians
+SLIP_GAIN = 0.6  # of their scatter may remain there
 
 
 class PhaseSearch(nn.Module):
@@ -78,6 +81,18 @@ class PhaseSearch(nn.Module):
 class AdmittedPhaseTracking(PhaseTracking):
     """`PhaseTracking` on the admitted decisions, each by what it tells."""
 
+    def forward(self, state: State) -> State:
+        frame = state.frame
+        if frame.waveform.real or frame.tx > 1:
+            return super().forward(state)
+        slips = _slips(state)
+        if slips.is_meta or slips.any():
+            equalized = state.equalized * phasor(-slips)[:, None, None]
+            decided = torch.where(slips[:, None, None] != 0, frame.decide(equalized), state.symbols)
+            state = self.carrier.remove(state, torch.zeros_like(state.noise), slips)
+            state = Remodulation()(state.replace(equalized=equalized, symbols=decided))
+        return super().forward(state)
+
     def measure(self, state: State) -> tuple[Tensor, Tensor]:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
         predicted, residual = mix(model.gain, model.virtual), model.residual_grid(state)
@@ -88,3 +103,26 @@ class AdmittedPhaseTracking(PhaseTracking):
         weight = model.admitted / noise * (1 if frame.waveform.real else 2)
         information = power(predicted) * weight * (1 - slope.mean(1, keepdim=True))
         return ((residual * predicted.conj()).imag * weight).sum((1, 2)), information.sum((1, 2))
+
+
+@torch.no_grad()
+def _slips(state: State) -> Tensor:
+    """[batch, symbol]: the turn of the few symbols that lie far better on the constellation at another phase."""
+    frame, constellation = state.frame, state.frame.constellation
+    rows = slice(None, None, frame.subcarriers // LOOKED_AT // 2 * 2 + 1)
+    values = state.equalized[:, 0, rows]
+    payload = frame.payload_weight(like=state.noise)[rows].expand(values.shape)
+
+    def scatter(points: Tensor, weight: Tensor) -> Tensor:
+        distances = power(points - constellation.decide(points)).clamp_max(2 * constellation.step**2)
+        return (distances * weight).sum(-2) / weight.sum(-2).clamp_min(1)
+
+    own = scatter(values, payload)
+    worst, places = own.topk(min(SLIPS, frame.symbols))
+    index = places[:, None].expand(-1, values.shape[1], -1)
+    angles = torch.linspace(-SLIP_RANGE, SLIP_RANGE, 41).to(own)
+    turned = values.gather(-1, index)[:, None] * phasor(-angles)[:, None, None]
+    least, best = scatter(turned, payload.gather(-1, index)[:, None]).min(1)
+    usual = own.median(-1, keepdim=True).values
+    slipped = (least < SLIP_GAIN * worst) & (worst > 2 * usual) & (worst > constellation.step**2 / 4)
+    return torch.zeros_like(own).scatter(-1, places, angles[best] * slipped)
