@@ -79,8 +79,9 @@ def test_a_hidden_gpu_and_none(machine, monkeypatch):
     assert select_device("auto")[1] == select_device("cpu")[1] == "device: cpu"
 
 
-def test_a_verb_says_it_once(machine, tmp_path, capsys):
+@pytest.mark.parametrize("command", ["simulate", "evaluate receiver=training snr_db=5"])
+def test_a_verb_says_it_once(command, machine, plotless_folder, capsys):
     machine(built=False)
-    run(f"simulate frames=1 out={tmp_path}")
-    (line,) = [line for line in capsys.readouterr().out.splitlines() if line.startswith("device")]
+    run(f"{command} frames=1 frame.symbols=8 out=out")
+    (line,) = [line for line in capsys.readouterr().out.splitlines() if "device: " in line]
     assert "CPU only" in line

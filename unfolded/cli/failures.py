@@ -57,7 +57,7 @@ def stopping_on_signals() -> Iterator[None]:
         if signal.getsignal(number) is stop:  # else a handler that stops in its own time, as training's, passed it on
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
-    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    usual: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
     in_charge = threading.current_thread() is threading.main_thread()
     taken = [number for number, handler in usual.items() if in_charge and signal.getsignal(number) == handler]
     for number in taken:

@@ -5,7 +5,8 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from unfolded.cli.job import check_memory, choose_device, claim_output, resolved
+from unfolded.cli.device import select_device
+from unfolded.cli.job import check_memory, claim_output, note, resolved
 from unfolded.cli.link import build_frame, build_simulator, level_key
 from unfolded.errors import check_count, check_name
 from unfolded.evaluation.monte_carlo import default_batch
@@ -21,7 +22,8 @@ BATCHED_FORMATS = ("npz", "npy", "mat")
 
 def run(hydra_config: DictConfig) -> None:
     config = resolved(hydra_config)
-    device, frames = choose_device(config["device"]), config["frames"]
+    (device, described), frames = select_device(config["device"]), config["frames"]
+    note("device", str(device))
     check_count("frames", frames)
     check_count("seed", config["seed"], 0)
     check_name("format", config["format"], FORMATS)
@@ -48,7 +50,7 @@ def run(hydra_config: DictConfig) -> None:
     if config["format"] not in BATCHED_FORMATS:
         extras |= {"rx": np.array(simulator.rx), "position": np.arange(frames) * samples.shape[-1]}
     paths = write_recording(out / "frames", samples, config["format"], frame.waveform.sample_rate, arrays | extras)
-    print("wrote", " and ".join(map(str, paths)))
+    print("wrote", " and ".join(map(str, paths)), f"({described})")  # scripts take the path from the first line
     if config["format"] not in BATCHED_FORMATS and frames > 1:
         search = "sync=true or " * (config["frame"]["pilots"] == "preamble")
         print(f"the frames lie end to end: decode them with {search}period={samples.shape[-1]}")
