@@ -62,7 +62,9 @@ def with_second_opinions(
             continue
         ours, theirs = estimate.select(rows), solve(acquired.select(rows).replace(samples=None))
         fits = _fit(theirs) > _fit(ours) + MARGIN + OVERFIT / estimate.frame.symbols
-        better = torch.where(theirs.trusted == ours.trusted, fits, theirs.trusted)
+        # Scatter is what the fits compare, and one that follows the noise passes the verdict sooner.
+        scattered = torch.from_numpy(ours.verdict.scattered).to(fits.device)
+        better = torch.where((theirs.trusted == ours.trusted) | scattered, fits, theirs.trusted)
         if ours.joint_llr is not None:  # joint decisions are far better than their linear estimates look
             better = better & (_expected_errors(theirs) < _expected_errors(ours))
         better = (better & (doubted[rows] | _has_signal(theirs))).nonzero()[:, 0]

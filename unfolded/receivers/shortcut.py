@@ -25,6 +25,7 @@ LEAST_BLOCKS = 10
 ANTENNAS = 4  # that are looked at
 PEAKINESS = 3.2  # E|e|⁴/σ⁴, which is 2 for noise
 UNEVEN = 1.3  # times the noise, on one subcarrier
+LAST_TAPS = 8.0  # times the noise on a tap
 DEVIATIONS = 4.2  # of each test for motion; together they turn away about one still frame in a thousand
 REGIONS = ((1, 0), (1, 2), (3, 0), (3, 2), (10, 0), (10, 2))  # half-cycles in the frame, and taps either way
 
@@ -80,8 +81,8 @@ def is_explained(state: State) -> Tensor:
     size, samples, beyond = state.frame.waveform.fft_size, state.samples, exceeds_span(state)
     if samples is None or beyond is None:
         return torch.zeros_like(state.scale, dtype=torch.bool)
-    length = state.frame.length // size * size
-    residual = torch.fft.ifft(state.model_of(StillTaps).misfit()[1][:, :ANTENNAS])[..., :length]
+    length, model = state.frame.length // size * size, state.model_of(StillTaps)
+    residual = torch.fft.ifft(model.misfit()[1][:, :ANTENNAS])[..., :length]
     left, predicted = (
         torch.fft.fft(values.unflatten(-1, (-1, size)), norm="ortho")
         for values in (residual, samples[:, :ANTENNAS, :length] - residual)
@@ -89,7 +90,9 @@ def is_explained(state: State) -> Tensor:
     looks = left.shape[1] * left.shape[2]
     steady = power(residual).square().mean((1, 2)) < PEAKINESS * state.noise.square()
     flat = power(left).mean((1, 2)).amax(1) < UNEVEN * state.noise * _rare(looks, size) / looks
-    return steady & flat & ~beyond & ~_moves((left * predicted.conj())[:, :, _payload_blocks(state.frame)])
+    # Unsure decisions hide a weak echo, but a filter that is still strong at its end goes on beyond it.
+    ends = power(model.taps[..., -2:]).mean((1, 2, 3)) < LAST_TAPS * state.noise / length
+    return steady & flat & ends & ~beyond & ~_moves((left * predicted.conj())[:, :, _payload_blocks(state.frame)])
 
 
 def _payload_blocks(frame: Frame) -> slice:
