@@ -1,22 +1,28 @@
 """Our speed against other ways to do the same work, with checks that the work is the same."""
 
-from collections.abc import Callable, Iterator
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
+import torch
 from torch import Tensor
 
+from unfolded.errors import UnfoldedWarning
 from unfolded.evaluation.benchmark.baseline import Baseline
-from unfolded.evaluation.benchmark.timing import Bench, Measurement
+from unfolded.evaluation.benchmark.timing import Bench, Measurement, Work
 from unfolded.evaluation.monte_carlo import evaluate
 from unfolded.evaluation.statistics import Score
 from unfolded.io.weights import pretrained
 from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import nmse
-from unfolded.receivers import ALS
+from unfolded.receivers import ALS, make_receiver
 from unfolded.waveforms import FBMC, OFDM
 
 PROFILE, RX, SNR_DB, ITERATIONS = "peda", 2, 10, 5
 SLOTS, EBNO_DB = 4, 3  # of the 5G uplink
+MOVING_PROFILE, SPEED_KMH = "B100", 30  # one of Sionna's TDL models
+FEW = 256  # frames, for the work that is slow on a CPU
 ROUNDING = 1e-3  # the share of decisions that may differ: a symbol on a border can tip its whole subcarrier
 
 
@@ -45,9 +51,47 @@ def against_baseline(bench: Bench, fbmc: Link) -> Measurement:
     return _compared(
         ("5 FBMC iterations from the grid", times["ours"] / fbmc.frames),
         ("plain eager PyTorch", times["theirs"] / fbmc.frames),
-        target=7,
+        target=20,
         agrees=differing < ROUNDING and distance < 1e-4,
         check=f"{differing:.1e} of the bits differ; the channels differ by {distance:.1e} in the median",
+    )
+
+
+def learned_against_baseline(bench: Bench, fbmc: Link) -> Iterator[Measurement]:
+    """They start from the samples and do far more, so what must agree is that they make no more errors."""
+    baseline, targets = (
+        Baseline(fbmc.frame, ITERATIONS, bench.device),
+        {"unfolded_exact": 0.6, "unfolded_adaptive": 0.3},
+    )
+    samples, bits = fbmc.sent.samples[: _few(bench)], fbmc.sent.bits[: _few(bench)]
+    receivers = {name: partial(pretrained(name, fbmc.frame).to(bench.device), samples) for name in targets}
+    theirs = _differing(fbmc.frame.payload(baseline(fbmc.grid[: len(bits)])[1][:, None]) < 0, bits)
+    times = bench.race({**receivers, "baseline": lambda: baseline(fbmc.grid)})
+    for name, decode in receivers.items():
+        ours = _differing(decode().bits, bits)
+        yield _compared(
+            (f"{name} from FBMC samples", times[name] / len(samples)),
+            ("plain eager PyTorch", times["baseline"] / fbmc.frames),
+            target=targets[name],
+            agrees=ours <= theirs,
+            check=f"BER {ours:.4f} against {theirs:.4f} on the same frames",
+        )
+
+
+def against_fixed_depth(bench: Bench, link: Link) -> Measurement:
+    """What it costs that frames leave the batch. The time of the mean depth lies between those of two whole ones."""
+    stopping, samples = make_receiver("informed", link.frame), link.sent.samples
+    estimate, deepest = stopping(samples), ALS(link.frame, len(stopping.layers))
+    differing = _differing(estimate.bits[:FEW], deepest(samples[:FEW]).bits)
+    mean = float(estimate.iterations.float().mean())
+    receivers = {"stopping": stopping, "less": ALS(link.frame, int(mean)), "more": ALS(link.frame, int(mean) + 1)}
+    times = bench.race({name: partial(receiver, samples) for name, receiver in receivers.items()})
+    return _compared(
+        (f"informed from {link.name} samples, stopping early", times["stopping"] / link.frames),
+        (f"{mean:.1f} fixed layers, eager", (times["less"] + mean % 1 * (times["more"] - times["less"])) / link.frames),
+        target=0.65,
+        agrees=differing < ROUNDING,
+        check=f"{differing:.1e} of the bits differ from those after all {len(deepest.layers)} layers",
     )
 
 
@@ -58,16 +102,10 @@ def against_sionna(bench: Bench, ofdm: Link) -> Iterator[Measurement]:
     sionna = SionnaLink(ofdm.frame, PROFILE, RX, SNR_DB, bench.device)
     grid, training = sionna.arrange(ofdm.grid), ALS(ofdm.frame, 0)
 
-    def race(ours: Callable[[], object], theirs: Callable[[int], object]) -> tuple[float, int, float]:
-        trials = {
-            size: min(bench.once(partial(theirs, size)) for _ in range(2)) / size for size in bench.effort.batches
-        }
-        best = min(trials, key=trials.__getitem__)
-        times = bench.race({"ours": ours, "theirs": partial(theirs, best)})
-        return times["ours"] / ofdm.frames, best, times["theirs"] / best
-
     differing = _differing(sionna.receive(grid[:64]) > 0, training.from_grid(ofdm.grid[:64]).bits)
-    ours, batch, theirs = race(lambda: ofdm.tuned.from_grid(ofdm.grid).llr, lambda size: sionna.receive(grid[:size]))
+    ours, batch, theirs = _against_best_batch(
+        bench, lambda: ofdm.tuned.from_grid(ofdm.grid).llr, ofdm.frames, lambda size: sionna.receive(grid[:size])
+    )
     yield _compared(
         ("5 OFDM iterations from the grid, with LLRs", ours),
         (f"Sionna's receiver, batches of {batch}", theirs),
@@ -75,17 +113,58 @@ def against_sionna(bench: Bench, ofdm: Link) -> Iterator[Measurement]:
         agrees=differing < ROUNDING,
         check=f"{differing:.1e} of its bits differ from ours before the iterations",
     )
+    yield _loops(bench, "whole OFDM loop", ofdm, ofdm.simulator, sionna.errors, ofdm.frames, bench.effort.batches, 12)
 
-    rates, score = sionna.errors(ofdm.frames) / ofdm.frame.bits, ofdm.loop(training)
-    ber, scatter = float(rates.mean()), (float(rates.var()) / len(rates) + score.ber_se**2) ** 0.5
-    ours, batch, theirs = race(ofdm.loop, sionna.errors)
-    yield _compared(
-        ("whole OFDM loop", ours),
+
+def against_moving_sionna(bench: Bench, ofdm: Link) -> Measurement:
+    """The same loop, with taps that change from sample to sample. Sionna then holds tens of megabytes a frame."""
+    from unfolded.evaluation.benchmark.sionna_link import CARRIER_HZ, SionnaLink
+
+    sionna = SionnaLink(ofdm.frame, MOVING_PROFILE, RX, SNR_DB, bench.device, SPEED_KMH)
+    simulator = Simulator(ofdm.frame, sionna.profile, RX, speed_kmh=SPEED_KMH, carrier_hz=CARRIER_HZ).to(bench.device)
+    batches = sorted({max(1, size // 16) for size in bench.effort.batches})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnfoldedWarning)  # that this receiver takes the channel as still
+        return _loops(bench, "whole OFDM loop, moving", ofdm, simulator, sionna.errors, _few(bench), batches, 10)
+
+
+def _loops(
+    bench: Bench,
+    work: str,
+    ofdm: Link,
+    simulator: Simulator,
+    errors: Callable[[int], Tensor],
+    frames: int,
+    batches: Sequence[int],
+    target: float,
+) -> Measurement:
+    """Our whole loop against Sionna's, whose `errors` are those of each of so many frames."""
+
+    def loop(receiver: ALS = ofdm.tuned) -> Score:
+        return evaluate(simulator, {"": receiver}, SNR_DB, frames)[""]
+
+    ours, batch, theirs = _against_best_batch(bench, loop, frames, errors, batches)
+    rates = torch.cat([errors(batch) for _ in range(math.ceil(frames / batch))]) / ofdm.frame.bits
+    score, ber = loop(ALS(ofdm.frame, 0)), float(rates.mean())
+    scatter = (float(rates.var()) / len(rates) + score.ber_se**2) ** 0.5
+    return _compared(
+        (work, ours),
         (f"Sionna's link, batches of {batch}", theirs),
-        target=5,
+        target=target,
         agrees=abs(ber - score.ber) < 4 * scatter,
         check=f"BER {ber:.4f} against our {score.ber:.4f} before the iterations; standard error {scatter:.4f}",
     )
+
+
+def _against_best_batch(
+    bench: Bench, ours: Work, frames: int, theirs: Callable[[int], object], batches: Sequence[int] = ()
+) -> tuple[float, int, float]:
+    """Our seconds a frame, the batch size that suits the other side best, and its seconds a frame there."""
+    sizes = batches or bench.effort.batches
+    trials = {size: min(bench.once(partial(theirs, size)) for _ in range(2)) / size for size in sizes}
+    best = min(trials, key=trials.__getitem__)
+    times = bench.race({"ours": ours, "theirs": partial(theirs, best)})
+    return times["ours"] / frames, best, times["theirs"] / best
 
 
 def against_k_best(bench: Bench) -> Measurement:
@@ -124,7 +203,7 @@ def against_ofdm(bench: Bench, fbmc: Link, ofdm: Link) -> Measurement:
 
 def against_informed(bench: Bench, link: Link) -> Measurement:
     exact, informed = pretrained("unfolded_exact", link.frame).to(bench.device), ALS(link.frame, 10)
-    samples, bits = link.sent.samples[:256], link.sent.bits[:256]
+    samples, bits = link.sent.samples[:FEW], link.sent.bits[:FEW]
     ours, theirs = (_differing(receiver(samples).bits, bits) for receiver in (exact, informed))
     times = bench.race({"exact": lambda: exact(samples), "informed": lambda: informed(samples)})
     return _compared(
@@ -150,6 +229,10 @@ def against_eager(bench: Bench, link: Link) -> Iterator[Measurement]:
         agrees=differing < ROUNDING,
         check=f"{differing:.1e} of the bits differ",
     )
+
+
+def _few(bench: Bench) -> int:
+    return min(bench.effort.frames, FEW) if bench.device.type == "cpu" else bench.effort.frames
 
 
 def _differing(bits: Tensor, others: Tensor) -> float:

@@ -10,8 +10,8 @@ from unfolded.evaluation.benchmark.timing import Measurement
 
 def plot_benchmark(rows: Sequence[Measurement], hardware: str) -> Figure:
     """The comparisons as bars, above the scaling along each axis."""
-    figure = Figure(figsize=(9.6, 7.6), dpi=150, layout="constrained")
-    cells = figure.add_gridspec(2, 1, height_ratios=(3, 2))
+    figure = Figure(figsize=(9.6, 10), dpi=150, layout="constrained")
+    cells = figure.add_gridspec(2, 1, height_ratios=(2, 1))
     upper, lower = figure.add_subfigure(cells[0]), figure.add_subfigure(cells[1])
     bars = upper.subplots()
     compared = [row for row in rows if row.section == "comparison"]

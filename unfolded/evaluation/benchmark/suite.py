@@ -32,8 +32,11 @@ def measure(
         fbmc, ofdm = comparisons.Link(bench, "FBMC"), comparisons.Link(bench, "OFDM")
         yield from costs.build(bench, fbmc)
         yield comparisons.against_baseline(bench, fbmc)
+        yield from comparisons.learned_against_baseline(bench, fbmc)
+        yield comparisons.against_fixed_depth(bench, fbmc)
         if sionna:
             yield from comparisons.against_sionna(bench, ofdm)
+            yield comparisons.against_moving_sionna(bench, ofdm)
             yield comparisons.against_k_best(bench)
         yield comparisons.against_ofdm(bench, fbmc, ofdm)
         for link in (fbmc, ofdm):
