@@ -88,13 +88,6 @@ def curves() -> None:
         )
 
 
-def headline() -> None:
-    weights = train("fbmc", "vehb", "unfolded")
-    rows = evaluate("demo", f"experiment=demo weights={weights}")
-    save(plot(rows, title="FBMC/OQAM on VehB, 1×2, QPSK"), "demo")
-    table(["receiver", "SNR", "result"], ([row["receiver"], f"{row['snr_db']:g}", cell(row)] for row in rows))
-
-
 def matched() -> None:
     lines = []
     cases = [("unfolded", "peda", "[0,5,10,20,30,40]"), ("unfolded_prior", "peda", "10")]
@@ -190,7 +183,7 @@ def recipes() -> None:
 
 
 STUDIES: dict[str, Callable[[], None]] = {
-    study.__name__: study for study in (headline, matched, curves, ablation, depth, profiles, presets, recipes)
+    study.__name__: study for study in (matched, curves, ablation, depth, profiles, presets, recipes)
 }
 
 if __name__ == "__main__":

@@ -3,5 +3,5 @@
 defaults:
   - override /channel: vehb
 
-receivers: [training, blind, informed, perfect, unfolded, unfolded_exact, genie]
+receivers: [training, blind, informed, perfect, unfolded, unfolded_exact, unfolded_adaptive, genie]
 frames: 512

@@ -38,7 +38,7 @@ class Preview:
 
 
 def tabulate(config: Config, frame: Frame, results: Spool, truth: Truth | None, rows: int) -> Table:
-    tracked = config["track_cfo"] or results.read("cfo").any()
+    tracked = bool(config["track_cfo"] or results.read("cfo").any())
     return columns.tabulate(frame, results, truth, rows, is_aligned(config), tracked, frame.length / 2)
 
 

@@ -70,7 +70,8 @@ class JointDetector:
         size, prior = likelihood.matched.shape[1], self._on_axes(prior)
         if len(self.constellation.levels) ** size <= EXACT_MOMENTS:
             sums = self._summed(likelihood, prior, slice(1 + size + size**2))
-            total, mean, second = sums[:, :1], *(sums[:, 1:] / sums[:, :1]).split([size, size**2], 1)
+            total = sums[:, :1]
+            mean, second = (sums[:, 1:] / total).split([size, size**2], 1)
             # Where one hypothesis has it all, the difference would hold nothing but rounding.
             covariance = (second.unflatten(1, (size, size)) - mean[:, None] * mean[:, :, None]) * (total > 1)[:, None]
         else:

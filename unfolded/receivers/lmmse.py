@@ -61,7 +61,13 @@ class LMMSE(Receiver):
         if track_iq:
             track_image(self)
 
-    def trace(self, samples: Tensor, noise_variance: Tensor | float | None = None) -> list[Estimate]:
+    def trace(
+        self,
+        samples: Tensor,
+        noise_variance: Tensor | float | None = None,
+        depth: int | None = None,
+        detach: bool = False,
+    ) -> list[Estimate]:
         return [self(samples, noise_variance)]
 
     def solve(self, signal: Tensor, noise: Tensor | None, run: Callable[..., Any] = operator.call) -> Estimate:

@@ -88,7 +88,13 @@ def weighted(
 def unfolded_adaptive(frame: Frame, **options: Any) -> ALS:
     """One layer, repeated until each frame has converged. A long frame may take more repeats to cross."""
     depth = adaptive_depth(frame.length, frame.waveform.fft_size)
-    own = {"iterations": depth, "learnable": True, "tied": True, "model": "adaptive", "tolerance": ADAPTIVE_TOLERANCE}
+    own: dict[str, Any] = {
+        "iterations": depth,
+        "learnable": True,
+        "tied": True,
+        "model": "adaptive",
+        "tolerance": ADAPTIVE_TOLERANCE,
+    }
     return ALS(frame, **(own | options))
 
 

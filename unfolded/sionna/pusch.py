@@ -56,7 +56,7 @@ class PUSCHReceiver(nn.Module):
         self.layer_demapper = nr.LayerDemapper(pusch_transmitter._layer_mapper, bits, **place)
         self.tb_decoder = transport_decoder(encoder, **place) if tb_decoder is None else tb_decoder
         self.resource_grid = pusch_transmitter.resource_grid
-        loop = {"decoder": Extrinsic(encoder, self.layer_demapper), "turbo": turbo} if turbo else {}
+        loop: dict[str, Any] = {"decoder": Extrinsic(encoder, self.layer_demapper), "turbo": turbo} if turbo else {}
         self.detector = GridDetector(self.resource_grid, bits, **loop, **options)
 
     @torch.no_grad()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,7 +33,8 @@ class Uplink:
     """
 
     def __init__(self, resource_blocks: int, device: str = "cpu") -> None:
-        self.place = place = {"device": device}
+        place: dict[str, Any] = {"device": device}
+        self.place = place
         users = [_user(resource_blocks, port) for port, _, _ in USERS]
         self.transmitter = nr.PUSCHTransmitter(users, **place)
         self.grid, self.user = self.transmitter.resource_grid, users[0]
