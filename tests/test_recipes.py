@@ -38,7 +38,7 @@ def test_recipe(name, tmp_path, monkeypatch):
     for command in commands.splitlines():
         _, verb, keys = re.sub(r" (frames|training\.steps)=\d+", "", command).split(" ", 2)
         keys = re.sub(r"=(\w+),[\w,]*,(\w+) ", r"=\1,\2 ", keys.replace("n_trials=12", "n_trials=2"))  # a sweep's ends
-        run(f"{verb} {keys} {SMALL[verb]}")
+        run(f"{verb} {keys} {SMALL[verb]}" + " snr_db=[0,10]" * (verb == "evaluate" and "snr_db" not in keys))
     figure, (axis, labels) = {Path(path): own for path, own in figures.items()}[Path(picture)], EXPECTED[name]
     assert figure.axes[0].get_xlabel() == axis and len(set(figure.axes[0].lines[0].get_xdata())) > 1
     assert [text.get_text() for text in figure.legends[0].texts][: len(labels)] == labels

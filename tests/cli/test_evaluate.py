@@ -27,7 +27,7 @@ def test_table_plots_and_config_are_written(tmp_path, capsys):
     assert "frames: 37" in (tmp_path / "config.yaml").read_text()
     for name in ("nmse", "ber", "iterations"):
         assert matplotlib.image.imread(tmp_path / f"{name}.png").std() > 0.05
-        assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+        assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF") and (tmp_path / f"{name}.svg").exists()
 
 
 def test_earlier_results_stay_unless_asked(plotless_folder, capsys):
@@ -68,4 +68,5 @@ def test_two_processes_count_the_same_frames(launcher, plotless_folder):
     assert one[0]["frames"] < one[-1]["frames"] == 333
     for alone, shared in zip(one, two, strict=True):
         assert shared["frames"] == alone["frames"] and abs(shared["bit_errors"] - alone["bit_errors"]) <= 2
-        assert shared["nmse_db"] == pytest.approx(alone["nmse_db"], abs=1e-3)
+        for key in ("nmse_db", "nmse_median_db", "crb_db"):
+            assert shared[key] == pytest.approx(alone[key], abs=1e-3)

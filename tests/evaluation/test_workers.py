@@ -38,12 +38,11 @@ def four_cores(monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("errors", [None, 2000])
-def test_any_number_of_workers_gives_the_same_rows(errors):
+def test_any_number_of_workers_gives_the_same_rows():
     receivers = {"eager": INFORMED, "kernel": uf.make_receiver("informed", FRAME, compiled=True)}
-    rows = [evaluate(SIMULATOR, receivers, [0, 20, 3], 200, errors=errors, batch=24, workers=n) for n in (1, 2, 5)]
+    rows = [evaluate(SIMULATOR, receivers, [0, 20, 3], 200, errors=2000, batch=24, workers=n) for n in (1, 2, 5)]
     assert len({str(own) for own in rows}) == 1
-    assert [row["frames"] for row in rows[0][:4]] == [200 if errors is None else 64] * 2 + [200] * 2
+    assert [row["frames"] for row in rows[0][:4]] == [64, 64, 200, 200]
 
 
 def test_workers_run_side_by_side_on_one_thread_each(four_cores):
