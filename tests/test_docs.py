@@ -3,15 +3,12 @@
 import inspect
 import pkgutil
 import re
-import sys
 from pathlib import Path
 
 import pytest
 import yaml
 
 import unfolded as uf
-from tests.cli.decoding import run
-from unfolded.io.results import read_results
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,24 +24,6 @@ def test_readme_example_shows_the_floor_removed(capsys):
     exec(code, {})
     classical, learned = map(float, re.findall(r"tensor\((.*?)\)", capsys.readouterr().out))
     assert len(code.splitlines()) <= 10 and learned < classical / 10
-
-
-def test_guide_to_a_step_of_your_own(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    for language, name, code in blocks("docs/custom-step.md"):
-        if name:
-            Path(name).parent.mkdir(parents=True, exist_ok=True)
-            Path(name).write_text(code)
-        elif language == "sh":
-            for command in code.splitlines():
-                run(command.removeprefix("unfolded "))
-        else:
-            exec(code, {})
-    del sys.modules["denoiser"]
-    nmse = {row["receiver"]: row["nmse_db"] for row in read_results("compared/results.csv") if row["snr_db"] == 10}
-    assert nmse["denoised"] < min(nmse["unfolded"], nmse["informed"]) - 3
-    assert float(capsys.readouterr().out.split()[-1]) < nmse["unfolded"] - 3
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -24,7 +24,7 @@ def _launch(processes: int | None) -> tuple[int, int] | None:
     if int(variables.get("WORLD_SIZE", 1)) > 1 and "RANK" in variables:
         return int(variables["RANK"]), int(variables["WORLD_SIZE"])
     step = variables.get("SLURM_STEP_NUM_TASKS")
-    tasks = int(step or variables.get("SLURM_NTASKS", 1))
+    tasks = int(step or variables.get("SLURM_NTASKS", "1"))
     if tasks == 1 or "SLURM_PROCID" not in variables:
         return None
     if rank := int(variables["SLURM_PROCID"]):

@@ -46,6 +46,7 @@ def shake(frame, size=0.15):
         ("fbmc", {"soft": True}, {}),
         ("fbmc", {"soft": True, "neighbourhood": (3, 7)}, {"tx": 2}),
         ("fbmc", {"soft": True, "neighbourhood": "exact"}, {}),
+        ("fbmc", {"model": "exact", "span": 6}, {}),
         ("gfdm", {"soft": True}, {}),
         ("bank", {"soft": True, "neighbourhood": 3}, {}),
     ],

@@ -44,9 +44,10 @@ class Interruption(Callback):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._listen()  # Lightning has put its own in the meantime
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         agreed = self.received
         if trainer.world_size > 1:
+            module = trainer.lightning_module
             agreed = int(module.all_gather(torch.tensor(agreed, device=module.device)).max())
         if agreed:
             self.received = agreed
