@@ -181,4 +181,4 @@ def _level(grid: Tensor) -> Tensor:
     peak = torch.maximum(parts.amax(1), -parts.amin(1))
     audible = peak > torch.finfo(peak.dtype).tiny * 1e3
     peak = torch.where(audible, peak, 1)
-    return torch.where(audible, peak * (2 * (parts * peak.reciprocal()[:, None]).square_().mean(1)).sqrt(), 1)
+    return torch.where(audible, peak * (2 * (parts * peak.reciprocal()[:, None]).pow_(2).mean(1)).sqrt(), 1)

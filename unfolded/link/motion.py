@@ -15,6 +15,7 @@ from unfolded.tensors import constant, phasor
 
 LIGHT_KMH = 299_792_458 * 3.6
 KNOTS = 16  # of the spline, in each cycle of the greatest Doppler shift: its images lie 94 dB down
+FEW_KNOTS = 64
 NODES = 6  # of the polynomial over each quarter cycle, whose error is smaller still
 
 
@@ -58,17 +59,14 @@ class Jakes:
         self.segment = math.ceil(min(0.25 / fastest, length, 1024))
         # The lines repeat after this many cycles. So far beyond the frame, the correlation is within 0.002 of J₀.
         self.period = next_fast_len(max(64, math.ceil(24 * fastest * length)), real=True)
+        self.reached = math.ceil(KNOTS * fastest * (length + self.segment)) + 4
 
     def __call__(self, first: Tensor, pace: Tensor, stream: Stream) -> Tensor:
         """[..., time] that starts from the gains `first` [...], at `pace` cycles per sample, which broadcasts."""
-        amplitudes, size = self._amplitudes(like=first), KNOTS * self.period
+        amplitudes = self._amplitudes(like=first)
         lines = stream.complex_normal(*first.shape, len(amplitudes)) * amplitudes
         lines = lines + (first - lines.sum(-1))[..., None] * amplitudes.square()  # conditioned on the first sample
-        lines = lines * self._spline_inverse(like=first)
-        empty = lines.new_zeros(*first.shape, size - len(amplitudes))
-        knots = torch.fft.ifft(
-            torch.cat([lines[..., self.period :], empty, lines[..., : self.period]], -1), norm="forward"
-        )
+        knots = self._knots(lines * self._spline_inverse(like=first))
 
         position = KNOTS * pace.double()[..., None] * self._node_times(like=pace.double())
         index, late = position.floor().long(), (position % 1).to(pace.dtype)
@@ -76,8 +74,22 @@ class Jakes:
         weights = early**3, 4 - 3 * late**2 * (1 + early), 4 - 3 * early**2 * (1 + late), late**3
         nodes = knots.new_zeros(())
         for step, weight in enumerate(weights, -1):
-            nodes = nodes + knots.gather(-1, ((index + step) % size).expand(*first.shape, -1)) * (weight / 6)
+            nodes = nodes + knots.gather(-1, ((index + step) % knots.shape[-1]).expand(*first.shape, -1)) * (weight / 6)
         return (nodes.unflatten(-1, (-1, NODES)) @ self._polynomials(like=first)).flatten(-2)[..., : self.length]
+
+    def _knots(self, lines: Tensor) -> Tensor:
+        """From knot zero on, with knot −1 last. A slow channel reaches so few that an FFT would waste the rest."""
+        if self.reached <= FEW_KNOTS:
+            return lines @ self._tones(like=lines)
+        empty = lines.new_zeros(*lines.shape[:-1], KNOTS * self.period - lines.shape[-1])
+        spectrum = torch.cat([lines[..., self.period :], empty, lines[..., : self.period]], -1)
+        return torch.fft.ifft(spectrum, norm="forward")
+
+    @constant
+    def _tones(self) -> np.ndarray:
+        """[line, knot]."""
+        knots = np.roll(np.arange(-1, self.reached), -1)
+        return np.exp(2j * np.pi * np.outer(np.arange(-self.period, self.period + 1), knots) / (KNOTS * self.period))
 
     @constant
     def _amplitudes(self) -> np.ndarray:

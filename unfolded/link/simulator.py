@@ -203,8 +203,8 @@ class Simulator(nn.Module):
             gains, doppler_hz = (_joined(parts)[wanted] for parts in moved)
             multipath = Multipath(paths[wanted].mT[:, None, None], gains)
         elif multipath is None:
-            blocks_of_taps = map(self._still_taps, gains.split(block), paths.split(block))
-            multipath = Multipath.still(torch.cat(list(blocks_of_taps))[wanted])
+            gains = _joined([self.channel.correlate(part) for part in gains.split(block)])
+            multipath = Multipath.still(_summed_paths(gains[wanted], paths[wanted]))
 
         symbols = frame.map(bits, self.anchor.dtype)
         if frame.has_unknown:
@@ -248,7 +248,7 @@ class Simulator(nn.Module):
         if self._users is not None:
             return self._users.draw_taps(frames, stream)
         paths, gains = self._draw_paths(frames, stream)
-        return self._still_taps(gains, paths), paths
+        return _summed_paths(self.channel.correlate(gains), paths), paths
 
     def _blocks(self, seed: int, split: str, start: int, frames: int) -> tuple[Lanes, int, slice]:
         """The streams of a call, the frames in each of their blocks, and which of all those are wanted."""
@@ -308,15 +308,16 @@ class Simulator(nn.Module):
         bits = stream.bits(frames, self.frame.bits)
         return bits, paths, gains, stream.uniform(frames, 2)
 
-    def _still_taps(self, gains: Tensor, paths: Tensor) -> Tensor:
-        return (self.channel.correlate(gains)[..., None, :] * paths[:, None, None]).sum(-1)
-
     def _move(self, gains: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
         """A block's gains over time, and its Doppler shifts."""
         doppler_hz = between(self.doppler_hz, stream.uniform(len(gains)))
         pace = doppler_hz[:, None, None, None] / self.frame.waveform.sample_rate
         motion = Motion(cast(Jakes, self.jakes), pace, stream)
         return self.channel.correlate(self.channel.move(gains, motion)), doppler_hz
+
+
+def _summed_paths(gains: Tensor, paths: Tensor) -> Tensor:
+    return (gains[..., None, :] * paths[:, None, None]).sum(-1)
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
