@@ -55,11 +55,13 @@ def test_a_killed_run_resumes_to_the_same_table(plotless_folder):
 
 
 @pytest.mark.parametrize("launcher", ["spawn", "torchrun"])
-def test_two_processes_count_the_same_frames(launcher, plotless_folder):
+def test_two_processes_count_the_same_frames(launcher, plotless_folder, monkeypatch):
     command = f"{SMALL} snr_db=[0,10] frames=333 errors=8000"
     run(f"{command} out=one")
     sharded = f"{command} devices=2 batch=24 device=cpu out=two"
-    if launcher == "spawn":
+    if launcher == "spawn":  # in a SLURM job of one task, which Lightning by itself takes for the launcher
+        for name, value in {"JOB_ID": 7, "NODELIST": "127.0.0.1", "NTASKS": 1, "PROCID": 0, "LOCALID": 0}.items():
+            monkeypatch.setenv(f"SLURM_{name}", str(value))
         run(sharded)
     else:
         torchrun = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from unfolded.atomic import atomic_path
@@ -47,6 +48,8 @@ def _is_own(folder: Path) -> bool:
 def _earlier_folders(out: Path, composed: DictConfig) -> list[Path]:
     """Those that differ from `out` only in their digits, as the time does. The latest comes first."""
     if "${now:" not in str(OmegaConf.to_container(composed)["out"]):  # type: ignore[call-overload,index]
+        return []
+    if HydraConfig.get().mode == RunMode.MULTIRUN:  # a sweep merges the jobs in its own folder, and must have all
         return []
     root = Path(out.anchor)
     pattern = re.sub(r"[\d*?[]", "?", str(out.relative_to(root)))
