@@ -25,7 +25,7 @@ def test_the_verb_writes_a_table_and_a_plot_and_skips_a_missing_sionna(tmp_path,
     assert {"comparison", "latency", "scaling"} <= {row["section"] for row in rows}
     assert all(float(row["seconds"]) > 0 and torch.__version__ in row["hardware"] for row in rows)
     compared = [row for row in rows if row["section"] == "comparison"]
-    assert {row["agrees"] for row in compared} == {"True"} and len(compared) >= 4
+    assert {row["agrees"] for row in compared} == {"True"} and len(compared) >= 7
     for row in compared:
         speeds = float(row["frames_per_second"]) / float(row["against_frames_per_second"])
         assert float(row["ratio"]) == pytest.approx(speeds)
@@ -42,7 +42,9 @@ def test_sionnas_link_does_the_same_work():
     bench = Bench(BENCH.device, dataclasses.replace(BENCH.effort, frames=128))
     rows = list(comparisons.against_sionna(bench, comparisons.Link(bench, "OFDM")))
     rows.append(comparisons.against_k_best(bench))
-    assert [row.agrees for row in rows] == [True, True, True]
+    small = Bench(BENCH.device, dataclasses.replace(BENCH.effort, frames=32, batches=(128,)))
+    rows.append(comparisons.against_moving_sionna(small, comparisons.Link(small, "OFDM")))
+    assert [row.agrees for row in rows] == [True] * 4
 
 
 def test_a_receiver_that_does_less_work_is_caught():

@@ -7,7 +7,7 @@ from torch import nn
 
 import unfolded as uf
 from unfolded.evaluation import evaluate
-from unfolded.layers import Bounded, ChannelFit
+from unfolded.layers import Bounded, ChannelFit, Projection, Remodulation, State
 from unfolded.receivers import Bound
 from unfolded.receivers.presets import BOUNDS, LEARNED, PRESETS
 from unfolded.training.losses import stack_loss
@@ -146,3 +146,28 @@ def test_a_list_gives_each_layer_its_own_step():
 def test_bad_input_names_the_fix(call, message):
     with pytest.raises(uf.UnfoldedError, match=message):
         call(uf.Frame(uf.OFDM()))
+
+
+@pytest.mark.parametrize("spare", [0, 40])
+def test_the_exact_model_transforms_a_whole_recording_once_and_notices_new_samples(spare):
+    """Where a recording stops short of the span, its tail is filled in from each layer's decisions."""
+    frame, sent = link(uf.OFDM)
+    receiver, samples = uf.ALS(frame, 3, model="exact"), nn.functional.pad(sent.samples, (0, spare))
+    first = receiver.initialiser(State.start(frame, frame.waveform.demodulate(samples, frame.symbols), samples))
+    second = receiver.layers[0](first)
+    assert (second.received is first.received) == bool(spare)
+    for changed in (second.replace(samples=2 * second.samples), second.replace(received=0 * second.received)):
+        found = torch.fft.ifft(Remodulation()(changed).received)[..., : frame.length]
+        torch.testing.assert_close(found, changed.samples[..., : frame.length])
+
+
+def test_frames_stop_on_their_own_between_layers_that_differ():
+    frame, sent = link(uf.OFDM, frames=8, snr_db=[0, 30], channel="peda")
+
+    def stack(depth, **options):
+        return uf.ALS(frame, depth, projection=[Projection(index % 2) for index in range(depth)], **options)
+
+    stopped = stack(8, tolerance=0.02)(sent.samples)
+    assert {0, 1} == set((stopped.iterations % 2).tolist())
+    for index, depth in enumerate(stopped.iterations.tolist()):
+        torch.testing.assert_close(stopped.equalized[index], stack(depth)(sent.samples[[index]]).equalized[0])
