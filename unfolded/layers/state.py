@@ -81,7 +81,7 @@ class State(_Fields):
             if viewed:
                 named["model"] = dataclasses.replace(named["model"], **viewed)
         elif any(value is not None for value in viewed.values()):
-            named["model"] = StillTaps(viewed.pop("taps", None), **viewed)  # type: ignore[arg-type]
+            named["model"] = StillTaps(viewed.pop("taps", None), **viewed)
         super().__init__(*fields, **named)
 
     @classmethod

@@ -16,7 +16,8 @@ from unfolded.evaluation.statistics import Score
 from unfolded.io.weights import pretrained
 from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import nmse
-from unfolded.receivers import ALS, make_receiver
+from unfolded.receivers import ALS
+from unfolded.receivers.presets import CLASSICAL
 from unfolded.waveforms import FBMC, OFDM
 
 PROFILE, RX, SNR_DB, ITERATIONS = "peda", 2, 10, 5
@@ -80,7 +81,7 @@ def learned_against_baseline(bench: Bench, fbmc: Link) -> Iterator[Measurement]:
 
 def against_fixed_depth(bench: Bench, link: Link) -> Measurement:
     """What it costs that frames leave the batch. The time of the mean depth lies between those of two whole ones."""
-    stopping, samples = make_receiver("informed", link.frame), link.sent.samples
+    stopping, samples = ALS(link.frame, **CLASSICAL), link.sent.samples
     estimate, deepest = stopping(samples), ALS(link.frame, len(stopping.layers))
     differing = _differing(estimate.bits[:FEW], deepest(samples[:FEW]).bits)
     mean = float(estimate.iterations.float().mean())
