@@ -32,7 +32,7 @@ def add_legend(figure: Figure, fontsize: float = FONT) -> float:
     if not entries:
         return 0.0
     width, letter = figure.get_figwidth(), 0.0078 * fontsize
-    texts = [textwrap.fill(label, int((width - 0.6) / letter)) for label in entries]
+    texts = [label if "$" in label else textwrap.fill(label, int((width - 0.6) / letter)) for label in entries]
     for columns in range(min(len(texts), 6), 0, -1):
         lines = math.ceil(len(texts) / columns)
         longest = [max(map(len, texts[start : start + lines])) for start in range(0, len(texts), lines)]

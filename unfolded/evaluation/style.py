@@ -1,6 +1,7 @@
 """How figures look: their sizes, their type, and the colours, markers and dashes of curves."""
 
 import io
+import re
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle
@@ -32,7 +33,7 @@ STYLES = {
     "perfect": ("#555555", "x"),
     "genie": ("#000000", "+"),
 }
-SPARE_STYLES = [("#CC79A7", "X"), ("#117733", "d"), ("#882255", ">"), ("#999933", "h"), ("#44AA99", "p")]
+SPARE_STYLES = [("#117733", "d"), ("#CC79A7", "X"), ("#882255", ">"), ("#999933", "h"), ("#44AA99", "p")]
 LINK_MARKERS = "os^D<>p*hx+"
 BOUNDS = ("perfect", "genie", "matched_filter")
 LINES: list[Any] = ["-", "--", "-.", ":", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 4))]
@@ -68,7 +69,15 @@ def to_inches(width: str | float) -> float:
 
 
 def wrapped(text: str, inches: float) -> str:
-    return "\n".join(textwrap.fill(line, int(15.5 * inches)) for line in text.splitlines())
+    """Lines that fit the width, broken after commas where that is enough."""
+    most, lines = int(15.5 * inches), []
+    for given in text.splitlines():
+        lines.append("")
+        for part in re.split(r"(?<=, )", given):
+            if lines[-1] and len((lines[-1] + part).rstrip()) > most:
+                lines.append("")
+            lines[-1] += part
+    return "\n".join(line if "$" in line else textwrap.fill(line, most) for line in lines)
 
 
 def looks_of(curves: Sequence[Curve], by_link: bool) -> dict[int, Look]:
