@@ -115,3 +115,12 @@ def test_scale_precision_silence_and_meta():
 def test_bad_input_is_refused(keys, options, message):
     with pytest.raises(uf.UnfoldedError, match=message):
         uf.make_receiver("lmmse", uf.Frame(uf.OFDM(), **keys), **options)
+
+
+def test_denser_staggered_pilots_do_no_worse_in_a_short_fast_frame():
+    errors = []
+    for spacing in (2, 4):
+        frame = uf.Frame(uf.OFDM(), 14, "16qam", pilots="scattered", pilot_spacing=spacing)
+        sent = uf.Simulator(frame, "veha", speed_kmh=300)(32, 30, seed=8)
+        errors.append((uf.make_receiver("lmmse", frame)(sent.samples).bits != sent.bits).float().mean())
+    assert errors[0] < errors[1] < 5e-3

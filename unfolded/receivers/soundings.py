@@ -60,7 +60,8 @@ class Soundings:
         narrow = waveform.fft_size // self.gap
         self.aliases = range(narrow, self.span - narrow + 1, narrow)
         taps = np.arange(self.span)[:, None] - round((self.span - narrow) / 3)
-        resolved = (np.array(dopplers) <= unaliased) | ((taps >= 0) & (taps < narrow))
+        central = (taps >= 0) & (taps < narrow)
+        resolved = (np.array(dopplers) <= unaliased) | central
         self.candidates = len(dopplers)
         shares = (np.abs(pilots) ** 2 / (interference + 0.1)).sum((0, 1))
         root_shares = np.sqrt(shares / shares.sum())
@@ -76,6 +77,7 @@ class Soundings:
             "sounded": sounded.astype(float),
             "interference": interference,
             "root_shares": root_shares,  # [column], of the pilots' energy
+            "central": central,  # [tap, 1]
             "resolved": resolved,  # [tap, candidate]
             "dopplers": np.array(dopplers, dtype=float),
             "directions": directions.reshape(-1, len(columns)).T.astype(complex),  # [column, candidate·function]

@@ -18,6 +18,7 @@ from unfolded.tensors import phasor, power, tiny
 
 STEPS = (3, 3, 3, 4, 4, 4, 16)  # of conjugate gradients, after each new estimate of the statistics
 EARLY = 4  # rounds in which a tap is left out if its alias is stronger
+CENTRAL = 3.0  # how much more a tap near the mean delay counts there: a few columns of pilots cannot tell
 SIGNIFICANCE = 3.0  # standard deviations by which the power about a delay must exceed the noise
 BACKGROUND = 0.003  # of its error, the power that a delay keeps otherwise
 LEAST_NOISE = 1e-7  # of the frame's power
@@ -104,7 +105,7 @@ class Wiener:
         """[batch, subcarrier]: the response of the first delay to fit. The others lie about the frame's mean delay."""
         tables, size = self.soundings, self.frame.waveform.fft_size
         first = observed.real.new_zeros(len(observed))
-        if not self.stated and tables.span < size:
+        if not self.stated and (tables.span < size or tables.aliases):
             rough, gap = observed.detach()[:, :, None] * pilots.conj(), tables.gap
             turn = (rough[..., :-gap, :] * rough[..., gap:, :].conj()).sum((1, 2, 3, 4)).angle() / (2 * math.pi)
             # Delays are known modulo size/gap taps. They are taken as causal, but for an eighth of that range.
@@ -132,8 +133,9 @@ class Wiener:
             near, wide = _smoothed(own, tables.blur), _smoothed(own, 2 * tables.blur)
             present = (own > 2 * SIGNIFICANCE * chance) | (wide > SIGNIFICANCE * chance * 5**-0.5)
             present = present & tables.get("resolved", like=error)
+            favoured = near * (1 + CENTRAL * tables.get("central", like=error))
             for distance in tables.aliases if early else ():  # what is not yet fitted shows at its aliases too
-                present = present & (near >= near.roll(distance, 1))
+                present = present & (favoured >= favoured.roll(distance, 1))
             profile = ((own + near).clamp_min(0) / 2 * present).clamp_min(BACKGROUND)
         ratio = profile[..., None] * strengths
         choice = (found * ratio / (1 + ratio) - ratio.log1p()).sum((1, 3)).argmax(-1)
