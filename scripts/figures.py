@@ -42,8 +42,8 @@ def train(waveform: str, channel: str, receiver: str, prior_only: bool = False) 
     return run("train", f"{waveform}_{channel}_{receiver}{'_prior_only' * prior_only}", keys) / "receiver.safetensors"
 
 
-def evaluate(name: str, keys: str, frames: int = 2000) -> list[Row]:
-    return list(read_results(run("evaluate", name, f"{keys} frames={frames} seed={SEED}") / "results.csv"))
+def evaluate(name: str, keys: str, frames: int = 2000, seed: int = SEED) -> list[Row]:
+    return list(read_results(run("evaluate", name, f"{keys} frames={frames} seed={seed}") / "results.csv"))
 
 
 def cell(row: Row) -> str:

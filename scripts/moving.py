@@ -62,7 +62,7 @@ def sizes() -> None:
         found = []
         for channel in ("eva", "etu"):
             rows = evaluate(
-                f"{waveform}_{size}_{channel}", f"{keys} channel={channel} receivers=[{ADAPTIVE},genie]", 100
+                f"{waveform}_{size}_{channel}", f"{keys} channel={channel} receivers=[{ADAPTIVE},genie]", 100, SEED + 1
             )
             found += [" / ".join(against(rows[index : index + 2])[3:]) for index in (0, 2)]
         lines.append([f"{waveform.upper()} {size}", *found])

@@ -97,6 +97,13 @@ def test_a_support_that_grows_by_chance_does_not_unsettle_the_fit():
     assert estimate.iterations.max() < 12 and (estimate.channel - sent.channel[rows]).abs().square().mean() < 5e-6
 
 
+def test_a_far_tap_that_is_noise_does_not_unsettle_the_fit():
+    frame = uf.Frame(uf.OFDM(512, 36), 14, "64qam")
+    sent = uf.Simulator(frame, "eva")(1, 25, seed=2026, start=91)
+    estimate = uf.pretrained(NAME, frame)(sent.samples)
+    assert estimate.iterations < 8 and channel_error(frame, estimate, sent) < 5e-5
+
+
 @pytest.mark.parametrize("first_delay", [1.4, -1.4])
 def test_decodes_rays_that_numpy_made(first_delay):
     """Three rays, each with a delay that is not whole and one Doppler shift. A frame cut late has hard edges."""

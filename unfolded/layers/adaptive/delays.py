@@ -20,6 +20,7 @@ ALIAS = 1e-3  # the prior of delays that the pilots cannot tell from earlier one
 SHARPENING = 3.0  # speeds the contest between atoms that explain the same path
 LEAST_SHARE = 0.02  # an atom that explains less than this many noise variances is dropped
 SPREAD = 1e-3  # of an atom's power, lent to its neighbours so that a path can move
+LIKELY, PROVEN = 1.5, 2.5  # times what noise reaches at some delay
 EDGE = 2.0  # the signal-to-noise ratio at which the taps are taken to end
 
 
@@ -103,8 +104,11 @@ class DelayPrior:
         before = pad(gain, (1, -1))
         last = (gain - before.cummin(-1).values).argmax(-1, keepdim=True)
         first = before.masked_fill(taps > last, math.inf).argmin(-1, keepdim=True)
-        inside = (taps >= first) & (taps <= last) | (snr > 1.5 * self._threshold(looks))
-        return ((inside.cumsum(-1) > 0) & (inside.flip(-1).cumsum(-1).flip(-1) > 0)).to(snr.dtype)
+        inside = (taps >= first) & (taps <= last) | (snr > PROVEN * self._threshold(looks))
+        between = (inside.cumsum(-1) > 0) & (inside.flip(-1).cumsum(-1).flip(-1) > 0)
+        # A path that may be noise gets only its own taps, as the gap to it would uncover the others' tails.
+        likely = max_pool1d((snr > LIKELY * self._threshold(looks)).to(snr.dtype), 3, 1, 1)
+        return torch.maximum(between.to(snr.dtype), likely * (snr > EDGE))
 
     def confined(self, profile: Tensor, support: Tensor, hedge: Tensor) -> Tensor:
         """The profile within the support. A dense one moves to whole taps, which span all that fractions could."""
