@@ -41,7 +41,8 @@ def test_configuration_reference_has_every_key():
     for path in (ROOT / "conf").rglob("*.yaml"):
         prefix = f"{path.parent.name}." if path.parent.name in ("waveform", "channel", "receiver", "code") else ""
         for key, value in yaml.safe_load(path.read_text("utf-8")).items():
-            names = [f"{key}.{inner}" for inner in value] if isinstance(value, dict) else [prefix + key]
+            grouped = isinstance(value, dict) and key != "neighbour"  # whose keys are a user's
+            names = [f"{key}.{inner}" for inner in value] if grouped else [prefix + key]
             for name in names:
                 assert f"`{name}`" in page or re.search(r"defaults|hydra|verb|name|_target_|preset", name), name
 

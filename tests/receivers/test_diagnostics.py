@@ -71,3 +71,12 @@ def test_pilot_limits_follow_the_sampling_theorem():
     mask[::2, [2, 12]] = True
     coded = np.stack([mask, mask * (-1.0) ** (np.arange(64)[:, None] // 2)])
     assert pilot_limits(uf.Frame(ofdm, pilots=torch.tensor(coded), pilot_mask=mask)) == (16, 600)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("symbols", [4, 6, 10, 16])
+def test_a_short_frame_is_not_blamed_on_the_transmitter(symbols):
+    frame = uf.Frame(uf.FBMC(), symbols)
+    receiver = uf.pretrained("unfolded_exact", frame)
+    for seed in range(3):
+        receiver(uf.Simulator(frame, "peda", 1)(8, 40, seed).samples)

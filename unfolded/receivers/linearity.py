@@ -16,6 +16,7 @@ from unfolded.tensors import map_tensors, phasor, power, tiny
 
 FRAMES, LAYERS, FITTING_STEPS = 4, 3, 30
 SURE = 0.12  # squared half-distances of scatter, on most subcarriers, below which decisions can stand for the truth
+LEAST_SYMBOLS = 6  # the scatter of fewer does not tell the noise
 EXCESS = 1.5  # times the noise
 UNEVEN = 8  # times the noise on the median subcarrier
 EARLY_SHARE = 0.25  # of the strongest late echo's power
@@ -29,6 +30,8 @@ def is_no_convolution(estimate: Estimate, samples: Tensor) -> bool:
     phase that is counted from elsewhere does.
     """
     if estimate.taps is None or estimate.exceeds_span is None or samples.ndim != 3:
+        return False
+    if estimate.frame.payload_mask.sum(1).max() < LEAST_SYMBOLS * (2 if estimate.frame.waveform.real else 1):
         return False
     exact = map_tensors(lambda values: values[:FRAMES], estimate)
     level = samples[:FRAMES].abs().amax((1, 2))
