@@ -12,9 +12,13 @@ from torch import Tensor
 
 from unfolded.layers import State
 from unfolded.layers.joint import detector_of
+from unfolded.layers.moving import MovingTaps
 from unfolded.link import Frame
 from unfolded.receivers.verdict import Verdict, judge
 from unfolded.tensors import chunk_frames, keep_freed_memory, map_tensors
+
+LINGERING = 16  # layers, by which joint decisions have come to rest if they will
+RESTING, RESTLESS, MOST_DOUBT = 0.02, 25.0, 2.5  # their last change over the noise, and the noise that it stands for
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class Estimate:
             iterations = torch.full_like(state.scale, iterations, dtype=torch.int64)
         waveform, shift = state.frame.waveform, None if state.model is None else state.model.fastest()
         moving = None if shift is None else state.link.response(state.frame) * scale[..., None]
-        joint = None if state.joint is None else detector_of(state.frame.constellation).llr(state.joint, state.prior)
+        joint = _joint_llr(state, iterations)
         doubt = None if state.model is None else state.model.error_variance()
         return cls(
             frame=state.frame,
@@ -124,6 +128,17 @@ class Estimate:
     def trusted(self) -> Tensor:
         """bool [batch]: whether the decisions, the pilots and the channel look as they do in a frame that is right."""
         return torch.from_numpy(self.verdict.trusted).to(self.equalized.device)
+
+
+def _joint_llr(state: State, iterations: Tensor) -> Tensor | None:
+    """OQAM's streams can hold each other wrong in clusters, sure at each point. Their decisions then never rest."""
+    joint, model = state.joint, state.model
+    if joint is None:
+        return None
+    if state.frame.waveform.real and isinstance(model, MovingTaps):
+        doubt = (RESTLESS * (model.revision / state.noise.detach() - RESTING)).clamp(0, MOST_DOUBT)
+        joint = joint.widened((1 + doubt * (iterations >= LINGERING))[:, None, None, None])
+    return detector_of(state.frame.constellation).llr(joint, state.prior)
 
 
 Solver = Callable[[Tensor, Tensor | None], Estimate]
