@@ -36,11 +36,11 @@ def run(hydra_config: DictConfig) -> None:
 
 
 def _format(rows: list[Measurement]) -> str:
-    lines = [f"{'work':<43} {'frames/s':>9}  {'against':<35} {'frames/s':>9} {'ratio':>6} {'target':>6}  results"]
+    lines = [f"{'work':<51} {'frames/s':>9}  {'against':<35} {'frames/s':>9} {'ratio':>6} {'target':>6}  results"]
     for row in rows:
         if row.section == "comparison":
             lines.append(
-                f"{row.work:<43} {row.frames_per_second:>9.1f}  {row.against:<35} {row.against_frames_per_second:>9.1f}"
+                f"{row.work:<51} {row.frames_per_second:>9.1f}  {row.against:<35} {row.against_frames_per_second:>9.1f}"
                 f" {row.ratio:>6.2f} {row.target:>6.2f}  {'agree' if row.agrees else 'DISAGREE'}"
             )
     lines += [f"compile time, {row.work}: {row.seconds:.1f} s" for row in rows if row.section == "compile"]
