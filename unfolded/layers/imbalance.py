@@ -1,7 +1,7 @@
 """I/Q imbalance at the receiver, μ·r + ν·r*. Taking ρ = ν/μ* times its conjugate from it leaves (1 − |ρ|²)·μ·r."""
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers.state import State

@@ -20,7 +20,7 @@ def plot_benchmark(rows: Sequence[Measurement], hardware: str) -> Figure:
     theirs = bars.barh(
         [at + 0.2 for at in places], [row.against_frames_per_second for row in compared], 0.4, color="#999999"
     )
-    bars.bar_label(ours, [f"{row.ratio:.3g}× (target {row.target:.2g}×)" for row in compared], padding=3, fontsize=8)
+    bars.bar_label(ours, [f"{row.ratio:.3g}×" for row in compared], padding=3, fontsize=8)
     bars.bar_label(theirs, [row.against for row in compared], padding=3, fontsize=8)
     bars.set_yticks(places, [row.work for row in compared], fontsize=9)
     bars.set(xscale="log", xlabel="Frames per second")
