@@ -25,7 +25,7 @@ def against(rows: list[Row]) -> list[str]:
     """The adaptive receiver's cell and depth, the other's cell, and the two gaps."""
     ours, other = rows[:2]
     ratio = f"{ours['ber'] / other['ber']:.2f}" if other["ber"] else ""
-    gap = f"{ours['nmse_db'] - other['nmse_db']:+.1f}".replace("-", "−")
+    gap = f"{ours['nmse_db'] - other['nmse_db']:+z.1f}".replace("-", "−")
     return [cell(ours), f"{ours['iterations']:.1f}", cell(other), ratio, gap]
 
 
@@ -50,7 +50,9 @@ def rest() -> None:
             keys = f"waveform={waveform} channel=vehb constellation={name} snr_db=[0,10,20,40]"
             rows = evaluate(f"{waveform}_rest_{name}", f"{keys} receivers=[{ADAPTIVE},unfolded_exact]", 1000)
             for pair in (rows[index : index + 2] for index in range(0, len(rows), 2)):
-                lines.append([waveform.upper(), name.upper(), f"{pair[0]['snr_db']:g}", *against(pair)])
+                lines.append(
+                    [waveform.upper(), name.upper().replace("QAM", "-QAM"), f"{pair[0]['snr_db']:g}", *against(pair)]
+                )
     table(["waveform", "constellation", "dB", *columns("unfolded_exact")], lines)
 
 
@@ -103,12 +105,12 @@ def training() -> None:
     for speed in (120, 250):
         for weights in ("untrained", "shipped"):
             keys = f"waveform=ofdm channel=vehb speed_kmh={speed} snr_db=20 receivers=[{ADAPTIVE}] weights={weights}"
-            depths = [f"receiver.iterations={depth}" for depth in ((4, 8) if speed == 120 else (6, 12))] + [""]
+            depths = [f"receiver.iterations={depth}" for depth in ((4, 8, 16) if speed == 120 else (6, 12, 24))]
             rows = [
                 evaluate(f"training_{speed}_{weights}_{n}", f"{keys} {key}", 256)[0] for n, key in enumerate(depths)
             ]
             lines.append([str(speed), weights, *map(cell, rows), f"{rows[-1]['iterations']:.1f}"])
-    table(["km/h", "weights", "4 or 6 layers", "8 or 12", "to convergence", "mean layers"], lines)
+    table(["km/h", "weights", "4 or 6 layers", "8 or 12", "16 or 24", "mean of those taken"], lines)
 
 
 def radios() -> None:

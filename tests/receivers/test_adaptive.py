@@ -221,3 +221,13 @@ def test_shipped_weights_are_trained_and_refuse_another_waveform():
         uf.pretrained(NAME, uf.Frame(uf.FBMC()), SHIPPED / f"ofdm_{NAME}.safetensors")
     with pytest.raises(uf.UnfoldedError, match="needs pilots"):
         uf.pretrained(NAME, uf.Frame(uf.OFDM(), pilots="none"))
+
+
+def test_256qam_at_500_kmh_climbs_from_single_pilots_to_near_the_genie():
+    pilots, signs = np.zeros((24, 60)), np.random.default_rng(0).choice([-1, 1], (26, 6))
+    for index, symbol in enumerate(np.linspace(0, 59, 26).round().astype(int)):
+        pilots[4 * np.arange(6) + 2 * (index % 2) + index // 2 % 2, symbol] = signs[index] * 0.5**0.5
+    frame = uf.Frame(uf.FBMC(24, "hermite"), 60, "256qam", pilots=pilots[None], pilot_mask=pilots != 0)
+    sent, rows = uf.Simulator(frame, "veha", 1, speed_kmh=500)(54, 32, seed=9), [14, 41, 46, 53]
+    error = (uf.pretrained(NAME, frame)(sent.samples[rows]).channel_over_time - sent.channel_over_time[rows]).abs()
+    assert (error.square().mean((1, 2, 3, 4)) < 1e-3).all()

@@ -30,10 +30,14 @@ MOST_SLOPE = 0.95  # even a guess is given a little weight, which keeps the step
 SELECTION = 2.0  # a fit that chose its own paths takes about twice their number of dimensions
 DAMPING = 0.15  # of the decisions' variance, added to the curvature: all of it would be EM, which crawls
 OQAM_CAUTION = 0.5  # its streams' decisions lean on their neighbours', so full steps would overshoot
+UNSURE = 1.0  # squared half-distances of variance in the decisions
+FALLING = 20.0  # standard errors that a fall of the noise by one nat counts for
 LEAST_LEFT = 0.3  # of the residual's dimensions, however many the fit takes
 
 
 class _Fit(nn.Module):
+    selection: float
+
     def __init__(self, estimator: TapEstimator) -> None:
         super().__init__()
         self.estimator, self.waveform = estimator, estimator.doppler.frame.waveform
@@ -62,7 +66,7 @@ class _Fit(nn.Module):
         """Take the noise from what the fit left. `share` is that of the noise in each point's disturbance."""
         weight = (fitted.model.admitted * share).detach()
         total = (weight * dimensions).sum((1, 2, 3)) + tiny(weight)
-        taken = SELECTION * fitted.freedom * (state.grid.shape[1] * self.redundancy)
+        taken = self.selection * fitted.freedom * (state.grid.shape[1] * self.redundancy)
         energy = (power(left).sum(1, keepdim=True) * weight * share).sum((1, 2, 3))
         noise = energy / torch.maximum(total - taken, LEAST_LEFT * total) / self.waveform.noise_gain
         times, model = self.estimator.doppler.times, fitted.model
@@ -82,6 +86,8 @@ class _Fit(nn.Module):
 
 class PilotFit(_Fit):
     """The initialiser: LMMSE on the pilots, with the payload's interference taken for noise."""
+
+    selection = SELECTION
 
     def forward(self, state: State) -> State:
         frame, pilots = state.frame, usable_pilots(state)
@@ -149,6 +155,8 @@ class DecisionFit(_Fit):
     the signal, in the spare antenna dimensions, all of it does.
     """
 
+    selection = 1.0  # more would overrate the noise, and stall dense decisions that tell little yet
+
     def forward(self, state: State) -> State:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
         channel, virtual, rx = model.gain, model.virtual, state.grid.shape[1]
@@ -197,8 +205,8 @@ class DecisionFit(_Fit):
         )
         fitted = self.estimator(state, likelihood, ROUNDS)
         share = noise * self.waveform.noise_gain / (disturbance + total)
-        state = self.finish(state, fitted, residual - unexplained(fitted.change), dimensions, share)
-        return state.replace(model=replace(fitted.model, motion=_motion(state, fitted)))
+        later = self.finish(state, fitted, residual - unexplained(fitted.change), dimensions, share)
+        return later.replace(model=replace(fitted.model, motion=_motion(later, fitted, state.noise)))
 
     def _covariance(self, state: State, variance: Tensor) -> Tensor:
         """Of the virtual symbols' errors, which have this variance: [batch, tx, tx, subcarrier, symbol]."""
@@ -279,7 +287,7 @@ def _matched_again(virtual: Tensor, matched: Tensor, change: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _motion(state: State, fitted: Fitted) -> Tensor:
+def _motion(state: State, fitted: Fitted, earlier_noise: Tensor) -> Tensor:
     """How far the channel moved, in its own standard errors, with what decisions and admission have yet to do."""
     model, active = fitted.model, state.frame.active_weight(like=state.noise)[:, None]
     moved, variance = ((values * active).sum((1, 2, 3)) for values in (power(fitted.change).mean(1), model.variance))
@@ -291,4 +299,7 @@ def _motion(state: State, fitted: Fitted) -> Tensor:
         moved = (moved - turn.square() / (energy + tiny(moved))).clamp_min(0)
     payload = state.frame.payload_weight(like=moved)
     waiting = (0.9 - (model.admitted * payload).sum((1, 2, 3)) / payload.sum()).clamp_min(0)
-    return (moved / (variance + tiny(moved)) + 3 * model.revision / state.noise + 100 * waiting).sqrt()
+    # Dense decisions on a poor channel gain slowly, and only the noise shows it.
+    unsure = missing_share(state).mean((1, 2, 3)) > UNSURE * state.frame.constellation.step**2
+    falling = (FALLING * (earlier_noise / state.noise).log().clamp_min(0) * unsure).square()
+    return (moved / (variance + tiny(moved)) + 3 * model.revision / state.noise + 100 * waiting + falling).sqrt()
