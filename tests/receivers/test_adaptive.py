@@ -1,6 +1,7 @@
 """`unfolded_adaptive` with its shipped weights, against the bounds and on signals that the simulator did not make."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -231,3 +232,33 @@ def test_256qam_at_500_kmh_climbs_from_single_pilots_to_near_the_genie():
     sent, rows = uf.Simulator(frame, "veha", 1, speed_kmh=500)(54, 32, seed=9), [14, 41, 46, 53]
     error = (uf.pretrained(NAME, frame)(sent.samples[rows]).channel_over_time - sent.channel_over_time[rows]).abs()
     assert (error.square().mean((1, 2, 3, 4)) < 1e-3).all()
+
+
+@pytest.mark.parametrize(
+    ("constellation", "guards", "snr_db", "rows"), [("256qam", 0, 45, [13, 15]), ("qpsk", 8, 60, [4, 9])]
+)
+def test_its_own_error_is_not_taken_for_paths_at_a_high_snr(constellation, guards, snr_db, rows):
+    frame = uf.Frame(uf.FBMC(), None, constellation, guards=(guards, guards))
+    sent = uf.Simulator(frame, "vehb")(16, snr_db, seed=1)
+    estimate = uf.pretrained(NAME, frame)(sent.samples[rows])
+    error = (estimate.channel - sent.channel[rows])[..., frame.active].abs().square().mean()
+    assert errors(estimate, sent.bits[rows]) == 0 and error < 10 ** (-snr_db / 10 - 0.8)
+
+
+def test_a_frame_whose_layers_run_away_goes_back_to_its_last_good_state():
+    class Spoiler(torch.nn.Module):
+        """Doubles the first frame's taps from the sixth layer on."""
+
+        calls = 0
+
+        def forward(self, state):
+            self.calls += 1
+            factors = torch.ones_like(state.noise)
+            factors[0] += self.calls > 5
+            return state.replace(model=replace(state.model.scaled(factors), motion=factors))
+
+    frame = uf.Frame(uf.OFDM(), 16, "16qam", pilots="scattered")
+    sent, receiver = uf.Simulator(frame, "veha", speed_kmh=60)(2, 25), uf.pretrained(NAME, frame, iterations=9)
+    receiver.layers[0].channel_update = torch.nn.Sequential(receiver.layers[0].channel_update, Spoiler())
+    estimate = receiver(sent.samples)
+    assert (channel_error(frame, estimate, sent) < 1e-3).all() and not estimate.one_tap.any()

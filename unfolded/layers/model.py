@@ -124,6 +124,10 @@ class ChannelModel(ABC):
         """[batch]: the greatest Doppler shift in subcarrier spacings, or None if the model cannot move."""
         return None
 
+    def relapsed(self) -> Tensor | None:
+        """bool [batch]: whether the fit before the last left far more than an earlier one, if the model keeps track."""
+        return None
+
     def unrest(self) -> Tensor | None:
         """[batch]: how far the last layer was from converged, if the model has a measure of its own."""
         return None

@@ -148,7 +148,14 @@ Solver = Callable[[Tensor, Tensor | None], Estimate]
 def in_order(parts: Iterable[tuple[Tensor, Estimate]]) -> Estimate:
     """One estimate from those of some rows each."""
     rows, estimates = zip(*parts, strict=True)
-    return Estimate.join(estimates).select(torch.cat(rows).argsort())
+
+    def placed(*pieces: Tensor) -> Tensor:
+        whole = pieces[0].new_empty(sum(map(len, rows)), *pieces[0].shape[1:])
+        for index, piece in zip(rows, pieces, strict=True):
+            whole.index_copy_(0, index, piece)
+        return whole
+
+    return map_tensors(placed, *estimates)
 
 
 def in_chunks(solve: Solver, frame: Frame, signal: Tensor, noise: Tensor | None, shrinking: bool = False) -> Estimate:

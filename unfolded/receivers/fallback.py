@@ -54,7 +54,7 @@ def with_second_opinions(
     if estimate.one_tap is None or estimate.one_tap.is_meta:
         return estimate
     lost = untrusted(estimate)
-    doubted = estimate.one_tap | (lost & _has_signal(estimate))
+    doubted = estimate.one_tap | lost.masked_scatter(lost, _has_signal(estimate.select(lost.nonzero()[:, 0])))
     estimate = replace(estimate, one_tap=torch.zeros_like(estimate.one_tap))
     for index, solve in enumerate(solvers):
         rows = (doubted | lost if index and index == len(solvers) - 1 else doubted).nonzero()[:, 0]
@@ -68,7 +68,8 @@ def with_second_opinions(
         if ours.joint_llr is not None:  # joint decisions are far better than their linear estimates look
             better = better & (_expected_errors(theirs) < _expected_errors(ours))
         better = (better & (doubted[rows] | _has_signal(theirs))).nonzero()[:, 0]
-        estimate = map_tensors(partial(_put, rows[better]), estimate, _completed(theirs).select(better))
+        if len(better):
+            estimate = map_tensors(partial(_put, rows[better]), estimate, _completed(theirs).select(better))
     return estimate
 
 

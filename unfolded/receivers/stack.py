@@ -16,6 +16,7 @@ from unfolded.link import Frame
 from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
 from unfolded.receivers.estimate import Estimate, in_chunks, in_order
 from unfolded.receivers.fallback import doubts_convolution, with_second_opinions
+from unfolded.receivers.relapse import Relapses
 from unfolded.receivers.shortcut import Shortcut
 from unfolded.receivers.tuned import Tunable, TunedPath
 from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
@@ -149,19 +150,21 @@ class Receiver(Tunable):
 
     def _shed_settled(self, state: State) -> Iterator[tuple[Tensor, State, int]]:
         """Frames leave the batch as they converge: their rows, their state and the layers that they took."""
-        rows = torch.arange(len(state.scale), device=state.scale.device)
+        rows, relapses, done = torch.arange(len(state.scale), device=state.scale.device), Relapses(), None
         for depth, layer in enumerate(self.layers, 1):
             earlier, state = state, layer(state)
             if not self.tolerance or rows.is_meta:
                 continue
+            relapses.note(rows, earlier, state)
             done = state.settled(earlier, self.tolerance)
             leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
             if depth == len(self.layers) or not len(staying):
                 break
             if len(leaving):
-                yield rows[leaving], state.select(leaving), depth
+                yield from relapses.resolved(rows[leaving], state.select(leaving), depth)
                 state, rows = state.select(staying), rows[staying]
-        yield rows, state, depth
+                relapses.keep(staying)
+        yield from relapses.resolved(rows, state, depth, done)
 
     def _finish_together(self, parts: Iterable[tuple[Tensor, State, int]]) -> Iterator[tuple[Tensor, Estimate]]:
         """The readout costs much the same for few frames as for many, so states that are alike share one."""

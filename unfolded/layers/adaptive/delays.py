@@ -82,6 +82,16 @@ class DelayPrior:
         kept = (freedom * ratio > LEAST_SHARE) | (powers >= powers.amax(-1, keepdim=True))
         return torch.zeros_like(profile).scatter(-1, places, powers * kept)
 
+    def excess(self, leftover: Tensor, support: Tensor, looks: Tensor) -> Tensor:
+        """[batch, tx, 1]: how far the residual's matched filter plainly exceeds the noise where there are no paths.
+
+        The interference of the channel's own error does that at a high SNR. Taken for paths, it would feed itself.
+        """
+        outside = power(leftover).sum((1, 3)).masked_fill(support > 0, torch.nan)
+        chance = 1 + 3 / (looks * (support == 0).sum(-1, keepdim=True)).sqrt()
+        level = outside.nanmedian(-1, keepdim=True).values
+        return torch.where(level > chance, level, 1)
+
     def discovered(self, profile: Tensor, leftover: Tensor, looks: Tensor, noise: Tensor) -> Tensor:
         """Add the paths that stand out in the residual's matched filter [batch, rx, tx, term, tap].
 

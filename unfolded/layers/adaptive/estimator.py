@@ -174,7 +174,9 @@ class TapEstimator:
         typical = (space.information * (space.information / total)).sum(-1, keepdim=True) + tiny(energy)
         looks, unit = rx * total / typical, (rx * total).rsqrt()[:, None, :, None]
         leftover = delays.to_taps(times_real(likelihood.slope, space.functions.mT).mT) * unit
-        noise = 1 / (typical * likelihood.delay_gains[:, 0].square().clamp_min(0.01))
+        excess = delays.excess(leftover, model.support, looks)
+        leftover, unit = (values * excess.rsqrt()[:, None, :, None] for values in (leftover, unit))
+        noise = excess / (typical * likelihood.delay_gains[:, 0].square().clamp_min(0.01))
         profile = delays.discovered(profile, leftover, looks, noise)
         fitted = space.filters(gains) * likelihood.delay_gains[:, None] * space.information[:, None, :, :, None] * unit
         level = model.level.mean(-1)

@@ -139,7 +139,7 @@ class PilotFit(_Fit):
             surprise=ones.expand(*shape[:2], 1, shape[3]),
             admitted=usable_pilots(state).expand(len(grid), 1, -1, -1),
             level=local_mean(level, 0, 1),
-            motion=torch.full_like(state.noise, torch.inf),
+            **dict.fromkeys(("motion", "misfit", "least_misfit"), torch.full_like(state.noise, torch.inf)),
         )
         identity = doppler.gram(ones.expand(frame.symbols))
         functions = doppler.functions(identity, model.chances)[1][:, None]
@@ -170,7 +170,8 @@ class DecisionFit(_Fit):
         samples = None if state.samples is None else model.residual(state.samples)
         residual = model.residual_grid(state) if samples is None else self.waveform.demodulate(samples, frame.symbols)
         # Where decisions are wrong but sure, only the residual tells.
-        misfit = local_mean(power(residual.detach()).mean(1, keepdim=True), 1, 2) - error.sum(1, keepdim=True)
+        left = power(residual.detach()).mean(1, keepdim=True)
+        misfit = local_mean(left, 1, 2) - error.sum(1, keepdim=True)
         disturbance = torch.maximum(disturbance, misfit / OUTLIER)
         weight = model.admitted / disturbance / self.redundancy
 
@@ -206,7 +207,10 @@ class DecisionFit(_Fit):
         fitted = self.estimator(state, likelihood, ROUNDS)
         share = noise * self.waveform.noise_gain / (disturbance + total)
         later = self.finish(state, fitted, residual - unexplained(fitted.change), dimensions, share)
-        return later.replace(model=replace(fitted.model, motion=_motion(later, fitted, state.noise)))
+        typical = (left * frame.active_weight(like=left)[:, None]).mean((1, 2)).median(-1).values
+        typical = torch.where(_waiting(state) > 0, torch.inf, typical)
+        progress = {"misfit": typical, "least_misfit": model.least_misfit.minimum(typical)}
+        return later.replace(model=replace(fitted.model, motion=_motion(later, fitted, state.noise), **progress))
 
     def _covariance(self, state: State, variance: Tensor) -> Tensor:
         """Of the virtual symbols' errors, which have this variance: [batch, tx, tx, subcarrier, symbol]."""
@@ -297,9 +301,14 @@ def _motion(state: State, fitted: Fitted, earlier_noise: Tensor) -> Tensor:
             for values in ((fitted.change * model.gain.conj()).imag, power(model.gain))
         )
         moved = (moved - turn.square() / (energy + tiny(moved))).clamp_min(0)
-    payload = state.frame.payload_weight(like=moved)
-    waiting = (0.9 - (model.admitted * payload).sum((1, 2, 3)) / payload.sum()).clamp_min(0)
     # Dense decisions on a poor channel gain slowly, and only the noise shows it.
     unsure = missing_share(state).mean((1, 2, 3)) > UNSURE * state.frame.constellation.step**2
     falling = (FALLING * (earlier_noise / state.noise).log().clamp_min(0) * unsure).square()
-    return (moved / (variance + tiny(moved)) + 3 * model.revision / state.noise + 100 * waiting + falling).sqrt()
+    unfinished = 3 * model.revision / state.noise + 100 * _waiting(state) + falling
+    return (moved / (variance + tiny(moved)) + unfinished).sqrt()
+
+
+def _waiting(state: State) -> Tensor:
+    """[batch]: by how much the admitted share of the payload falls short of nine tenths."""
+    payload = state.frame.payload_weight(like=state.noise)
+    return (0.9 - (state.model_of(AdaptiveTaps).admitted * payload).sum((1, 2, 3)) / payload.sum()).clamp_min(0)

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from unfolded.layers.moving import MovingTaps
 
+RELAPSE = 3.0
+
 
 @dataclass(frozen=True)
 class AdaptiveTaps(MovingTaps):
@@ -20,6 +22,8 @@ class AdaptiveTaps(MovingTaps):
     admitted: Tensor  # how far each point counts in the fit, [batch, 1, subcarrier, symbol]
     level: Tensor  # the power received at an antenna, [batch, 1, 1, symbol]
     motion: Tensor  # [batch], what `unrest` returns
+    misfit: Tensor  # [batch], the power that the last fit found unexplained; infinite until all is admitted
+    least_misfit: Tensor  # [batch], of all the fits so far
 
     def uncertainty(self) -> Tensor:
         return self.variance.sum(1, keepdim=True)
@@ -29,6 +33,9 @@ class AdaptiveTaps(MovingTaps):
 
     def credence(self) -> Tensor:
         return self.admitted
+
+    def relapsed(self) -> Tensor:
+        return self.misfit.isfinite() & (self.misfit > RELAPSE * self.least_misfit)
 
     def unrest(self) -> Tensor:
         return self.motion
