@@ -16,27 +16,29 @@ import torch
 from matplotlib.figure import Figure
 
 from unfolded.evaluation.benchmark.uplink import Uplink
-from unfolded.evaluation.plots import STYLES
+from unfolded.evaluation.plots import STYLES, add_legend, new_figure, small_print
 from unfolded.io.results import save_figure, write_table
 
 TARGET, REFERENCE, RESAMPLES = 0.1, "true_k_best", 2000
-RESOURCE_BLOCKS, ALL_BLOCKS, CONFIRMED_AT = 24, 132, 2
+RESOURCE_BLOCKS, ALL_BLOCKS, CONFIRMED_AT = 24, 132, 1
 BATCH_BLOCKS = 120  # resource blocks in the slots of a batch
 EBNO_RANGE = range(-5, 15)
+NEAR = 0.03  # a curve that ends this close to the target is extended by a line, and not by another point
 
 
 class Curve(NamedTuple):
     label: str
     style: str
     ebno_db: tuple[int, ...]  # more are measured if these do not lie on either side of the target
+    share: float = 1.0  # of the slots
 
 
 CURVES = {
-    "stock": Curve("Sionna's stock receiver", "training", (4, 5)),
-    "lmmse_k_best": Curve("Sionna's LMMSE, K-best", "lmmse", (2, 3)),
+    "stock": Curve("Sionna's stock receiver", "training", (4, 5), 0.25),
+    "lmmse_k_best": Curve("Sionna's LMMSE, K-best", "lmmse", (2, 3), 0.25),
     "true_k_best": Curve("K-best, true channel", "genie", (1, 2, 3)),
-    "unfolded": Curve("unfolded", "unfolded_adaptive", (1, 2, 3)),
-    "unfolded_turbo": Curve("unfolded, decoder in the loop", "unfolded_turbo", (1, 2, 3)),
+    "unfolded": Curve("unfolded", "unfolded_adaptive", (2, 3)),
+    "unfolded_turbo": Curve("unfolded, decoder in the loop", "unfolded_turbo", (1, 2)),
 }
 KEY = ("resource_blocks", "receiver", "ebno_db")
 
@@ -67,9 +69,10 @@ class Counts:
 
     def bracket(self, name: str, slots: int) -> dict[int, np.ndarray]:
         """The curve's points, and more in steps of 1 dB until they lie on either side of the target."""
+        slots = math.ceil(slots * CURVES[name].share)
         points = {ebno_db: self.at(RESOURCE_BLOCKS, name, ebno_db, slots) for ebno_db in CURVES[name].ebno_db}
         for step, end in ((1, max), (-1, min)):
-            while step * (rate(points[end(points)]) - TARGET) > 0 and (ebno_db := end(points) + step) in EBNO_RANGE:
+            while step * (rate(points[end(points)]) - TARGET) > NEAR and (ebno_db := end(points) + step) in EBNO_RANGE:
                 points[ebno_db] = self.at(RESOURCE_BLOCKS, name, ebno_db, slots)
         return dict(sorted(points.items()))
 
@@ -88,9 +91,7 @@ def rate(counts: np.ndarray) -> np.ndarray:
 
 def crossing(points: dict[int, np.ndarray], batches: np.ndarray) -> np.ndarray:
     """The Eb/N0 at the target for each choice of batches [..., batch], on the line through the two nearest points."""
-    low = max((ebno_db for ebno_db, counts in points.items() if rate(counts) > TARGET), default=None)
-    if low is None or low + 1 not in points:
-        return np.full(batches.shape[:-1], np.nan)
+    low = max((ebno_db for ebno_db in list(points)[:-1] if rate(points[ebno_db]) > TARGET), default=min(points))
     with np.errstate(all="ignore"):
         above, below = (np.log(rate(points[ebno_db][batches])) for ebno_db in (low, low + 1))
         return low + (above - math.log(TARGET)) / (above - below)
@@ -110,20 +111,21 @@ def report(name: str, curves: dict[str, dict[int, np.ndarray]]) -> str:
 
 
 def draw(curves: dict[str, dict[int, np.ndarray]]) -> Figure:
-    figure = Figure((6.4, 4.2), dpi=130, layout="constrained")
+    figure = new_figure(4.8, 3.4)
     axes = figure.subplots()
     axes.axhline(TARGET, color="0.6", linewidth=0.8)
     for name, points in curves.items():
-        colour, marker = STYLES[CURVES[name].style]
-        label = f"{CURVES[name].label} ({next(iter(points.values()))[:, 0].sum():,} blocks a point)"
-        axes.semilogy(list(points), [rate(part) for part in points.values()], color=colour, marker=marker, label=label)
-    ticks = [0.03, 0.05, 0.1, 0.2, 0.3]
+        (colour, marker), rates = STYLES[CURVES[name].style], [rate(part) for part in points.values()]
+        axes.semilogy(list(points), rates, color=colour, marker=marker, linewidth=1.2, label=CURVES[name].label)
+    ticks = [0.02, 0.05, 0.1, 0.2]
     axes.set_yticks(ticks, [f"{tick:.0%}" for tick in ticks])
     axes.set_yticks([], minor=True)
     axes.set(xlabel="Eb/N0 (dB)", ylabel="Lost transport blocks")
-    axes.set_title(f"5G uplink: two users, four antennas, MCS 14, {RESOURCE_BLOCKS} resource blocks", fontsize=10)
+    axes.set_title(f"5G uplink: two users, four antennas, MCS 14, {RESOURCE_BLOCKS} resource blocks", fontsize=8)
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=2, fontsize=7, frameon=False)
+    small_print(axes)
+    add_legend(figure, 7)
+    figure.set_dpi(160)
     return figure
 
 
@@ -133,7 +135,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path(__file__).resolve().parent.parent / "docs" / "images")
     parser.add_argument("--receivers", nargs="+", choices=CURVES, default=list(CURVES))
     parser.add_argument("--slots", type=int, default=500, help="a point; each holds two transport blocks")
-    parser.add_argument("--wide-slots", type=int, default=50, help=f"at the one point with {ALL_BLOCKS} blocks")
+    parser.add_argument("--wide-slots", type=int, default=20, help=f"at the one point with {ALL_BLOCKS} blocks")
     parser.add_argument("--seed", type=int, default=20260, help="of the first batch")
     args = parser.parse_args()
     if args.slots < 1 or min(args.wide_slots, args.seed) < 0:
