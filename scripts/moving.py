@@ -92,7 +92,7 @@ def speeds() -> None:
     left, right = figure.subplots(1, 2, sharey=True)
     draw(right, evaluate("speed", "experiment=speed", 256), "ber", "speed_kmh")
     draw(left, still, "ber")
-    left.set_ylim(1e-6, 0.6)
+    left.set_ylim(3e-7, 0.6)
     left.set_title("At rest, with a preamble", fontsize=10)
     right.set_title("At 20 dB, with scattered pilots", fontsize=10)
     figure.suptitle("FBMC/OQAM on VehB, 1×2, QPSK, 2.5 GHz", fontsize=10)

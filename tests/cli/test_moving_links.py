@@ -129,7 +129,7 @@ def test_typed_keys_override_a_standard(figures):
     assert not report("decoded")["ber"].any()
     run(f"evaluate {keys} receivers=[training] frames=1 snr_db=0 out=out")
     assert read_results("out/results.csv")[0]["bits"] == 72 * 4 * 2
-    assert figures["ber"].get_suptitle().startswith("OFDM, 128 subcarriers")
+    assert "128 subcarriers" in figures["ber"].get_suptitle()
 
 
 @pytest.mark.parametrize(

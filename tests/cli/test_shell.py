@@ -105,7 +105,8 @@ def test_optuna_minimises_what_the_jobs_return(plotless_folder):
 
 def test_a_search_may_outlive_a_trial_that_fails(plotless_folder, capsys):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
-    search = "-m hydra/sweeper=optuna hydra/sweeper/sampler=grid hydra.sweeper.max_failure_rate=1.0 rx=0,1"
+    search = "-m hydra/sweeper=optuna hydra/sweeper/sampler=random hydra.sweeper.sampler.seed=1"
+    search += " hydra.sweeper.n_trials=4 hydra.sweeper.max_failure_rate=1.0 rx=0,1"
     run(f"evaluate {search} waveform=ofdm frame.symbols=6 receiver=training frames=1 snr_db=5 out=found")
     assert "error: rx must be" in capsys.readouterr().err
     assert yaml.safe_load(Path("found/optimization_results.yaml").read_text())["best_params"] == {"rx": 1}

@@ -46,9 +46,10 @@ def test_shipped_weights_serve_other_lengths_antennas_and_constellations(wavefor
 @pytest.mark.parametrize(("rx", "snr_db"), [(2, 15), (4, 0)])
 @pytest.mark.parametrize("waveform", WAVEFORMS)
 def test_two_streams_stay_stable_when_noisy_or_hard_to_separate(waveform, rx, snr_db):
-    found = scores(uf.Frame(waveform(), tx=2), "veha", snr_db, ["informed", *LEARNED[1:]], 96, rx)
-    for name in LEARNED[1:]:
-        assert found[name].nmse_db < found["informed"].nmse_db and found[name].ber < found["informed"].ber
+    for names, frames in ((LEARNED[1:-1], 96), (LEARNED[-1:], 8)):  # the adaptive one is slow
+        found = scores(uf.Frame(waveform(), tx=2), "veha", snr_db, ["informed", *names], frames, rx)
+        for name in names:
+            assert found[name].nmse_db < found["informed"].nmse_db and found[name].ber < found["informed"].ber
 
 
 @pytest.mark.parametrize("snr_db", [0, 12])

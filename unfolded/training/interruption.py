@@ -48,7 +48,7 @@ class Interruption(Callback):
         agreed = self.received
         if trainer.world_size > 1:
             module = trainer.lightning_module
-            agreed = int(module.all_gather(torch.tensor(agreed, device=module.device)).max())
+            agreed = int(torch.as_tensor(module.all_gather(torch.tensor(agreed, device=module.device))).max())
         if agreed:
             self.received = agreed
             trainer.should_stop, trainer.limit_val_batches = True, 0  # straight to the end of the round, which saves

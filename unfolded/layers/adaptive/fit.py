@@ -209,8 +209,8 @@ class DecisionFit(_Fit):
         later = self.finish(state, fitted, residual - unexplained(fitted.change), dimensions, share)
         typical = (left * frame.active_weight(like=left)[:, None]).mean((1, 2)).median(-1).values
         typical = torch.where(_waiting(state) > 0, torch.inf, typical)
-        progress = {"misfit": typical, "least_misfit": model.least_misfit.minimum(typical)}
-        return later.replace(model=replace(fitted.model, motion=_motion(later, fitted, state.noise), **progress))
+        motion, least = _motion(later, fitted, state.noise), model.least_misfit.minimum(typical)
+        return later.replace(model=replace(fitted.model, motion=motion, misfit=typical, least_misfit=least))
 
     def _covariance(self, state: State, variance: Tensor) -> Tensor:
         """Of the virtual symbols' errors, which have this variance: [batch, tx, tx, subcarrier, symbol]."""
