@@ -124,7 +124,7 @@ def test_decodes_rays_that_numpy_made(first_delay):
     grid = frame.waveform.demodulate(torch.from_numpy(samples), 40).numpy()
     combined = torch.from_numpy((grid * truth.conj()).sum(0) / (np.abs(truth) ** 2).sum(0))
     one_tap = (frame.constellation.unmap(frame.payload(combined[None, None])).numpy() != bits).mean()
-    assert errors(estimate, bits) <= one_tap * (1.1 if first_delay > 0 else 2.5)
+    assert errors(estimate, bits) <= one_tap * (1.1 if first_delay > 0 else 1.5)
     assert error.mean() < (3e-4 if first_delay > 0 else 1.5e-2) and estimate.trusted.all()
 
 

@@ -55,13 +55,15 @@ def with_second_opinions(
         return estimate
     lost = untrusted(estimate)
     doubted = estimate.one_tap | lost.masked_scatter(lost, _has_signal(estimate.select(lost.nonzero()[:, 0])))
-    estimate = replace(estimate, one_tap=torch.zeros_like(estimate.one_tap))
+    unproven, estimate = estimate.one_tap, replace(estimate, one_tap=torch.zeros_like(estimate.one_tap))
     for index, solve in enumerate(solvers):
         rows = (doubted | lost if index and index == len(solvers) - 1 else doubted).nonzero()[:, 0]
         if not len(rows):
             continue
         ours, theirs = estimate.select(rows), solve(acquired.select(rows).replace(samples=None))
-        fits = _fit(theirs) > _fit(ours) + MARGIN + OVERFIT / estimate.frame.symbols
+        # A convolution that is in doubt has no head start over the same taps on the grid.
+        level = unproven[rows] & (theirs.moving_channel is not None)
+        fits = _fit(theirs) > _fit(ours) + ~level * (MARGIN + OVERFIT / estimate.frame.symbols)
         # Scatter is what the fits compare, and one that follows the noise passes the verdict sooner.
         scattered = torch.from_numpy(ours.verdict.scattered).to(fits.device)
         better = torch.where((theirs.trusted == ours.trusted) | scattered, fits, theirs.trusted)

@@ -1,5 +1,7 @@
 """Why the adaptive receiver does not trust its frames, where the link itself is beyond it."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -16,6 +18,8 @@ FRAMES = 8  # of them are looked at
 LASTING = 0.6  # J₀² over a symbol, at an eighth of the spacing
 MOVING_CYCLES = 0.2  # of the Doppler shift in a frame
 
+_prior_of = functools.lru_cache(maxsize=4)(DopplerPrior)  # building one takes as long as a layer
+
 
 @torch.no_grad()
 def why_lost(estimate: Estimate, signal: Tensor) -> str | None:
@@ -26,7 +30,7 @@ def why_lost(estimate: Estimate, signal: Tensor) -> str | None:
     signal = signal[rows[:FRAMES]]
     grid = State.start(frame, signal if signal.ndim == 4 else waveform.demodulate(signal, frame.symbols)).grid
     # What a lost frame's decisions say of the Doppler shift is worthless, but the grid's power still tells it.
-    prior, limits = DopplerPrior(frame), pilot_limits(frame)
+    prior, limits = _prior_of(frame), pilot_limits(frame)
     place = int(prior.hunch(grid)[:, 0].argmax(-1).median())
     shifts = prior.shifts * waveform.sample_rate / waveform.fft_size
     if place == len(shifts) - 1 or _flickers(frame, grid):
