@@ -7,6 +7,8 @@ from torch.nn.functional import pad
 
 from unfolded.waveforms import Waveform
 
+LOOKED_AT = 64  # subcarriers
+
 
 def onto_bins(waveform: Waveform, values: Tensor, bins: int) -> Tensor:
     """Powers [..., subcarrier, time] on `bins` bins a subcarrier, [..., bin, time]."""
@@ -45,3 +47,8 @@ def local_mean(values: Tensor, subcarriers: int, symbols: int) -> Tensor:
         for shift in range(1, 2 * symbols + 1):
             total = total + padded[..., shift : shift + values.shape[-1]]
     return total / ((2 * subcarriers + 1) * (2 * symbols + 1))
+
+
+def sampled_rows(subcarriers: int) -> slice:
+    """Enough subcarriers for a statistic of each symbol. The step is odd, so it does not fall in with a pilot comb."""
+    return slice(None, None, subcarriers // LOOKED_AT // 2 * 2 + 1)

@@ -16,7 +16,7 @@ from unfolded.link import Frame
 from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
 from unfolded.receivers.estimate import Estimate, in_chunks, in_order
 from unfolded.receivers.fallback import doubts_convolution, with_second_opinions
-from unfolded.receivers.relapse import Relapses
+from unfolded.receivers.relapse import Part, Relapses
 from unfolded.receivers.shortcut import Shortcut
 from unfolded.receivers.tuned import Tunable, TunedPath
 from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
@@ -127,8 +127,10 @@ class Receiver(Tunable):
         acquired = self._acquire(signal, noise)
         solvers = [receiver._from_acquired for receiver in (self, *self.fallbacks)]
         if self.shortcut is None or not self.tolerance or signal.ndim == 4 or signal.is_meta:
-            return with_second_opinions(self._from_acquired(acquired), acquired, solvers)
-        return with_second_opinions(self.shortcut(acquired, self._from_acquired), acquired, solvers)
+            estimate = self._from_acquired(acquired)
+        else:
+            estimate = self.shortcut(acquired, self._from_acquired)
+        return with_second_opinions(estimate, acquired, solvers)
 
     def iterate(self, state: State, run: Callable[..., Any] = operator.call) -> Estimate:
         """The layers and the readout, from a state that holds a first channel estimate."""
@@ -148,7 +150,7 @@ class Receiver(Tunable):
                 break
         return run(self._finish, state, iterations)
 
-    def _shed_settled(self, state: State) -> Iterator[tuple[Tensor, State, int]]:
+    def _shed_settled(self, state: State) -> Iterator[Part]:
         """Frames leave the batch as they converge: their rows, their state and the layers that they took."""
         rows, relapses, done = torch.arange(len(state.scale), device=state.scale.device), Relapses(), None
         for depth, layer in enumerate(self.layers, 1):
@@ -166,7 +168,7 @@ class Receiver(Tunable):
                 relapses.keep(staying)
         yield from relapses.resolved(rows, state, depth, done)
 
-    def _finish_together(self, parts: Iterable[tuple[Tensor, State, int]]) -> Iterator[tuple[Tensor, Estimate]]:
+    def _finish_together(self, parts: Iterable[Part]) -> Iterator[tuple[Tensor, Estimate]]:
         """The readout costs much the same for few frames as for many, so states that are alike share one."""
         for _, alike in itertools.groupby(parts, lambda part: _shapes(part[1])):
             rows, state, depths = _merged(alike)
@@ -220,7 +222,7 @@ class Receiver(Tunable):
         return estimate if doubted is None else dataclasses.replace(estimate, one_tap=doubted)
 
 
-def _merged(parts: Iterable[tuple[Tensor, State, int]]) -> tuple[Tensor, State, Tensor]:
+def _merged(parts: Iterable[Part]) -> tuple[Tensor, State, Tensor]:
     """The rows, the state and the depths of frames that left at several depths."""
     rows, states, depths = zip(*parts, strict=True)
     counts = [torch.full_like(part, depth) for part, depth in zip(rows, depths, strict=True)]

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unfolded.layers.adaptive.slope import slope_of
 from unfolded.layers.adaptive.taps import AdaptiveTaps
+from unfolded.layers.bins import sampled_rows
 from unfolded.layers.cancellation import finest_cancellation
 from unfolded.layers.exact import Remodulation
 from unfolded.layers.state import State
@@ -16,7 +17,6 @@ from unfolded.link.propagation import mix
 from unfolded.tensors import phasor, power
 
 WANDER = 0.1  # radians in the time of one FFT: the search's prior
-LOOKED_AT = 64  # subcarriers
 LEAST_VARIANCE = 0.05  # in squared half-distances; the phase also moves within a symbol
 WORTH = 1.0  # nats a symbol by which a wandering phase must beat a steady one
 SLIPS, SLIP_RANGE = 3, 0.5  # symbols that each layer tries at other phases, and how far, in radians
@@ -44,7 +44,7 @@ class PhaseSearch(nn.Module):
         """The log-likelihood [batch, symbol, angle]. The payload is taken for a lattice, whose density is a cosine."""
         frame, constellation = state.frame, state.frame.constellation
         innovation, variance = self.cancellation.innovation(state)
-        rows = slice(None, None, frame.subcarriers // LOOKED_AT // 2 * 2 + 1)
+        rows = sampled_rows(frame.subcarriers)
         values = (state.model_of(AdaptiveTaps).virtual + innovation)[:, :, rows] / constellation.step
         variance = (variance[:, :, rows] / (2 * constellation.step**2)).clamp_min(LEAST_VARIANCE)
         depth = -2 * (-(math.pi**2) / 2 * variance).exp() * frame.payload_weight(like=variance)[rows]
@@ -109,7 +109,7 @@ class AdmittedPhaseTracking(PhaseTracking):
 def _slips(state: State) -> Tensor:
     """[batch, symbol]: the turn of the few symbols that lie far better on the constellation at another phase."""
     frame, constellation = state.frame, state.frame.constellation
-    rows = slice(None, None, frame.subcarriers // LOOKED_AT // 2 * 2 + 1)
+    rows = sampled_rows(frame.subcarriers)
     values = state.equalized[:, 0, rows]
     payload = frame.payload_weight(like=state.noise)[rows].expand(values.shape)
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from unfolded.layers.adaptive.network import Correction
 from unfolded.layers.adaptive.slope import slope_of
 from unfolded.layers.adaptive.taps import AdaptiveTaps
-from unfolded.layers.bins import local_mean
+from unfolded.layers.bins import local_mean, sampled_rows
 from unfolded.layers.state import State, floored
 from unfolded.link import Frame
 from unfolded.tensors import power, tiny
@@ -17,7 +17,6 @@ SCORING_STEPS = 2
 PRIOR_POINTS = 2.0  # how many sure points the model's own word is worth
 LEAST_SCALE = 0.4  # decisions that are all wrong alike can look right
 CHANCE = 6.0  # scatter within this many times the root of the points' number may be noise
-LOOKED_AT = 64  # subcarriers
 
 
 class Reliability(nn.Module):
@@ -68,7 +67,7 @@ def _likeliest_scale(
 ) -> Tensor:
     """[batch, tx, 1, symbol], by Fisher scoring."""
     constellation, slope, reach = frame.constellation, slope_of(frame.constellation), int(frame.waveform.real)
-    rows = slice(None, None, frame.subcarriers // LOOKED_AT // 2 * 2 + 1)
+    rows = sampled_rows(frame.subcarriers)
     payload = frame.payload_weight(like=of_noise)[rows]
     equalized, of_noise, of_channel = (values[:, :, rows] for values in (equalized, of_noise, of_channel))
     prior = None if prior is None else prior[:, :, rows]
