@@ -24,7 +24,7 @@ centre_hz: null  # in place of offset_hz: the signal's frequency, for SigMF that
 sync: false  # search a long recording for frames; turns track_cfo on
 sequence: null  # a file with the known samples that precede each frame
 max_cfo: null  # the largest offset that sync looks for, in subcarrier spacings: 8.5, or less for small FFTs
-period: null  # in place of sync: samples from one frame to the next
+period: null  # samples from one frame to the next; with sync, roughly
 start: null  # with period: the first frame's first sample, 0 if unset
 truth: null  # a file with the bits that were sent; by default those stored with the input
 format: npz  # npz or mat

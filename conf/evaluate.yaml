@@ -25,6 +25,7 @@ errors: null  # stop a point once every receiver has this many bit errors
 block_errors: null  # the same for lost codewords
 seed: 0
 calibration: false
+papr: false  # also measure the peak-to-average power ratio
 compiled: auto
 batch: null  # by the device and its free memory
 workers: null  # batches that a CPU decodes at once: one for each core

@@ -1,6 +1,7 @@
 # The frame, which transmitter and receiver share.
 constellation: qpsk
 tx: null  # 1, or as in frame.file
+precoder: null  # alamouti, dft, or a file with a matrix
 sample_rate: null  # waveform.spacing times the FFT size
 precision: single
 frame:
@@ -9,6 +10,7 @@ frame:
   pilot_spacing: 4
   guards: [0, 0]
   empty_dc: false
+  precoder: null  # the same as precoder
   file: null
 code:  # none, unless code=ldpc fills these in
   name: null

@@ -33,7 +33,7 @@ training:
   validate_every: 60
   validation_frames: 192
   prior_frames: null  # 16000 for a fresh prior; one that was loaded stays
-  depth: null  # the layers that are unrolled: all, or 6 for unfolded_adaptive
+  depth: null  # the layers that are unrolled: all, or for unfolded_adaptive those of unfolded_net
 devices: 1
 nodes: 1
 resume: false

@@ -8,7 +8,7 @@ import torch
 
 import unfolded as uf
 from tests.devices import DeviceMix, Pretended, Strict, aten
-from unfolded.evaluation import evaluate
+from unfolded.evaluation import batches, evaluate, memory
 from unfolded.evaluation.memory import peak_bytes
 from unfolded.layers import algebra
 from unfolded.link.channels import Fading
@@ -76,7 +76,9 @@ def test_receivers_run_forward_and_backward_on_the_meta_device(name, waveform, t
         estimate = receiver(samples)
         assert estimate.bits.is_meta and estimate.llr.shape == (2, frame.bits)
         (estimate.llr.sum() + estimate.channel.abs().sum()).backward()
-    assert samples.grad.is_meta and all(parameter.grad.is_meta for parameter in receiver.parameters())
+    idle = "rounds.1.doppler" if track_cfo else "none"  # under tracking the pilots leave the prior in time alone
+    used = [parameter for key, parameter in receiver.named_parameters() if idle not in key]
+    assert samples.grad.is_meta and all(parameter.grad.is_meta for parameter in used)
 
 
 @pytest.mark.parametrize(
@@ -152,6 +154,7 @@ def test_a_channel_of_your_own_may_draw_any_shape():
         ("informed", {"iterations": 5, "tolerance": 0}, 300, 12),
         ("unfolded", {}, 650, 15),
         ("unfolded_exact", {}, 1800, 19),
+        ("unfolded_net", {}, 9300, 60),
     ],
 )
 def test_receivers_keep_to_their_budgets(name, options, most_kernels, most_copies):
@@ -231,3 +234,35 @@ def test_fixed_depth_never_waits_on_the_host(name):
         assert receiver(samples).channel.is_cuda
     finally:
         torch.cuda.set_sync_debug_mode("default")
+
+
+def test_a_batch_leaves_room_for_the_workspace_of_the_eigensolver(monkeypatch):
+    class Allocator(Strict):
+        total = 0
+
+        def run(self, operation, args, kwargs, away):
+            if operation.overloadpacket is aten._linalg_eigh:
+                self.total += args[0].shape[:-2].numel() * 2**19
+            return operation(*args, **kwargs)
+
+    frame = uf.Frame(uf.OFDM(), symbols=4)
+    monkeypatch.setattr(batches, "free_memory", lambda _: 2**30)
+    monkeypatch.setattr(memory, "allocated_so_far", lambda _: allocator.total, raising=False)
+    with Allocator() as allocator:
+        krf, informed = (
+            batches.fitting_batch(
+                uf.Simulator(frame), [uf.make_receiver(name, frame)], lambda own, sent: own(sent.samples), 4096
+            )
+            for name in ("krf", "informed")
+        )
+    assert 2**27 < krf * frame.subcarriers * 2**19 < 2**30 and informed > 16 * krf
+
+
+@pytest.mark.cuda
+def test_the_count_covers_what_cuda_allocates_for_eigenproblems():
+    matrices = torch.eye(2, dtype=torch.complex64, device="cuda").repeat(256, 1, 1)
+    torch.linalg.eigh(matrices)
+    torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.memory_allocated()
+    counted = peak_bytes(lambda: torch.linalg.eigh(matrices))
+    assert counted >= 0.9 * (torch.cuda.max_memory_allocated() - before)

@@ -1,4 +1,4 @@
-"""The recipes, the page on plots and the tutorial notebook, run as they are written but at a small size."""
+"""The recipes and the tutorial notebook, run as they are written but at a small size."""
 
 import re
 from pathlib import Path
@@ -46,7 +46,7 @@ def test_recipe(name, tmp_path, monkeypatch):
 
 def test_the_example_on_plots(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "plots.md").read_text("utf-8"), re.S)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "recipes.md").read_text("utf-8"), re.S)
     exec(code, names := {})
     assert len(names["results"]) == 12 and Path("ber.pdf").read_bytes().startswith(b"%PDF")
 

@@ -11,12 +11,13 @@ import pytest
 import torch
 
 import unfolded as uf
+from tests.devices import Pretended
 
 phy = pytest.importorskip("sionna.phy")
 
 from unfolded.evaluation.benchmark.uplink import Uplink  # noqa: E402
 from unfolded.sionna import GridDetector, PUSCHReceiver  # noqa: E402
-from unfolded.sionna.pusch import Extrinsic  # noqa: E402
+from unfolded.sionna.pusch import Extrinsic, transport_decoder  # noqa: E402
 
 ROOT, CPU = Path(__file__).parent.parent, {"device": "cpu"}
 
@@ -28,7 +29,7 @@ def seeded():
         yield
 
 
-def pusch(ports=([0],), mcs=10, blocks=3, domain="freq", dmrs=None, **settings):
+def pusch(ports=([0],), mcs=10, blocks=3, domain="freq", dmrs=None, bits=True, **settings):
     configs = [
         phy.nr.PUSCHConfig(
             phy.nr.CarrierConfig(subcarrier_spacing=30, n_size_grid=blocks),
@@ -40,7 +41,7 @@ def pusch(ports=([0],), mcs=10, blocks=3, domain="freq", dmrs=None, **settings):
         )
         for user, own in enumerate(ports)
     ]
-    return phy.nr.PUSCHTransmitter(configs, output_domain=domain, **CPU)
+    return phy.nr.PUSCHTransmitter(configs, return_bits=bits, output_domain=domain, **CPU)
 
 
 def faded(x, grid, no, rx=4):
@@ -63,8 +64,9 @@ def faded(x, grid, no, rx=4):
         {"dmrs": {"num_cdm_groups_without_data": 1, "additional_position": 0}},
         {"num_antenna_ports": 2, "precoding": "codebook", "tpmi": 2},
         {"mapping_type": "B", "symbol_allocation": [3, 7], "blocks": 1},
+        {"mapping_type": "B", "symbol_allocation": [3, 1], "dmrs": {"num_cdm_groups_without_data": 1}},
     ],
-    ids=["two users", "time", "four layers", "type 2", "data beside pilots", "precoded", "short slot"],
+    ids=["two users", "time", "four layers", "type 2", "data beside pilots", "precoded", "short slot", "one symbol"],
 )
 def test_pusch_gives_the_bits_that_were_sent(settings):
     transmitter = pusch(**settings)
@@ -95,6 +97,48 @@ def test_the_loop_fills_in_erased_bits_across_layers_and_code_blocks():
     erased = torch.rand(signs.shape) < 0.1
     extrinsic = Extrinsic(encoder, PUSCHReceiver(transmitter).layer_demapper)(6 * signs * ~erased)
     assert (extrinsic * signs)[erased].min() > 0
+
+
+@pytest.mark.parametrize("turbo", [0, 1])
+def test_one_flipped_point_far_above_the_noise_loses_no_block(turbo):
+    transmitter = pusch(([0], [2]), mcs=4)
+    x, bits = transmitter(4)
+    y = faded(x, transmitter.resource_grid, 0.001)
+    y[..., 5, 20] *= -1
+    assert torch.equal(PUSCHReceiver(transmitter, turbo)(y), bits)
+
+
+@pytest.mark.parametrize("own", [None, phy.nr.TBDecoder, transport_decoder])
+@pytest.mark.parametrize("gain", [0, 0.003])
+def test_a_silent_or_faint_user_fails_its_crc_and_received_zeros_pass(gain, own):
+    transmitter = pusch(([0], [2]), mcs=14, bits=False)
+    bits = torch.randint(2, (6, 2, transmitter._tb_size)).float()
+    bits[:3, 0] = 0
+    y = faded(transmitter(bits) * torch.tensor([1, gain]).view(2, 1, 1, 1), transmitter.resource_grid, 0.05)
+    decoder = own(transmitter._tb_encoder, **CPU) if own else None
+    found, status = PUSCHReceiver(transmitter, tb_decoder=decoder, return_tb_crc_status=True)(y)
+    assert torch.equal(found[:, 0], bits[:, 0]) and status.tolist() == [[True, False]] * 6
+
+
+def test_zeros_pass_only_if_every_code_block_was_received():
+    transmitter = pusch(mcs=6, blocks=72)
+    encoder, receiver = transmitter._tb_encoder, PUSCHReceiver(transmitter, return_tb_crc_status=True)
+    assert encoder.num_cbs == 2
+    llr = 8 * encoder(torch.zeros(2, 1, encoder.k)) - 4
+    llr[1, :, encoder.n // 2 :] = 0
+    receiver.detector.forward = lambda *_: llr[:, :, None]
+    found, status = receiver(torch.zeros(2))
+    assert not found.any() and status.tolist() == [[True], [False]]
+
+
+def test_the_loop_takes_y_on_another_device_than_the_transmitter():
+    transmitter = pusch(blocks=1)
+    x, bits = transmitter(2)
+    y = faded(x, transmitter.resource_grid, 0.01)
+    receiver = PUSCHReceiver(transmitter, 1, return_tb_crc_status=True)
+    with Pretended():
+        found, status = receiver(y.to("meta"))
+    assert torch.equal(found, bits) and status.all()
 
 
 def resource_grid(num_tx=2, streams=1, **settings):

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from unfolded import receivers as receivers
     from unfolded import waveforms as waveforms
     from unfolded.decoding import decode
+    from unfolded.exporting import export
     from unfolded.io.weights import load_weights, pretrained, save_weights
-    from unfolded.link import LDPC, Frame, Neighbour, Radio, Simulator, User
+    from unfolded.link import LDPC, Frame, Interferer, Neighbour, Radio, Simulator, Tone, User
     from unfolded.receivers import ALS, Estimate, make_receiver
     from unfolded.waveforms import FBMC, FMT, GFDM, OFDM, FilterBank
 
@@ -29,13 +30,16 @@ __all__ = [
     "Estimate",
     "FilterBank",
     "Frame",
+    "Interferer",
     "Neighbour",
     "Radio",
     "Simulator",
+    "Tone",
     "UnfoldedError",
     "UnfoldedWarning",
     "User",
     "decode",
+    "export",
     "load_weights",
     "make_receiver",
     "pretrained",
@@ -45,8 +49,9 @@ __all__ = [
 # Each is imported on first use, so that the command's help and completion start without torch.
 _HOMES = {
     "decoding": ("decode",),
+    "exporting": ("export",),
     "io.weights": ("load_weights", "pretrained", "save_weights"),
-    "link": ("LDPC", "Frame", "Neighbour", "Radio", "Simulator", "User"),
+    "link": ("LDPC", "Frame", "Interferer", "Neighbour", "Radio", "Simulator", "Tone", "User"),
     "receivers": ("ALS", "Estimate", "make_receiver"),
     "waveforms": ("FBMC", "FMT", "GFDM", "OFDM", "FilterBank"),
 }

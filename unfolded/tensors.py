@@ -15,6 +15,7 @@ Nested = TypeVar("Nested")
 
 CPU_CHUNK = 2**19  # complex values at once: they fit the last cache, and dwarf the cost of calling an operation
 DEVICE_CHUNK = 2**24
+REAL_DTYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 
 def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
@@ -41,6 +42,16 @@ def constant(build: Callable[..., np.ndarray]) -> Callable[..., Tensor]:
     return cached
 
 
+def table_of(attribute: str) -> Callable[..., Tensor]:
+    """The `constant` of a NumPy attribute."""
+
+    def build(owner: Any) -> np.ndarray:
+        return getattr(owner, attribute)
+
+    build.__name__ = attribute
+    return constant(build)
+
+
 def as_tensor(values: Any) -> Tensor:
     """A single or double precision tensor from a tensor or an array."""
     if not isinstance(values, Tensor):
@@ -55,7 +66,12 @@ def as_tensor(values: Any) -> Tensor:
 
 def as_complex(values: Any) -> Tensor:
     tensor = as_tensor(values)
-    return tensor.to(tensor.dtype.to_complex())
+    return tensor if tensor.is_complex() else tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+
+
+def real_dtype(like: Tensor) -> torch.dtype:
+    """`like.dtype.to_real()`, which torch.compile cannot trace."""
+    return REAL_DTYPES.get(like.dtype, like.dtype)
 
 
 def map_tensors(function: Callable[..., Tensor], value: Nested, *others: Any) -> Nested:
@@ -91,6 +107,8 @@ def energy(values: Tensor, *axes: int) -> Tensor:
 
 def _squares(values: Tensor) -> Tensor:
     """On the interleaved parts, as `real` and `imag` are strided and so do not vectorise."""
+    if torch.compiler.is_compiling():  # it cannot trace `is_conj`
+        return torch.view_as_real(values.resolve_conj()).square()
     return torch.view_as_real(values.conj() if values.is_conj() else values).square()
 
 

@@ -30,6 +30,19 @@ def test_without_sionna_one_line_says_how_to_install_it(plotless_folder, monkeyp
     assert 'pip install "unfolded[sionna]"' in refusal("evaluate code=ldpc", capsys)
 
 
+@pytest.mark.parametrize("imported", [False, True])
+def test_a_code_leaves_alone_a_gpu_whose_driver_is_too_old(phy, monkeypatch, imported):
+    def too_old(*_):
+        raise RuntimeError("The NVIDIA driver on your system is too old")
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", too_old)
+    if not imported:
+        monkeypatch.delitem(sys.modules, "sionna.phy")
+    assert uf.LDPC(uf.Frame(uf.OFDM(), 5)).k == 128
+
+
 @pytest.mark.parametrize(
     ("frame", "rate", "sizes"),
     [
@@ -48,6 +61,42 @@ def test_a_code_fits_the_frame_and_corrects_errors(phy, frame, rate, sizes):
     assert torch.equal(pickle.loads(pickle.dumps(code)).decode(llr), sent.message)
     assert torch.equal(llr + code(llr) > 0, sent.bits > 0) and code.confirms(llr, sent.message).all()
     assert not code.confirms(0 * llr, code.decode(0 * llr)).any()
+
+
+@pytest.mark.parametrize("rate", [0.3, 0.75])
+def test_one_sure_and_wrong_bit_is_corrected_wherever_it_is(phy, rate):
+    frame = uf.Frame(uf.OFDM(), 5)
+    code = uf.LDPC(frame, rate)
+    sent = uf.Simulator(frame, code=code)(frame.bits, 10)
+    signs = 2.0 * sent.bits - 1
+    llr = 100 * signs * (1 - 2 * torch.eye(frame.bits))
+    assert torch.equal(code.decode(llr), sent.message) and code.confirms(llr, sent.message).all()
+    assert ((code(llr) * signs).diagonal() > 0).all()
+    assert not code.confirms(llr, sent.message.roll(1, 0)).any()
+
+
+def test_decoding_ends_at_the_first_codeword(phy, monkeypatch):
+    frame = uf.Frame(uf.OFDM(), 5)
+    code = uf.LDPC(frame)
+    sent, step, batches = uf.Simulator(frame, code=code)(2, 10), phy.fec.ldpc.LDPCBPDecoder.call, []
+    monkeypatch.setattr(
+        phy.fec.ldpc.LDPCBPDecoder, "call", lambda own, llr, **keys: batches.append(len(llr)) or step(own, llr, **keys)
+    )
+    llr = (2.0 * sent.bits - 1) * torch.tensor([[3], [0]])
+    assert torch.equal(code.decode(llr)[0], sent.message[0])
+    assert len(batches) == code.iterations and batches.count(2) <= 3
+
+
+def test_decode_trusts_the_right_messages_and_does_not_blame_a_rate_that_works(phy):
+    frame = uf.Frame(uf.OFDM())
+    code = uf.LDPC(frame)
+    sent = uf.Simulator(frame, "vehb", code=code)(28, 8)
+    samples = sent.samples.clone()
+    samples[0, :, 400:] = 0
+    with pytest.warns(uf.UnfoldedWarning, match="found no codeword") as caught:
+        found = uf.decode(samples.numpy(), frame, code=code)
+    assert found.trusted.tolist() == (found.message == sent.message.numpy()).all(1).tolist()
+    assert not any("code.rate" in str(warning.message) for warning in caught)
 
 
 def test_the_bits_are_sionnas_codewords_laid_out_as_the_docs_say(phy):

@@ -1,5 +1,6 @@
 """The command line as a whole: help, errors, sweeps and every packaged config."""
 
+import argparse
 from pathlib import Path
 
 import pytest
@@ -116,3 +117,13 @@ def test_users_add_config_folders():
     Path("mine/experiment/wide.yaml").write_text("# @package _global_\nrx: 5\nreceivers: [krf]\n")
     run(f"evaluate --config-dir mine experiment=wide {TINY} out=out")
     assert [(row["rx"], row["receiver"]) for row in read_results("out/results.csv")] == [(5, "krf")]
+
+
+def test_verbs_run_where_argparse_checks_each_help_as_python_3_14_does(monkeypatch):
+    parser, add = argparse.ArgumentParser, argparse.ArgumentParser.add_argument
+    if not hasattr(parser, "_check_help"):
+        monkeypatch.setattr(parser, "_check_help", lambda _, action: "%" in (action.help or ""), raising=False)
+        monkeypatch.setattr(parser, "add_argument", lambda own, *args, **keys: own._check_help(add(own, *args, **keys)))
+    check = parser._check_help
+    run(f"evaluate {TINY} receiver=informed out=run")
+    assert len(read_results("run/results.csv")) == 1 and parser._check_help is check

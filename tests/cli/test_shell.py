@@ -47,7 +47,7 @@ def test_the_package_has_its_names_and_no_others():
 @pytest.mark.parametrize(
     ("line", "expected"),
     [
-        ("e", ["evaluate"]),
+        ("e", ["evaluate", "export"]),
         ("evaluate snr", ["snr_db="]),
         ("evaluate frames=1e4 snr_db=0:5:30 -m rx=1,2 channel=veh", ["channel=veha", "channel=vehb"]),
         ("simulate waveform=ofdm waveform.pr", ["waveform.prefix="]),

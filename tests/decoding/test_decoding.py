@@ -141,6 +141,20 @@ def test_a_retune_is_followed_and_the_frames_are_annotated():
         uf.decode("out/annotated.sigmf-meta", air.frame, sync=True, centre_hz=1e9).save("out", overwrite=True)
 
 
+def test_the_annotations_state_the_rate_that_was_given_in_place_of_the_files():
+    air = Format(band=range(-20, 21))
+    grids = air.grids(1)
+    samples = air.recording(map(air.signal, grids), gap=200)
+    name = save_sigmf("wrong", resample(samples, 2 * len(samples)), sample_rate=1e6)
+    result = uf.decode(name, air.frame, sync=True, input_rate=2 * RATE)
+    assert_right(result, grids)
+    result.save("out", picture=False)
+    rates = [
+        json.loads(Path(path).read_text())["global"]["core:sample_rate"] for path in (name, "out/annotated.sigmf-meta")
+    ]
+    assert rates == [1e6, 2 * RATE]
+
+
 @pytest.mark.parametrize("key", ["frequency", "global_index"])
 def test_members_of_a_collection_must_be_antennas(key):
     names = [save_sigmf(f"rx{index}", np.ones(100), [{key: 5000 + 20 * index}]) for index in range(2)]

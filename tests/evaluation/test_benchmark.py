@@ -41,10 +41,10 @@ def test_the_verb_writes_a_table_and_a_plot_and_skips_a_missing_sionna(tmp_path,
 def test_sionnas_link_does_the_same_work():
     bench = Bench(BENCH.device, dataclasses.replace(BENCH.effort, frames=128))
     rows = list(comparisons.against_sionna(bench, comparisons.Link(bench, "OFDM")))
-    rows.append(comparisons.against_k_best(bench))
+    rows.extend(comparisons.against_k_best(bench))
     small = Bench(BENCH.device, dataclasses.replace(BENCH.effort, frames=32, batches=(128,)))
     rows.append(comparisons.against_moving_sionna(small, comparisons.Link(small, "OFDM")))
-    assert [row.agrees for row in rows] == [True] * 4
+    assert [row.agrees for row in rows] == [True] * 5
 
 
 def test_a_receiver_that_does_less_work_is_caught():

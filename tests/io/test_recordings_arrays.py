@@ -111,7 +111,7 @@ def test_ambiguous_layouts_name_their_key(tmp_path):
     np.testing.assert_array_equal(read(save(tmp_path, "npz", samples=square)), square)
     refused("iq_axis=0 or iq_axis=1", save(tmp_path, "npy", x=np.ones((2, 2, 100))))
     refused("set rx", save(tmp_path, "npy", x=np.ones((80, 100), complex)))
-    refused("Q is missing", save(tmp_path, "npy", x=np.ones(100)))
+    refused("Q is missing", save(tmp_path, "npy", x=np.ones(100)), iq_axis=0)
     refused("contradicts rx=3", save(tmp_path, "npy", x=X), rx=3)
     refused("too short", save(tmp_path, "npy", x=X[..., :89]))
     refused("is empty", save(tmp_path, "npy", x=X[:0]))

@@ -86,7 +86,7 @@ def test_encodings(tmp_path, encoding, title):
         ("I0,Q0,I1\n1,2,3\n", {}, "no partner for the column 'I1'"),
         ("t,I0,Q0,I1,Q1\n0,1,2,3,\n", {}, "line 2 has 4 values and not 5"),
         ("1.234;-567\n12;3\n", {}, "'1.234' on line 1.*thousands"),
-        ("3\n1\n2\n", {}, "odd number"),
+        ("3,1,2\n1,0,0\n2,5,1\n", {}, "odd number"),
         ("mag,phase\n1,2\n", {}, "magnitude and phase"),
         ("1,234;-567\n12;3\n", {}, "'1,234' on line 1.*thousands"),
         ("I,Q\n0,5,-0,25\n", {}, "semicolons"),

@@ -191,7 +191,7 @@ def test_bad_sigmf(tmp_path):
     refused("truncated", save_sigmf(tmp_path, data[:-4]))
     refused("truncated", save_sigmf(tmp_path, data, [{"sample_start": 0}, {"sample_start": 60}]))
     refused("checksum", save_sigmf(tmp_path, data[:-16], sha512=hashlib.sha512(data).hexdigest()))
-    refused("real samples", save_sigmf(tmp_path, data, datatype="rf32_le"))
+    assert open_recording(save_sigmf(tmp_path, data, datatype="rf32_le")).real
     refused("num_channels", save_sigmf(tmp_path, data, num_channels=0))
     meta = save_sigmf(tmp_path, data)
     meta.write_text("{")

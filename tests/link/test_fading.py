@@ -26,6 +26,20 @@ def test_a_rician_factor_replaces_that_of_the_profile_and_keeps_unit_power():
     assert powers[-1] / powers[:-1].sum() == pytest.approx(10**0.3)
 
 
+@pytest.mark.parametrize("rician_k_db", [-10, 0, 20])
+@pytest.mark.parametrize("name", ["tdl_d", "tdl_e"])
+def test_a_rician_factor_keeps_the_delay_spread_of_a_tdl(name, rician_k_db):
+    earlier = Fading(make_channel(name, 300), rician_k_db=5, rx_correlation=0.5)
+    paths = Fading(earlier, rician_k_db=rician_k_db).paths(1, 1e9, Stream(0, "test", 0, LIKE))[0].square().double()
+    delays_ns, powers = paths.argmax(0).double(), paths.sum(0)
+    assert (powers @ delays_ns**2 - (powers @ delays_ns) ** 2).sqrt() == pytest.approx(300, rel=0.01)
+
+
+def test_the_delays_stay_without_a_new_factor_and_on_other_profiles():
+    for name, keys in (("tdl_d", {"rx_correlation": 0.5}), ("tdl_c", {"rician_k_db": 0})):
+        assert Fading(name, **keys).length(1e9) == make_channel(name).length(1e9)
+
+
 @pytest.mark.parametrize("doppler_hz", [0, 3000])
 def test_antennas_have_the_kronecker_correlation(doppler_hz):
     at_tx = np.array([[1, 0.6j], [-0.6j, 1]])
@@ -73,6 +87,7 @@ def test_tdl_has_sionnas_correlation_in_time_and_frequency(model):
         (lambda: uf.Simulator(SHORT, Fading("peda", tx_correlation=np.eye(3))), "tx is 2"),
         (lambda: uf.Simulator(SHORT, Replay(np.ones((1, 2, 2, 3))), speed_kmh=30), "as they are"),
         (lambda: Fading("awgn", rician_k_db=3), "rayleigh"),
+        (lambda: Fading(make_channel("tdl_e", 1000), rician_k_db=100), "lower rician_k_db"),
         (lambda: Fading("peda", rx_correlation=1.5), "from -1 to 1"),
         (lambda: Fading("peda", rx_correlation=[[1, 2], [2, 1]]), "Hermitian"),
         (lambda: Fading("peda", rx_correlation=[[1, 0], [1]]), "Hermitian"),

@@ -79,3 +79,10 @@ MASK = np.eye(32, 6, dtype=bool)
 def test_a_frame_that_does_not_fit_is_refused(options, message):
     with pytest.raises(uf.UnfoldedError, match=message):
         uf.Frame(uf.FBMC(), **options)
+
+
+@pytest.mark.parametrize("shape", [(8, 1), (8,), (1, 8, 1)])
+def test_a_frame_of_one_symbol_takes_its_masks(shape):
+    pilots, unknown = (np.arange(8) % 2 == 0).reshape(shape), (np.arange(8) == 1).reshape(shape)
+    frame = uf.Frame(uf.OFDM(8, 2), pilots=np.ones((8, 1)), pilot_mask=pilots, unknown_mask=unknown)
+    assert frame.payload_mask.shape == (8, 1) and np.flatnonzero(frame.payload_mask).tolist() == [3, 5, 7]

@@ -78,6 +78,7 @@ def test_gradients_agree_with_finite_differences(kind, options, keys):
     ("kind", "name", "options"),
     [
         *(("fbmc", name, {}) for name in ("blind", "lmmse", "unfolded_prior", "unfolded_exact", "unfolded_adaptive")),
+        ("fbmc", "unfolded_net", {"iterations": 2}),
         *(("fbmc", name, {}) for name in ("genie", "matched_filter", "perfect")),
         *((kind, "weighted", {}) for kind in ("gfdm", "fbmc")),
         *((kind, "informed", {"track_cfo": True}) for kind in ("ofdm", "fbmc")),

@@ -8,7 +8,7 @@ import unfolded as uf
 from unfolded.link import standard_frame
 from unfolded.link.metrics import channel_error
 from unfolded.receivers.sync import find_frames
-from unfolded.receivers.sync.prefix import mend_late_cut
+from unfolded.sync.prefix import mend_late_cut
 from unfolded.tensors import power
 
 PREFIXES = [19, 10, 10, 12, 10]

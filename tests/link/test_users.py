@@ -111,7 +111,7 @@ def test_an_unsynchronised_neighbour_hurts_ofdm_and_not_fbmc():
 def test_only_perfect_hears_the_neighbour():
     sent = uf.Simulator(HALF, "awgn", neighbour=uf.Neighbour(power_db=20, cfo=0.5))(2, 30)
     assert (uf.make_receiver("perfect", HALF)(sent).bits != sent.bits).any()
-    with pytest.warns(uf.UnfoldedWarning, match="spared the neighbour"):
+    with pytest.warns(uf.UnfoldedWarning, match="spared the interference"):
         assert torch.equal(uf.make_receiver("matched_filter", HALF)(sent).bits, sent.bits)
 
 

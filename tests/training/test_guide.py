@@ -18,6 +18,8 @@ SMALLER = {
     "steps=1000": "steps=60 training.validation_frames=2",
     "steps=110": "steps=1 training.validation_frames=1 training.batch=2 training.depth=2",
     "steps=60 training.net": "steps=60 training.validation_frames=2 training.net",
+    "steps=50 ": "steps=2 training.batch=2 training.validation_frames=2 ",
+    "snr_db=10 frames=64": "snr_db=10 frames=4",
     "snr_db=[0,10,20] frames=512": "snr_db=10 frames=8",
     "snr_db=[5,10] frames=256": "snr_db=10 frames=128",
 }
@@ -44,7 +46,11 @@ def test_guide_to_a_receiver_and_a_step_of_your_own(tmp_path, monkeypatch):
                 run(command.removeprefix("unfolded "))
         else:
             exec(code, names)
-    del sys.modules["convnet"], sys.modules["denoiser"]
+    scaled = uf.load_weights(sys.modules["scaled"].scaled_net(names["frame"]), "scaled/receiver.safetensors")
+    del sys.modules["convnet"], sys.modules["denoiser"], sys.modules["scaled"]
+    assert all(layer.symbol_update[1].factor.logit != 0 for layer in scaled.layers)
+    weights = [row["weights"] for row in read_results("wrapped/results.csv")]
+    assert weights == ["scaled/receiver.safetensors", "shipped"]
     ber = {row["receiver"]: row["ber"] for row in read_results("baseline/results.csv")}
     assert ber["convnet@convnet"] < ber["convnet@untrained"] / 4
     assert (names["decoded"].bits != names["simulator"](2, 30).bits.numpy()).mean() < 0.1

@@ -8,6 +8,7 @@ from torch import nn
 import unfolded as uf
 from unfolded.evaluation import evaluate
 from unfolded.layers import ChannelFit
+from unfolded.receivers.als import DISTINCT_LAYERS
 from unfolded.receivers.presets import LEARNED
 from unfolded.training import Settings, train
 from unfolded.training.losses import residual_loss
@@ -76,8 +77,13 @@ def test_other_links_train(name, waveform, tx):
     train(receiver, uf.Simulator(frame, "peda", 2 * tx), settings, progress=False)
     moved = values(receiver) != before
     assert values(receiver).isfinite().all() and receiver.frame is frame
-    if name == "unfolded_adaptive":  # its network starts with a last layer of zeros, so the first moves only later
-        assert all(part.any() for part in moved.split([tensor.numel() for tensor in receiver.parameters()]))
+    if name in ("unfolded_net", "unfolded_adaptive"):  # their limits move only in frames that reach them
+        parts = zip(
+            receiver.named_parameters(), moved.split([one.numel() for one in receiver.parameters()]), strict=True
+        )
+        assert all(
+            part.any() for (key, _), part in parts if any(word in key for word in ("step", "damping", "network"))
+        )
     else:
         assert moved.all()
 
@@ -85,10 +91,11 @@ def test_other_links_train(name, waveform, tx):
 def test_the_adaptive_receiver_trains_at_its_own_depth_and_keeps_the_rest():
     receiver, passes = uf.make_receiver("unfolded_adaptive", FRAME), []
     layers, tolerance = len(receiver.layers), receiver.tolerance
-    receiver.layers[0].register_forward_hook(lambda layer, *_: passes.append(layer.training))
+    for layer in set(receiver.layers):
+        layer.register_forward_hook(lambda layer, *_: passes.append(layer.training))
     train(receiver, uf.Simulator(FRAME), Settings(steps=1, depth=2, **BRIEF), progress=False)
     assert passes == [True, True, False, False]
-    assert (len(receiver.layers), receiver.tolerance, len(set(receiver.layers))) == (layers, tolerance, 1)
+    assert (len(receiver.layers), receiver.tolerance, len(set(receiver.layers))) == (layers, tolerance, DISTINCT_LAYERS)
 
 
 def test_all_goes_back_to_the_device_that_it_was_on(monkeypatch):

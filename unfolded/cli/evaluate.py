@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import math
 import statistics
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from omegaconf import DictConfig
 from torch import nn
 from tqdm import tqdm
 
+from unfolded.atomic import atomic_path
 from unfolded.cli.job import (
     Config,
     as_list,
@@ -28,21 +30,22 @@ from unfolded.cli.job import (
     resolved,
     typed_keys,
 )
-from unfolded.cli.link import build_frame, build_simulator, frame_bytes, level_key, link_files
+from unfolded.cli.link import build_frame, build_simulator, frame_bytes, level_key, link_files, precoder_key
 from unfolded.cli.receivers import build_receivers, span_for, tune, weight_files
 from unfolded.cli.rows import link_columns, receiver_columns
 from unfolded.cli.table import format_rows
-from unfolded.errors import UnfoldedError, check_name, check_number
+from unfolded.errors import UnfoldedError, check_name, check_number, check_switch
 from unfolded.evaluation.curves import shared_title
 from unfolded.evaluation.description import Columns, levels, make_row
 from unfolded.evaluation.monte_carlo import Plan, checked_levels, score_points
+from unfolded.evaluation.papr import ccdf, exceeded_db, papr_db, plot_papr
 from unfolded.evaluation.plots import QUANTITIES, plot
 from unfolded.evaluation.runs import SHARED_WAVEFORM_KEYS, TABLE, load_results
 from unfolded.evaluation.settings import Row
 from unfolded.io.results import FIGURE_FORMATS, read_results, save_figure, write_table
 from unfolded.io.weights import fits
 from unfolded.launch import cluster, external_rank, hardware, ignore_lightning_warnings, plain_lightning, start_method
-from unfolded.link import Simulator
+from unfolded.link import Frame, Simulator
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -50,10 +53,11 @@ if TYPE_CHECKING:
 Rows = list[dict[str, Any]]
 
 PAPER_RECEIVERS = ["training", "blind", "informed", "perfect"]
+PRECODED_RECEIVERS = ["training", "informed", "perfect"]
 SURE_FRAMES = 100_000  # a run that stops on errors is taken as no longer than this when deciding to compile
 PLOTS = ("nmse", "ber", "bler", "iterations")
 OBJECTIVES = ("ber", "bler", "message_ber", "nmse", "nmse_median", "iterations")
-RESULTS = [TABLE, *(f"{name}.{suffix}" for name in PLOTS for suffix in FIGURE_FORMATS)]
+RESULTS = [TABLE, "papr.csv", *(f"{name}.{suffix}" for name in (*PLOTS, "papr") for suffix in FIGURE_FORMATS)]
 
 
 @dataclass(frozen=True)
@@ -76,10 +80,11 @@ def run(hydra_config: DictConfig) -> float:
     machines = hardware(device, config["devices"], config["nodes"])
     level, coded = level_key(config), any(config["code"].values())
     _plan(config).check(coded)
+    check_switch("papr", config["papr"])
     objective = _objective(config, coded)
     config[level] = checked_levels(level, as_list(config[level]))
     links = _build_links(config, device)
-    out = claim_output(config, RESULTS, free=("snr_db", "ebno_db", "speeds_kmh", "devices", "batch", "workers"))
+    out = claim_output(config, RESULTS, free=("snr_db", "ebno_db", "speeds_kmh", "devices", "batch", "workers", "papr"))
     table = out / TABLE
     finished = read_results(table) if config["resume"] and table.exists() else []
 
@@ -99,6 +104,8 @@ def run(hydra_config: DictConfig) -> float:
         print(format_rows(rows, level))
         speeds, points = (len(_values(rows, column)) for column in ("speed_kmh", level))
         write_plots(rows, "speed_kmh" if speeds >= max(points, 2) else level, out)
+        if config["papr"]:
+            write_papr([link.simulator.frame for link in links], config, out)
         print(f"wrote {table} and the plots beside it")
     values = [row[objective] for row in rows if not math.isnan(row.get(objective, math.nan))]
     return statistics.fmean(values) if values else math.nan
@@ -108,6 +115,25 @@ def write_plots(rows: Sequence[Row], x: str, out: Path) -> None:
     for quantity in PLOTS:
         if quantity != "bler" or any("code" in row for row in rows):
             save_figure(plot(rows, [quantity], shared_title(rows, x), x, crb=True), out / quantity)
+
+
+def write_papr(frames: Sequence[Frame], config: Config, out: Path) -> None:
+    """Of each waveform, and beside a precoded one that of the same frame with no precoder."""
+    named = {}
+    for frame in frames:
+        name = type(frame.waveform).__name__
+        named[name] = frame if frame.precoder is None else frame.head(frame.symbols)
+        if frame.precoder is not None:
+            described = frame.precoder.describe()
+            named[f"{name}, {described if isinstance(described, str) else 'precoded'}"] = frame
+    curves = {label: papr_db(frame, config["frames"], config["seed"]) for label, frame in named.items()}
+    for label, ratios in curves.items():
+        exceeded = ", ".join(f"{level:.1f} dB at {chance:g}" for chance, level in exceeded_db(ratios).items())
+        print(f"PAPR of {label}: {exceeded or 'raise frames to tell'}")
+    with atomic_path(out / "papr.csv") as scratch, scratch.open("w", newline="") as file:
+        lines = ((label, *point) for label, ratios in curves.items() for point in zip(*ccdf(ratios), strict=True))
+        csv.writer(file).writerows([("signal", "papr_db", "probability"), *lines])
+    save_figure(plot_papr(curves), out / "papr")
 
 
 def _plan(config: Config) -> Plan:
@@ -154,7 +180,7 @@ def _waveforms(config: Config) -> dict[str, Config]:
 def _build_links(config: Config, device: torch.device) -> Links:
     names = list(dict.fromkeys(map(str, as_list(config["receivers"]) + as_list(config["receiver"]["name"]))))
     if not names and config["receivers"] is None:
-        names = PAPER_RECEIVERS
+        names = PAPER_RECEIVERS if precoder_key(config) is None else PRECODED_RECEIVERS
     if not names:
         raise UnfoldedError("receivers is empty: give a list such as [training,informed]")
     links: Links = []

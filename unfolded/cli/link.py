@@ -14,10 +14,12 @@ from unfolded.io.recordings import read_arrays
 from unfolded.io.recordings.companions import read_companions
 from unfolded.link import LDPC, Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
 from unfolded.link.frame import LAYOUT
+from unfolded.link.interferers import Interferer, Tone
 from unfolded.link.motion import doppler_shift
+from unfolded.link.users import Transmitter
 from unfolded.waveforms import Waveform
 
-Kind = TypeVar("Kind", bound=User)
+Kind = TypeVar("Kind", bound=Transmitter)
 
 PRECISIONS = {"single": torch.float32, "double": torch.float64}
 MOTION = ("doppler_hz", "speed_kmh", "carrier_hz")
@@ -50,7 +52,10 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
         layout = read_arrays(Path(str(path)))
         if not layout.keys() >= {"pilots", "pilot_mask"} and layout.keys() != {"unknown_mask"}:
             raise UnfoldedError(f"{path} must hold pilots [tx, subcarrier, symbol] and pilot_mask [subcarrier, symbol]")
+    options.pop("precoder", None)
+    named = _read_precoder(precoder_key(config))
     options |= {key: value for key, value in (layout or {}).items() if key in LAYOUT}
+    options |= {} if named is None else {"precoder": named}
     waveform = build_waveform(config)
     sizes = (waveform.subcarriers, options["symbols"] or waveform.default_symbols, config.get("rx") or 1)
     if all(isinstance(size, int) for size in sizes):  # before the frame's own tables, which can take gigabytes
@@ -61,6 +66,30 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     frame = Frame(waveform, constellation=config["constellation"], tx=tx, **options)
     _note_frame(config, frame)
     return frame
+
+
+def precoder_key(config: Config) -> Any:
+    """`precoder` is short for `frame.precoder`."""
+    given = [value for value in (config.get("precoder"), config["frame"].get("precoder")) if value is not None]
+    if given and given[0] != given[-1]:
+        raise UnfoldedError("precoder and frame.precoder are one setting, and differ: give only one of them")
+    return given[0] if given else None
+
+
+def _read_precoder(given: Any) -> Any:
+    """A name or a matrix as it is, and the matrix in a file."""
+    if (path := _precoder_file(given)) is None:
+        return given
+    arrays = read_companions(Path(path), ["precoder"], lone="precoder")
+    if "precoder" not in arrays:
+        raise UnfoldedError(
+            f"{path} has no array called precoder: save it as precoder [antennas or subcarriers, symbols]"
+        )
+    return arrays["precoder"]
+
+
+def _precoder_file(given: Any) -> str | None:
+    return given if isinstance(given, str) and Path(given).suffix else None
 
 
 def _note_frame(config: Config, frame: Frame) -> None:
@@ -114,7 +143,9 @@ def level_key(config: Config) -> str:
 
 def link_files(config: Config) -> dict[str, Any]:
     """The keys of the link that may name a file."""
-    return {f"{group}.file": config[group].get("file") for group in ("frame", "channel")}
+    files = {f"{group}.file": config[group].get("file") for group in ("frame", "channel")}
+    matrix = _precoder_file(precoder_key(config))
+    return files if matrix is None else files | {"frame.precoder": matrix}
 
 
 def _read_channel(path: object) -> Replay:
@@ -137,6 +168,11 @@ def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simul
         options["users"] = [_build_user(config, User, spec) for spec in config["users"]]
     if config["neighbour"] is not None:
         options["neighbour"] = _build_user(config, Neighbour, config["neighbour"])
+    options["interferer"] = [
+        _build_user(config, kind, spec)
+        for kind, given in ((Interferer, config.get("interferer")), (Tone, config.get("tone")))
+        for spec in (given if isinstance(given, list) else [] if given is None else [given])
+    ]
     simulator = Simulator(frame, build_channel(config), config["rx"], config["cfo"], **options)
     simulator.to(PRECISIONS[config["precision"]])
     check_memory(frame_bytes(simulator), device, TOO_LARGE)
@@ -151,14 +187,14 @@ def _build_user(config: Config, kind: type[Kind], spec: object) -> Kind:
     """The link's line of sight and correlation hold for a user's own channel too."""
     what = kind.__name__.lower()
     if not isinstance(spec, dict):
-        raise UnfoldedError(f"a {what} is a group of keys, as '{{cfo:0.05,delay:3}}', not {spec!r}")
+        raise UnfoldedError(f"each {what} is a group of keys, as '{{cfo:0.05,speed_kmh:30}}', not {spec!r}")
     for key in spec:
         check_name(f"{what} key", key, [*(field.name for field in dataclasses.fields(kind)), "delay_spread_ns"])
     spec = dict(spec)
     spread, name = spec.pop("delay_spread_ns", None), spec.get("channel")
     fading = {key: config[key] for key in FADING if config[key] is not None}
     if name is None and spread is not None:
-        raise UnfoldedError(f"a {what}'s delay_spread_ns goes with its own channel: add one such as channel:tdl_c")
+        raise UnfoldedError(f"the {what}'s delay_spread_ns goes with its own channel: add one such as channel:tdl_c")
     if name is not None:
         spec["channel"] = name = request().library.option("channel", name) or name
     if name is not None and (fading or spread is not None or request().is_users("channel", name)):

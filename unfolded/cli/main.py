@@ -1,11 +1,14 @@
 """`unfolded VERB [overrides]`: hand the verb to Hydra. Only a job imports torch."""
 
+import argparse
 import importlib
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -28,6 +31,7 @@ VERBS = {
     "train": "train an unfolded receiver: receiver.safetensors and logs",
     "simulate": "write simulated frames: frames.npz, or a recording",
     "decode": "decode a recording: estimate.npz and a report",
+    "export": "write a receiver that runs without this package: receiver.pt2, and receiver.onnx",
     "plot": "draw finished runs and sweeps: any measure against any setting",
     "benchmark": "measure speed side by side: benchmark.csv and a plot",
 }
@@ -78,7 +82,7 @@ def _run(command: Command) -> None:
     sys.argv = ["unfolded", *command.for_hydra()]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # only with this does Hydra pass errors on
     try:
-        with searching(command.folders, command.record):
+        with searching(command.folders, command.record), _lazy_help_allowed():
             hydra.main(None, command.name, version_base="1.3")(run_job)()
     except ValueError as error:
         # Hydra gives these no class of their own.
@@ -92,3 +96,18 @@ def _run(command: Command) -> None:
     finally:
         sys.argv = earlier[0]
         os.environ["HYDRA_FULL_ERROR"] = earlier[1] or "0"
+
+
+@contextmanager
+def _lazy_help_allowed() -> Iterator[None]:
+    """From Python 3.14 argparse checks each help as a string, and that of Hydra 1.3's --shell-completion is none."""
+    parser: Any = argparse.ArgumentParser
+    check = getattr(parser, "_check_help", None)
+    if check is None:
+        yield
+        return
+    parser._check_help = lambda own, action: check(own, action) if isinstance(action.help, str) else None
+    try:
+        yield
+    finally:
+        parser._check_help = check

@@ -11,13 +11,14 @@ from torch import nn
 
 from unfolded.cli.job import Config, as_list, group_option, note, typed_keys
 from unfolded.cli.targets import build_own_receiver
+from unfolded.compiled import repays_compiling
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
 from unfolded.evaluation.names import short_paths
-from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config
+from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config, weights_model
 from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
+from unfolded.receivers.als import MOVING
 from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
-from unfolded.receivers.tuned import repays_compiling
 
 SHIPPED, UNTRAINED = "shipped", "untrained"
 LEAST_SPAN, LONGEST_SPAN = 24, 512  # the cost grows with the cube of the span
@@ -71,10 +72,10 @@ def _build(
         receiver, path = _own_receiver(config, frame, name, options | loop, files, alone)
     elif preset in LEARNED and config["weights"] != UNTRAINED:
         own_steps = sorted(key for key, value in options.items() if _is_step(value))
-        path = _file_for(files, name, (options.get("model", MODEL_OF[preset]), own_steps))
+        path = _file_for(files, name, (weights_model(options.get("model", MODEL_OF[preset])), own_steps))
         if path is None and own_steps:
             raise UnfoldedError(f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors")
-        depth = options.pop("iterations", None) if not alone and preset != "unfolded_adaptive" else None
+        depth = options.pop("iterations", None) if not alone and MODEL_OF[preset] not in MOVING else None
         return _at_most(pretrained(preset, frame, path, **options, **loop), depth, name), path or SHIPPED
     else:
         path = _file_for(files, name, None)
@@ -188,7 +189,7 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
         return preset, spec
     if preset in CLOSED_FORM:
         spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
-    if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", "adaptive"):
+    if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", *MOVING):
         spec.pop("span", None)
     return preset, instantiate(spec, _convert_="all") | tracking
 
@@ -207,10 +208,13 @@ def _is_step(value: Any) -> bool:
     return any(isinstance(item, nn.Module) for item in as_list(value))
 
 
-def _file_for(files: dict[str, Config], name: str, build: tuple[str, list[str]] | None) -> str | None:
+def _file_for(files: dict[str, Config], name: str, build: tuple[str | None, list[str]] | None) -> str | None:
     """The first file trained under this name or, failing that, for the same model and steps."""
     named = [path for path, stored in files.items() if stored.get("receiver_name") == name]
-    alike = [path for path, stored in files.items() if (stored["options"].get("model"), stored["own_steps"]) == build]
+    builds = {
+        path: (weights_model(stored["options"].get("model")), stored["own_steps"]) for path, stored in files.items()
+    }
+    alike = [path for path in files if builds[path] == build]
     return next(iter(named or alike), None)
 
 

@@ -12,7 +12,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
 from unfolded.receivers import Receiver
 from unfolded.receivers.own import OwnReceiver, as_receiver
-from unfolded.receivers.sync.offset import track_image, track_offset
+from unfolded.receivers.tracking import track_image, track_offset
 
 TRACKING = {"track_cfo": track_offset, "track_iq": track_image}
 

@@ -18,10 +18,10 @@ from unfolded.io.recordings import open_recording
 from unfolded.io.recordings.conversion import Stream
 from unfolded.link import Frame
 from unfolded.link.constellation import BITS_PER_AXIS
+from unfolded.quality.estimate import in_chunks
+from unfolded.quality.verdict import Verdict
 from unfolded.receivers import ALS
-from unfolded.receivers.estimate import in_chunks
-from unfolded.receivers.sync import find_frames
-from unfolded.receivers.verdict import Verdict
+from unfolded.sync.detector import FRAME_EVIDENCE, Detector
 from unfolded.waveforms import FBMC, FMT, GFDM, OFDM
 
 LAYERS = 6
@@ -67,7 +67,7 @@ def likely_cause(
         cause = None if doubted is None else next(_in_frames(frame, streams[0], doubted, tracked, cutter.sync), None)
         if cause is None and not rare:
             excerpt = _Excerpt.of(frame, streams, cutter, doubted)
-            cause = next(excerpt.causes(), None)
+            cause = next(excerpt.causes(), None) or (excerpt.nearest() if doubted is None and cutter.sync else None)
     return cause or (None if doubted is None else _explain(doubted.verdict))
 
 
@@ -171,6 +171,17 @@ class _Excerpt:
                 "size: check waveform, waveform.subcarriers and the sample rate"
             )
 
+    def nearest(self) -> str:
+        """What came closest to a frame."""
+        samples = torch.from_numpy(levelled(self._read(self.stream)[None])[0][0]).to(torch.complex64)
+        start, evidence = Detector(self.frame, self.cutter.sequence).strongest(samples)
+        place = int(self.stream.in_file(np.array([self.start + start]))[0])
+        return (
+            f"the nearest to one is at sample {place}, with {evidence:.0f} of the {FRAME_EVIDENCE:.0f} nats "
+            f"that it takes: {'give a sequence' if self.cutter.period else 'if frames recur, give their period'}, "
+            "or check waveform, the frame's keys, rx and datatype"
+        )
+
     def _read(self, stream: Stream, scale: float = 1) -> np.ndarray:
         start = int(self.start * scale)
         return stream.read(start, start + self.size, slice(self.row, self.row + 1))[0]
@@ -178,8 +189,8 @@ class _Excerpt:
     def _found(self, frame: Frame, samples: np.ndarray, max_cfo: float | None = None) -> float | None:
         """The offset of the frames that a search finds in samples [rx, time], if they are trusted."""
         with suppress(UnfoldedError):  # a frame with nothing to search for
-            search = partial(find_frames, sequence=self.cutter.sequence, max_cfo=max_cfo, lead=self.cutter.lead)
-            found = next(search(frame, lambda start, stop: samples[:, start:stop], samples.shape[1]), None)
+            search = partial(self.cutter.search, frame, self.stream, max_cfo=max_cfo)
+            found = next(search(lambda start, stop: samples[:, start:stop], samples.shape[1]), None)
             if found is not None and _share_trusted(frame, found.samples.numpy()) >= 0.5:
                 return float(found.cfo[0])
         return None

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from unfolded.io.recordings.conversion import Stream
 from unfolded.link import Frame
 from unfolded.link.channels import LEAD
 from unfolded.receivers.sync import find_frames
-from unfolded.receivers.sync.band import Band
+from unfolded.sync.band import Band
+from unfolded.sync.finder import Found, Reader
 
 Progress = Callable[[int], object]
 """Is told how many more samples are done."""
@@ -27,6 +29,7 @@ class Cut:
     row: np.ndarray  # [batch], along the recording's own batch axis
     position: np.ndarray  # [batch], the frame's first sample in that row
     cfo: np.ndarray  # [batch], the offset that has been removed already
+    ambiguous: np.ndarray | bool = False  # [batch]: another reading fits as well
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,8 @@ class Cutter:
 
     def __post_init__(self) -> None:
         check_switch("sync", self.sync)
-        if self.sync and self.period is not None:
-            raise UnfoldedError("sync=true searches for the frames and period says where they are: use one of them")
+        if self.sync and self.start is not None:
+            raise UnfoldedError("sync=true searches for the frames and start says where they are: use one of them")
         if not self.sync and self.sequence is not None:
             raise UnfoldedError("a sequence is searched for only with sync=true: set that, or leave sequence out")
         if not self.sync and self.max_cfo is not None:
@@ -58,6 +61,8 @@ class Cutter:
 
     def check(self, frame: Frame, streams: Sequence[Stream]) -> None:
         recording, ratio = streams[0].recording, streams[0].conversion.ratio
+        if recording.real:
+            _check_real(frame, streams[0])
         longest = max(stream.length for stream in streams)
         if longest < frame.length:
             between = " between two losses of samples or retunes" * (len(recording.captures) > 1)
@@ -67,8 +72,8 @@ class Cutter:
             )
         if self.period is not None:
             check_number("period", self.period)
-            if self.period < (least := math.floor(frame.length / ratio)):
-                raise UnfoldedError(f"period must be at least a frame's {least} samples, not {self.period!r}")
+            if 2 * self.period < (least := math.floor(frame.length / ratio)):
+                raise UnfoldedError(f"period must be at least half a frame's {least} samples, not {self.period!r}")
             check_number("start", self.start or 0, 0, _counted(streams[-1])[1] - least)
         elif self.aligned:
             _check_aligned(frame, longest)
@@ -108,12 +113,16 @@ class Cutter:
         progress(stream.length - done)
 
     def _found(self, frame: Frame, stream: Stream, row: int, progress: Progress) -> Iterator[Cut]:
-        read, sequence = partial(_read_row, stream, row), self.sequence
-        for found in find_frames(
-            frame, read, stream.length, sequence=sequence, progress=progress, lead=self.lead, max_cfo=self.max_cfo
-        ):
+        for found in self.search(frame, stream, partial(_read_row, stream, row), stream.length, progress=progress):
             positions = stream.in_file(found.positions.numpy())
-            yield Cut(found.samples.numpy(), np.full(len(positions), row), positions, found.cfo.numpy())
+            ambiguous = found.ambiguous.numpy()
+            yield Cut(found.samples.numpy(), np.full(len(positions), row), positions, found.cfo.numpy(), ambiguous)
+
+    def search(self, frame: Frame, stream: Stream, read: Reader, length: int, **options: Any) -> Iterator[Found]:
+        """`find_frames` with these fields, on samples at the rate of this stream."""
+        period = None if self.period is None else max(self.period * float(stream.conversion.ratio), frame.length / 2)
+        own: dict[str, Any] = {"sequence": self.sequence, "lead": self.lead, "max_cfo": self.max_cfo, "period": period}
+        return find_frames(frame, read, length, **own | options)
 
 
 def holds_one_frame(frame: Frame, length: int) -> bool:
@@ -124,6 +133,19 @@ def _counted(stream: Stream) -> tuple[int, int]:
     """Where the stream starts and stops in the recording, with the lost samples counted."""
     start = stream.capture.index - stream.recording.captures[0].index
     return start, start + stream.capture.stop - stream.capture.start
+
+
+def _check_real(frame: Frame, stream: Stream) -> None:
+    """Real samples hold each frequency twice, so the frame must lie on one side of zero."""
+    size, rate = frame.waveform.fft_size, frame.waveform.sample_rate
+    hertz = np.fft.fftfreq(size, 1 / rate)[: frame.subcarriers][frame.active] + stream.offset_hz
+    if stream.conversion.swap_iq:
+        hertz = -hertz
+    if hertz.min() <= 0 or hertz.max() >= stream.conversion.input_rate / 2:
+        raise UnfoldedError(
+            f"the samples are real, and the frame's band from {hertz.min():g} to {hertz.max():g} Hz is not between "
+            "zero and half their rate: set offset_hz to its centre, or if Q is missing save I and Q"
+        )
 
 
 def _check_aligned(frame: Frame, length: int) -> None:

@@ -21,7 +21,6 @@ from unfolded.decoding.sources import Input, companions_of, open_source
 from unfolded.decoding.table import short_prefix, tabulate
 from unfolded.decoding.truth import read_truth
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_switch
-from unfolded.evaluation import quality
 from unfolded.io.recordings import Recording
 from unfolded.io.recordings.companions import read_sequence
 from unfolded.io.recordings.conversion import Conversion
@@ -33,14 +32,16 @@ from unfolded.link import LDPC, Frame
 from unfolded.link.channels import LEAD
 from unfolded.link.coding import check_code
 from unfolded.link.frame import check_frame
+from unfolded.quality import measures
+from unfolded.quality.verdict import Verdict
 from unfolded.receivers import Bound, Estimate, Receiver, make_receiver
 from unfolded.receivers.own import OwnEstimate, OwnReceiver, as_receiver
 from unfolded.receivers.presets import BOUNDS, LEARNED
-from unfolded.receivers.sync.offset import track_image, track_offset
-from unfolded.receivers.verdict import Verdict
+from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.tensors import DEVICE_CHUNK
 
 CPU_BATCH = 2**20  # complex values that are read and decoded at once
+AMBIGUOUS = "two cuts or whole offsets fit the pilots alike: give a sequence, describe more pilots, or lower max_cfo"
 
 
 def decode(
@@ -77,7 +78,8 @@ def decode(
         receiver: a name, which for a learned receiver loads its shipped weights; or a receiver, which is not changed.
         code: adds `message` to the results. A frame is then trusted if it decodes to codewords.
         sync, sequence, max_cfo: search as `find_frames` does, and set `track_cfo`. `sequence` may be a file.
-        period, start: in place of `sync`, a frame begins every `period` samples of the recording, from `start` on.
+        period, start: a frame begins every `period` samples of the recording, from `start` on. With `sync`, the start
+            is searched for, and the period need only be near.
         track_cfo, track_iq: estimate and remove the frequency offset, and I/Q imbalance.
         swap_iq: exchange I and Q.
         resample, input_rate: convert to the waveform's rate, from the one that the file states or from this one in Hz.
@@ -133,7 +135,7 @@ def decode(
         total = source.batch * sum(stream.length for stream in streams)
         with tqdm(total=total, unit="sample", unit_scale=True, leave=False, disable=not progress, delay=1) as bar:
             cuts = cutter.cuts(frame, streams, batch_values, bar.update)
-            preview, doubted = _decode_all(module, code, cuts, results, device, precision)
+            preview, doubted, ambiguous = _decode_all(module, code, cuts, results, device, precision)
 
         tracked = sync or (preview is not None and preview.estimate.cfo is not None)
         reach = frame.length / float(streams[0].conversion.ratio) / 2
@@ -141,8 +143,12 @@ def decode(
         if preview is None or doubted is not None:
             rare = 2 * table["trusted"].sum() >= max(results.rows, 1)
             cause = likely_cause(frame, streams, cutter, doubted, tracked, rare)
+        if ambiguous:
+            cause = "; ".join(filter(None, [AMBIGUOUS, cause]))
         if code is not None and not table["trusted"].all():
-            cause = "; ".join(filter(None, ["the decoder found no codeword: check code.rate", cause]))
+            # One frame that decodes shows that the rate is right.
+            advice = "" if table["trusted"].any() else ": check code.rate"
+            cause = "; ".join(filter(None, [f"the decoder found no codeword{advice}", cause]))
         _warn(frame, source, results, preview, cause, total)
         unfinished.pop_all()
     name = source.paths[0].name if source.paths else "samples"
@@ -198,8 +204,8 @@ def _decode_all(
     results: Spool,
     device: torch.device,
     precision: torch.dtype,
-) -> tuple[Preview | None, Doubted | None]:
-    preview = doubted = None
+) -> tuple[Preview | None, Doubted | None, int]:
+    preview, doubted, ambiguous = None, None, 0
     for cut in cuts:
         scaled, levels = levelled(cut.samples)
         samples = torch.from_numpy(scaled).to(device, precision.to_complex())
@@ -207,11 +213,13 @@ def _decode_all(
         tensors: dict[str, Tensor] = {
             name: getattr(estimate, name) for name in ("symbols", "channel", "bits", "llr", "trusted")
         }
-        tensors |= {"snr_db": quality.snr_db(estimate), "evm": quality.evm(estimate)}
+        tensors |= {"snr_db": measures.snr_db(estimate), "evm": measures.evm(estimate)}
         if code is not None:  # it mends frames that lie far off the constellation, and is the better judge
             tensors["message"] = code.decode(estimate.llr)
             tensors["trusted"] = code.confirms(estimate.llr, tensors["message"])
         arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
+        ambiguous += int((arrays["trusted"] & cut.ambiguous).sum()) * (code is None)
+        arrays["trusted"] = arrays["trusted"] & ~np.logical_and(cut.ambiguous, code is None)
         arrays["channel"] = arrays["channel"] * levels[:, None, None, None]
         cfo = cut.cfo if estimate.cfo is None else cut.cfo + estimate.cfo.numpy(force=True)
         results.append(arrays | {"row": cut.row, "position": cut.position, "cfo": cfo})
@@ -221,7 +229,7 @@ def _decode_all(
             doubted = Doubted(
                 scaled[rows], int(cut.position[rows[0]]), int(cut.row[rows[0]]), verdict, _one_tap(estimate)
             )
-    return preview, doubted
+    return preview, doubted, ambiguous
 
 
 def _one_tap(estimate: Estimate) -> bool:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from unfolded.decoding.echoes import echo_past_prefix
 from unfolded.decoding.truth import Truth, count_errors
-from unfolded.evaluation import quality
 from unfolded.evaluation.report import Table
 from unfolded.io.spool import Spool
 from unfolded.link import Frame
@@ -35,7 +35,7 @@ def short_prefix(frame: Frame, results: Spool) -> list[str]:
     channel, snr_db = (results.read(name, 0, INSPECTED_FRAMES) for name in ("channel", "snr_db"))
     trusted = results.read("trusted", 0, INSPECTED_FRAMES) if "trusted" in results.names else np.zeros(0, bool)
     rows = trusted if trusted.any() else slice(None)  # wrong rotations look like echoes too
-    echo = quality.echo_past_prefix(frame, channel[rows], snr_db[rows])
+    echo = echo_past_prefix(frame, channel[rows], snr_db[rows])
     if echo is None:
         return []
     delay, share = echo

@@ -41,8 +41,9 @@ def fitting_batch(
     if device.type == "meta":
         return batch
     room, samples = free_memory(device) / sharers, 2 * simulator.anchor.itemsize * simulator.rx * simulator.frame.length
-    if (count := min(batch, frames)) <= ENOUGH_FRAMES and count * (WORST_GROWTH * samples + WORST_BYTES) < room:
-        return batch
+    count = min(batch, frames)
+    if device.type == "cpu" and count <= ENOUGH_FRAMES and count * (WORST_GROWTH * samples + WORST_BYTES) < room:
+        return batch  # no such bound holds for cuSOLVER's workspace
     each = max(_frame_bytes(simulator, receiver, decode) for receiver in receivers)
     most = room / MARGIN / each
     if device.type == "cpu":
@@ -87,6 +88,8 @@ def _frame_bytes(simulator: Simulator, receiver: nn.Module, decode: Decode) -> f
         try:
             with warnings.catch_warnings(), _plain(receiver):
                 warnings.simplefilter("ignore")
+                if not simulator.anchor.is_cpu:  # the workspace for tables that are built once is no frame's
+                    decode(receiver, simulator(PROBED, 20, split="prior"))
                 peak = peak_bytes(lambda: decode(receiver, simulator(PROBED, 20, split="prior")))
         except Exception as error:
             if not is_out_of_memory(error):

@@ -27,7 +27,7 @@ MOST_FRAMES, MOST_SAMPLES, MOST_WORK = 64, 2**17, 2**30  # over which the trace 
 def has_bound(simulator: Simulator) -> bool:
     """Whether the samples are still taps in white noise, and enough of them to tell all the taps."""
     frame, unknowns = simulator.frame, simulator.frame.tx * simulator.taps
-    plain = not (simulator.moves or simulator.radio.ranges() or simulator.neighbour)
+    plain = not (simulator.moves or simulator.radio.ranges() or simulator.neighbour or simulator.interferer)
     return plain and unknowns <= min(MOST_TAPS, frame.length + simulator.taps - 1)
 
 

@@ -18,6 +18,7 @@ from unfolded.evaluation.settings import (
     plainest,
     settings_of,
 )
+from unfolded.io.results import CONDITIONS
 
 LEVELS = EQUIVALENTS[0]
 REPEATS = ("seed", *FOLDERS)  # they make no other link, and part curves only where a point was measured twice
@@ -74,7 +75,7 @@ def find_curves(
     labels = _with_file_names([settings for settings, _ in groups], labels or {})
     curves = []
     for settings, points in groups:
-        keys = _telling_keys(settings, groups)
+        keys = _differing_keys(settings, groups)
         words = {key: setting_name(key, settings.get(key), labels) for key in keys}
         name = _receiver_name(settings, words, labels)
         link = [text for key, text in words.items() if parent(key) != "receiver"]
@@ -139,7 +140,7 @@ def check_joined(rows: Sequence[Row], x: str, ignore: Collection[str] = ()) -> N
     numbers, groups = [value for value in values if is_number(value)], _groups(rows, x, ignore)
     if len(numbers) > 1 and all(len({own.get(x) for own, _ in members}) < 2 for _, members in groups):
         curves = [(settings, [(None, members[0][1])]) for settings, members in groups]
-        others = list(dict.fromkeys(key for own, _ in curves for key in _telling_keys(own, curves))) or ["receiver"]
+        others = list(dict.fromkeys(key for own, _ in curves for key in _differing_keys(own, curves))) or ["receiver"]
         raise UnfoldedError(
             f"results that differ in {x} also differ in {', '.join(others)}, so no curve joins them: "
             f"run them alike, or set ignore=[{','.join(others)}]"
@@ -170,7 +171,7 @@ def shared_title(rows: Sequence[Row], x: str, labels: Mapping[str, str] | None =
     keys = [key for key, usual in unusual.items() if shared.get(key, usual) != usual]
     keys += [key for key in (*LEVELS, *IF_SET) if key in shared and (shared[key] or key.endswith("_db"))]
     words |= {key: setting_name(key, shared[key], labels or {}) for key in keys}
-    for key in ("radio", "users", "neighbour"):
+    for key in CONDITIONS:
         if len(texts := {row.get(key) for row in rows}) == 1 and (text := texts.pop()):
             words[key] = f"{key}: {text}"
     return ", ".join(filter(None, words.values()))
@@ -217,7 +218,7 @@ def _keys(found: Iterable[Settings]) -> list[str]:
     return [key for key in SETTINGS if key in keys] + [key for key in keys if key not in SETTINGS]
 
 
-def _telling_keys(settings: Settings, groups: Sequence[tuple[Settings, Points]]) -> list[str]:
+def _differing_keys(settings: Settings, groups: Sequence[tuple[Settings, Points]]) -> list[str]:
     """The settings in which another curve differs from this one."""
     keys = []
     for key in _keys([settings]):

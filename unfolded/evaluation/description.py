@@ -15,12 +15,13 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.statistics import Score
 from unfolded.io.results import STILL
+from unfolded.layers.imbalance import ImageRemoval
 from unfolded.link import Channel, Fading, Frame, Simulator
 from unfolded.link.motion import doppler_shift
 from unfolded.link.pilots import pilot_pattern
 from unfolded.receivers import Receiver
 from unfolded.receivers.presets import CLOSED_FORM
-from unfolded.receivers.sync.offset import Acquisition, ImageRemoval
+from unfolded.sync.offset import Acquisition
 from unfolded.waveforms import FBMC, Waveform
 
 Columns = dict[str, Any]
@@ -88,13 +89,15 @@ def describe_waveform(waveform: Waveform, keys: Mapping[str, Any] | None = None)
 
 def describe_frame(frame: Frame) -> Columns:
     """Pilots and bands that no keys describe are named by a checksum."""
-    ascending = np.fft.fftshift(frame.active) if frame.waveform.fft_size == frame.subcarriers else frame.active
+    ascending = frame.active[frame.ascending]
     guards = [int(side.argmax()) for side in (ascending, ascending[::-1])]
     holes = frame.subcarriers - sum(guards) - int(frame.active.sum())
     empty_dc = bool(holes and not frame.active[0])
     own = {"symbols": frame.symbols, "length": frame.length, **_pattern(frame), "guards": guards, "empty_dc": empty_dc}
     own["active"] = fingerprint(frame.active) if holes > empty_dc else None
     own["unknown_mask"] = fingerprint(frame.unknown_mask) if frame.has_unknown else None
+    precoder = None if frame.precoder is None else frame.precoder.describe()
+    own["precoder"] = fingerprint(precoder) if isinstance(precoder, np.ndarray) else precoder
     return flattened("frame", own)
 
 

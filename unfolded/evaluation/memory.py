@@ -55,11 +55,19 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def peak_bytes(work: Callable[[], object]) -> int:
-    """The most bytes that the tensors which this work makes hold at once, less the tables that it leaves behind."""
+    """The most bytes that the tensors which this work makes hold at once, less the tables that it leaves behind.
+
+    On CUDA that includes the workspace of `torch.linalg`, which for a batch of eigenproblems dwarfs the matrices.
+    """
     keep_freed_memory()  # its one large block is no part of the work
     with _Counter() as counter:
         work()
     return max(counter.peak - counter.held, 1)
+
+
+def allocated_so_far(device: torch.device) -> int:
+    """All bytes that CUDA's allocator has ever handed out. Reading its peak would mean resetting the caller's."""
+    return torch.cuda.memory_stats(device).get("allocated_bytes.all.allocated", 0) if device.type == "cuda" else 0
 
 
 @contextmanager
@@ -80,8 +88,12 @@ class _Counter(TorchDispatchMode):
         return False  # or the compiler is imported, which takes seconds
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        solver = "linalg" in operation.__name__ and isinstance(args[0], Tensor)
+        held, before = self.held, allocated_so_far(args[0].device) if solver else 0
         with conjugates_honoured():
             result = operation(*args, **(kwargs or {}))
+        if solver:
+            self.peak = max(self.peak, held + allocated_so_far(args[0].device) - before)
         for value, kind in zip(result if isinstance(result, tuple) else [result], operation._schema.returns):  # noqa: B905
             if isinstance(value, Tensor) and kind.alias_info is None and value.layout == torch.strided:
                 self._hold(value.untyped_storage())

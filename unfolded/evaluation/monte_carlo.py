@@ -186,7 +186,9 @@ class _Run:
         self.simulator, self.receivers, self.snr_db = point
         self.plan, self.batch, self.progress, self.halving = plan, batch, progress, Halving(batch)
         frame, code = self.simulator.frame, self.simulator.code
-        self.tallies = {name: Tally(frame.bits, frame.tx if frame.tx > 1 else 0, code) for name in self.receivers}
+        self.tallies = {
+            name: Tally(frame.bits, frame.streams if frame.streams > 1 else 0, code) for name in self.receivers
+        }
         self.has_bound = plan.crb and cramer_rao.has_bound(self.simulator)
         self.width = 1 + sum(len(tally.sums) for tally in self.tallies.values())
         self.waiting = np.zeros((0, self.width))  # frames that do not yet make a group

@@ -17,6 +17,7 @@ RECEIVERS = {
     "unfolded": "Unfolded",
     "unfolded_prior": "Unfolded (prior)",
     "unfolded_exact": "Unfolded (exact)",
+    "unfolded_net": "Unfolded (network)",
     "unfolded_adaptive": "Unfolded (adaptive)",
     "unfolded_turbo": "Unfolded (turbo)",
     "perfect": "Perfect CSI",

@@ -236,7 +236,7 @@ def _draw_bounds(
             look: Look = {"linestyle": dash} if joined and len(curve.points) > 1 else {"linestyle": "", "marker": "_"}
             along, values = zip(*((places[along], row["crb_db"]) for along, row in curve.points), strict=True)
             line = NamedLine(along, values, color="black", linewidth=0.6, zorder=1.9, **look)
-            line.name, line.link = "Cramér-Rao (unbiased)", link if len(links) > 1 else ""
+            line.name, line.link = "Cramér-Rao (unbiased; a prior can pass it)", link if len(links) > 1 else ""
             line.set_label(", ".join(filter(None, (line.name, line.link))))
             axes.add_line(line)
 

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from unfolded.link import Frame
+from unfolded.quality.residual import relative_residual
 from unfolded.receivers import Estimate
-from unfolded.receivers.residual import relative_residual
 
 Table = Mapping[str, np.ndarray]
 """Columns with a value for each frame. NaN stands for what is not known."""
@@ -94,7 +94,7 @@ def plot_report(
     received = frame.waveform.demodulate(samples[0, 0], frame.symbols).numpy(force=True)[frame.payload_mask]
     _draw_points(before, received / (np.sqrt(np.mean(np.abs(received) ** 2)) or 1), 2.5)
     before.set_title("Frame 0 as received on antenna 0, scaled to unit power")
-    _draw_equalized(after, frame, result.equalized[0].numpy(force=True)[:, frame.payload_mask].ravel())
+    _draw_equalized(after, frame, result.equalized[0].numpy(force=True)[:, frame.bare.payload_mask].ravel())
     _draw_channel(channel, frame, result.channel[0].numpy(force=True), float(levels[0]))
     residuals = torch.stack([relative_residual(step, samples) for step in trace]).numpy(force=True)
     _draw_residuals(residual, residuals, trusted)

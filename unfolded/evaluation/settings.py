@@ -9,7 +9,7 @@ from typing import Any
 
 from unfolded.evaluation.names import MOVING
 from unfolded.io.results import CONDITIONS, is_measure, parse_setting
-from unfolded.link import Neighbour, Radio
+from unfolded.link import Interferer, Neighbour, Radio, Tone
 from unfolded.receivers.presets import adaptive_depth
 
 Row = Mapping[str, Any]
@@ -120,11 +120,14 @@ def _own_settings(row: Row) -> Settings:
     own |= _motion(row)
     groups = {key: known.get(key, "") for key in ("radio", "neighbour")}
     groups |= {f"users.{user}": text for user, text in enumerate(re.findall(r"{(.*?)}", known.get("users", "")))}
+    for key in ("interferer", "tone"):
+        each = re.findall(r"{(.*?)}", known.get(key, ""))
+        groups |= {key if len(each) == 1 else f"{key}.{index}": text for index, text in enumerate(each)}
     for group, text in groups.items():
         own |= {
             f"{group}.{key}": parse_setting(value) for key, value in re.findall(r"(\w+)[:=](\[.*?]|[^,\s}]+)", text)
         }
-    own |= {key: True for key in ("users", "neighbour") if key in known}
+    own |= {key: True for key in CONDITIONS[1:] if key in known}
     return {key: _hashable(value) for key, value in own.items()}
 
 
@@ -147,7 +150,8 @@ def _hashable(value: Any) -> Any:
 def _default(key: str) -> Any:
     """The text of a radio or a user has only what differs from the default."""
     group, name = key.split(".")[0], key.split(".")[-1]
-    fields = dataclasses.fields(Radio if group == "radio" else Neighbour) if group in CONDITIONS else ()
+    kinds = {"radio": Radio, "interferer": Interferer, "tone": Tone}
+    fields = dataclasses.fields(kinds.get(group, Neighbour)) if group in CONDITIONS else ()
     return next((field.default for field in fields if field.name == name), None)
 
 

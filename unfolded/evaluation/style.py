@@ -26,6 +26,7 @@ STYLES = {
     "unfolded": ("#E69F00", "s"),
     "unfolded_prior": ("#009E73", "P"),
     "unfolded_exact": ("#D55E00", "D"),
+    "unfolded_net": ("#EE3377", "h"),
     "unfolded_adaptive": ("#AA3377", "*"),
     "unfolded_turbo": ("#EE7733", "p"),
     "lmmse": ("#332288", "<"),

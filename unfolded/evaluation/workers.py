@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
+from unfolded.compiled.fused import is_classical
+from unfolded.compiled.watch import has_hooks
 from unfolded.receivers import Receiver
-from unfolded.receivers.tuned.fused import is_classical
-from unfolded.receivers.tuned.watch import has_hooks
 
 Result = TypeVar("Result")
 

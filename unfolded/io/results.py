@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-CONDITIONS = ("radio", "users", "neighbour")  # only runs that have them have these columns
+CONDITIONS = ("radio", "users", "neighbour", "interferer", "tone")  # only runs that have them have these columns
 TEXT_COLUMNS = ("waveform", "channel", "receiver", "constellation", "code", *CONDITIONS)
 COUNT_COLUMNS = ("frames", "bits", "bit_errors", "frame_errors", "tx", "rx", "seed")
 STILL = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # what a table without these columns ran at

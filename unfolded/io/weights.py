@@ -15,21 +15,28 @@ from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
 from unfolded.errors import UnfoldedError, UnfoldedWarning, known_name
+from unfolded.layers.adaptive import PilotFit
+from unfolded.layers.resolution import walking_layers
 from unfolded.link import Frame
 from unfolded.receivers import ALS, Receiver
+from unfolded.receivers.als import MOVING, moves
+from unfolded.receivers.banded import Banded
 from unfolded.receivers.own import OwnReceiver
-from unfolded.receivers.presets import LEARNED, make_receiver
+from unfolded.receivers.presets import LEARNED, default_depth, make_receiver
+from unfolded.receivers.sharing import spread_over, stored_name
 from unfolded.receivers.shortcut import SPAN, Shortcut, suits_shortcut
 from unfolded.waveforms import FilterBank
 from unfolded.waveforms.base import Neighbourhood
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # only the moving models write it; all other files are as in version 1
 SHIPPED = Path(__file__).parent.parent / "weights"
+LONG_WALK = 3  # layers
 ANY_CONSTELLATION = "any"
 WAVEFORMS = ("fbmc", "ofdm", "fmt", "gfdm")
-MODEL_OF = dict(zip(LEARNED, ("one_tap", "prior", "exact", "adaptive"), strict=True))
+MODEL_OF = dict(zip(LEARNED, ("one_tap", "prior", "exact", "net", "adaptive"), strict=True))
 TRANSMITTER = {  # where a frame keeps what is learnable, and its name in a file
     "_learned": "transmitter.pilots",
+    "precoder._learned": "transmitter.precoder",
     "waveform._learned": "transmitter.prototype",
     "waveform._receive_learned": "transmitter.receive_prototype",
 }
@@ -40,7 +47,7 @@ Module = TypeVar("Module", bound=nn.Module)
 def save_weights(receiver: nn.Module, path: str | Path, **notes: Any) -> None:
     """Write the weights, learned pilots and prototypes, and the configuration. `notes` are kept with them, as JSON."""
     frame, tensors = _frame_of(receiver), _own_tensors(receiver)
-    config = {
+    config: dict[str, Any] = {
         "waveform": {} if frame is None else frame.waveform.describe(),
         "constellation": ANY_CONSTELLATION if frame is None else frame.constellation.name,
         "options": receiver.options | {"iterations": len(receiver.layers)} if isinstance(receiver, ALS) else {},
@@ -52,7 +59,10 @@ def save_weights(receiver: nn.Module, path: str | Path, **notes: Any) -> None:
         tensors |= {name: torch.from_numpy(_values(frame, name)) for name in _learnable(frame)}
         if not isinstance(receiver, ALS) or frame.learnable:
             config["layout"] = _layout(frame)
-    metadata = {"format_version": str(FORMAT_VERSION), "config": json.dumps(config | notes)}
+    if moves(receiver):
+        config["depth_chosen"] = len(receiver.layers) != default_depth(receiver.options["model"], receiver.frame)
+        tensors = {stored_name(name): tensor for name, tensor in tensors.items()}
+    metadata = {"format_version": str(FORMAT_VERSION if moves(receiver) else 1), "config": json.dumps(config | notes)}
     content = save({name: _as_real(tensor).cpu().contiguous().clone() for name, tensor in tensors.items()}, metadata)
     with atomic_path(Path(path)) as scratch:
         scratch.write_bytes(content)
@@ -73,7 +83,8 @@ def read_config(path: str | Path) -> dict[str, Any]:
         version = int(metadata["format_version"])
         if version <= FORMAT_VERSION:
             config = json.loads(metadata["config"])
-            return {key: config[key] for key in ("waveform", "constellation", "options", "own_steps")} | config
+            needed = {key: config[key] for key in ("waveform", "constellation", "options", "own_steps")}
+            return needed | config | {"format_version": version}
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise UnfoldedError(f"{path} is damaged or is not a weights file: use one that unfolded train wrote") from error
     raise UnfoldedError(f"{path} has format version {version}, from a later release: upgrade unfolded")
@@ -83,14 +94,27 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
     """Load weights into a receiver or a module that was built as theirs was, and return it.
 
     The waveform and the constellation must match. Frame length, pilots, guards and antenna counts are free. For
-    the adaptive model only the waveform's kind must. Learned pilots and prototypes go into a learnable frame.
+    `unfolded_net` and `unfolded_adaptive`, which take each other's weights at any depth, only the waveform's kind must.
+    Learned pilots and prototypes go into a learnable frame.
     """
+    if isinstance(receiver, Banded):
+        for part in receiver.receivers():
+            load_weights(part, path)
+        return receiver
     config, frame = read_config(path), _frame_of(receiver)
     misfit = frame and config["waveform"] and _misfit(config, frame)
     if misfit:
         raise UnfoldedError(f"{path} was made for another frame ({misfit}): use that frame, or train for this one")
     stored, sources = load_file(path), {} if frame is None else _learnable(frame)
     learned = {name: stored.pop(name) for name in TRANSMITTER.values() if name in stored}
+    if moves(receiver) and config["options"].get("model") in MOVING:
+        assert frame is not None
+        if config["format_version"] == 1 and config["options"]["learnable"]:  # it holds only the `Correction`
+            stored = load_file(shipped_weights("unfolded_net", frame)) | stored
+        lacking = set(config["own_steps"]) - set(receiver.own_steps)
+        if config["format_version"] > 1 and lacking:
+            raise UnfoldedError(f"{path} was made for a network with its own {min(lacking)}: build it as trained")
+        stored = spread_over(receiver, stored)
     sources = {name: source for name, source in sources.items() if name in learned}
     stored |= {name: learned[name] for name in sources}
     wanted = _own_tensors(receiver) | {name: torch.from_numpy(_values(frame, name)) for name in sources}
@@ -101,7 +125,7 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
         if not stored[name].isfinite().all():
             raise UnfoldedError(f"{path} holds NaN or infinity in {name}: train again")
         if wanted[name].is_complex():
-            stored[name] = torch.view_as_complex(stored[name])
+            stored[name] = torch.view_as_complex(stored[name].clone())  # the file aligns reals only
     for name, source in sources.items():
         values = stored.pop(name).reshape(source.shape)
         source.detach().copy_(values if source.is_complex() else values.real)
@@ -113,14 +137,17 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
     ):
         message = f"{path} was trained with other pilots, guards or symbols than this frame has, and may rely on them"
         warnings.warn(message, UnfoldedWarning, stacklevel=2)
+    if isinstance(receiver, ALS) and receiver.options["model"] == "adaptive" and not _follows_more(receiver):
+        receiver.shortcut = _shortcut(receiver)
     return receiver
 
 
 def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **options: Any) -> Receiver:
     """A learned receiver with the shipped weights, or with those of a file, ready for inference.
 
-    `iterations` may cut the depth, and for `unfolded_adaptive` raise it. Other `options` go to `ALS`, your own steps
-    among them. Parameters are frozen; `requires_grad_()` thaws them, as `train` does.
+    `iterations` may cut the depth, and for `unfolded_net` and `unfolded_adaptive` raise it. Other `options` go to
+    `ALS`, your own steps among them. Parameters are frozen; `requires_grad_()` thaws them, and so does `train` if
+    none is thawed.
 
     >>> import unfolded as uf
     >>> len(pretrained("unfolded_exact", uf.Frame(uf.FBMC()), iterations=4).layers)
@@ -128,11 +155,15 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     """
     name = known_name("learned receiver", name, LEARNED)
     path = shipped_weights(name, frame) if weights is None else Path(weights)
-    trained = read_config(path)["options"]
-    if trained.get("model") != options.get("model", MODEL_OF[name]):
+    config = read_config(path)
+    trained = config["options"]
+    if weights_model(trained.get("model")) != weights_model(options.get("model", MODEL_OF[name])):
         raise UnfoldedError(f"{path} is not for {name} but for the {trained.get('model')} model: name its receiver")
-    if trained["model"] == "adaptive" and trained["tied"]:  # one layer, which needs no neighbourhood, at any depth
-        trained = {key: value for key, value in trained.items() if key not in ("iterations", "neighbourhood")}
+    if trained["model"] in MOVING:  # the weights serve any depth: by default the frame's, unless training chose one
+        if config.get("depth_chosen", config["format_version"] == 1 and not trained["tied"]):
+            options = ({"iterations": trained["iterations"]} if trained["model"] == MODEL_OF[name] else {}) | options
+        options = {"tied": trained["tied"] and config["format_version"] > 1} | options
+        trained = {key: trained[key] for key in ("learnable", "soft", "span")}
     depth = options.pop("iterations", None) if "iterations" in trained else None
     for key in trained.keys() & options.keys():
         if options[key] != trained[key] and not (key == "neighbourhood" and _serves(trained, options[key], frame)):
@@ -142,8 +173,6 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     load_weights(receiver, path)
     if depth is not None:
         receiver.truncate(depth)
-    if isinstance(receiver, ALS) and trained["model"] == "adaptive" and not _follows_more(receiver, options):
-        receiver.shortcut = _shortcut(frame, len(receiver.layers))
     for tensor in _own_tensors(receiver).values():  # a frame that is being learned stays so
         tensor.requires_grad_(False)
     return receiver
@@ -152,7 +181,10 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
 def shipped_weights(name: str, frame: Frame) -> Path:
     """The shipped file that fits the frame."""
     waveform = frame.waveform.describe()
-    path = SHIPPED / f"{_kind(frame) if MODEL_OF[name] == 'adaptive' else waveform['name']}_{name}.safetensors"
+    stem = f"{waveform['name']}_{name}"
+    if MODEL_OF[name] in MOVING:  # layers that walk out from a preamble must be more cautious than the others
+        stem = f"{_kind(frame)}_unfolded_net{'_preamble' * (walking_layers(frame) >= LONG_WALK)}"
+    path = SHIPPED / f"{stem}.safetensors"
     misfit = _misfit(read_config(path), frame) if path.exists() else "they are for FBMC and OFDM"
     if misfit:
         raise UnfoldedError(
@@ -163,19 +195,28 @@ def shipped_weights(name: str, frame: Frame) -> Path:
     return path
 
 
-def _follows_more(receiver: ALS, options: dict[str, Any]) -> bool:
+def weights_model(model: str | None) -> str | None:
+    """One name for the models that take each other's weights."""
+    return "net" if model in MOVING else model
+
+
+def _follows_more(receiver: ALS) -> bool:
     """Whether its layers do anything that those of the exact model would leave out."""
-    return bool(receiver.own_steps or receiver.turbo or options.get("track_cfo") or options.get("track_iq"))
+    return bool(receiver.own_steps or receiver.turbo or not isinstance(receiver.acquisition, nn.Identity))
 
 
-def _shortcut(frame: Frame, most_layers: int) -> Shortcut | None:
+def _shortcut(receiver: ALS) -> Shortcut | None:
     """The shipped `unfolded_exact`. Its prior is on taps, so it serves any FFT size."""
+    frame = receiver.frame
     path = SHIPPED / f"{_kind(frame)}_unfolded_exact.safetensors"
     if not path.exists() or not suits_shortcut(frame):
         return None
     exact = ALS(frame, **read_config(path)["options"] | {"span": SPAN}).requires_grad_(False)
     exact.load_state_dict(load_file(path), strict=False)
-    return Shortcut(exact.initialiser, list(exact.layers), exact.readout) if len(exact.layers) <= most_layers else None
+    if len(exact.layers) > len(receiver.layers):
+        return None
+    fit = next(step for step in receiver.initialiser.modules() if isinstance(step, PilotFit))
+    return Shortcut(exact.initialiser, list(exact.layers), exact.readout, fit.estimator.doppler)
 
 
 def _serves(trained: dict[str, Any], neighbourhood: Neighbourhood, frame: Frame) -> bool:
@@ -202,8 +243,9 @@ def fits(path: str | Path, frame: Frame) -> bool:
 def _misfit(config: dict[str, Any], frame: Frame) -> str | None:
     theirs = config["waveform"] | {"constellation": config["constellation"]}
     ours = frame.waveform.describe() | {"constellation": frame.constellation.name}
-    if config["options"].get("model") == "adaptive":
+    if config["options"].get("model") in MOVING:
         ours = {} if theirs.get("name") == _kind(frame) else {"name": ours["name"]}
+    ours.pop("carrier_hz", None)  # the grid is rid of it
     if frame.waveform.learnable:
         ours.pop("prototype", None)
     for key, value in ours.items():
@@ -236,6 +278,8 @@ def _learnable(frame: Frame) -> dict[str, Tensor]:
 
 
 def _values(frame: Any, name: str) -> np.ndarray:
+    if name == "transmitter.precoder":
+        return frame.precoder.describe()
     return frame.pilots if name == "transmitter.pilots" else getattr(frame.waveform, name.partition(".")[2])
 
 

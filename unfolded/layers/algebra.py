@@ -8,17 +8,15 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded.tensors import energy, power, tiny
+from unfolded.tensors import energy, power, real_dtype, tiny
 
-EIGH_BATCH = 2**14  # matrices at once: cuSOLVER is reported to refuse about twice as many
+EIGH_BATCH = 2**12  # matrices at once: cuSOLVER's workspace grows with them, and it is reported to refuse 2**15
 
 
 def identity(matrix: Tensor) -> Tensor:
     """The real identity that broadcasts against [batch, n, n, frequency]."""
     size = matrix.shape[1]
-    return torch.eye(size, dtype=matrix.dtype.to_real(), device=matrix.device).view(
-        size, size, *[1] * (matrix.ndim - 3)
-    )
+    return torch.eye(size, dtype=real_dtype(matrix), device=matrix.device).view(size, size, *[1] * (matrix.ndim - 3))
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -36,8 +34,11 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
     return total
 
 
-def channel_gram(channel: Tensor) -> Tensor:
-    """HᴴH: [batch, rx, tx, frequency] to [batch, tx, tx, frequency]. Real for one stream."""
+def channel_gram(channel: Tensor, weighted: Tensor | None = None) -> Tensor:
+    """HᴴH, or HᴴWH from W·H: [batch, rx, tx, frequency] to [batch, tx, tx, frequency]. Real for one stream."""
+    if weighted is not None and weighted is not channel:
+        gram = multiply(weighted.transpose(1, 2).conj(), channel)
+        return gram.real.clamp_min(0) if channel.shape[2] == 1 else gram
     if channel.shape[2] == 1:
         return power(channel) if channel.shape[1] == 1 else energy(channel, 1)[:, None]
     return multiply(channel.transpose(1, 2).conj(), channel)

@@ -3,7 +3,8 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import interpolate as resized
 
 from unfolded.waveforms import Waveform
 
@@ -37,6 +38,8 @@ def interpolate(values: Tensor, places: np.ndarray) -> Tensor:
 
 def local_mean(values: Tensor, subcarriers: int, symbols: int) -> Tensor:
     """The mean of [..., subcarrier, symbol] over this many neighbours on each side."""
+    if values.ndim == 4 and values.shape[-2] == 1:  # one row is small, and pooling it takes few operations
+        return avg_pool2d(pad(values, (symbols, symbols, 0, 0), mode="replicate"), (1, 2 * symbols + 1), 1)
     total = values
     for shift in range(1, subcarriers + 1):
         total = total + values.roll(shift, -2) + values.roll(-shift, -2)
@@ -49,6 +52,12 @@ def local_mean(values: Tensor, subcarriers: int, symbols: int) -> Tensor:
     return total / ((2 * subcarriers + 1) * (2 * symbols + 1))
 
 
-def sampled_rows(subcarriers: int) -> slice:
+def nearby_mean(values: Tensor) -> Tensor:
+    """The mean of [batch, any, subcarrier, symbol] over 3 × 7 points, in two operations: it is held for 3 symbols."""
+    coarse = avg_pool2d(values, (3, 7), (1, 3), (1, 3), count_include_pad=False)
+    return resized(coarse, size=values.shape[-2:])
+
+
+def sampled_rows(active: int) -> slice:
     """Enough subcarriers for a statistic of each symbol. The step is odd, so it does not fall in with a pilot comb."""
-    return slice(None, None, subcarriers // LOOKED_AT // 2 * 2 + 1)
+    return slice(None, None, active // LOOKED_AT // 2 * 2 + 1)

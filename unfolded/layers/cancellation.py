@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, multiply
-from unfolded.layers.bins import onto_subcarriers
 from unfolded.layers.joint import JointLikelihood
 from unfolded.layers.model import missing_share
 from unfolded.layers.parameters import Bounded, correction
@@ -16,7 +15,7 @@ from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.tensors import tiny
 
-STREAM_DOUBT = 0.3  # times the squared distance from a symbol to its decision boundary
+STREAM_VARIANCE = 0.3  # times the squared distance from a symbol to its decision boundary
 
 
 class Filtered(NamedTuple):
@@ -87,7 +86,7 @@ class Cancellation(nn.Module):
         """
         if frame.tx == 1:
             return unknown * self.variance_factor()
-        least = STREAM_DOUBT * frame.constellation.step**2 * self.variance_factor()
+        least = STREAM_VARIANCE * frame.constellation.step**2 * self.variance_factor()
         return unknown + least * (1 - unknown).clamp_min(0) ** 4
 
     def innovation(self, state: State) -> tuple[Tensor, Tensor]:
@@ -103,14 +102,18 @@ class SubcarrierCancellation(Cancellation):
 
     def filtered(self, state: State) -> Filtered:
         frame, model = state.frame, state.link
-        channel = model.one_tap(state)
-        unknown = self.assumed(frame, model.pooled(missing_share(state)))
+        channel, missing = model.one_tap(state), missing_share(state)
+        matched_only = frame.tx == 1 or (self.joint and not frame.waveform.real)  # no stream is left to suppress
+        unknown = self.assumed(frame, model.pooled(missing.mean(-2, keepdim=True) if matched_only else missing))
         leaked = (model.leakage(state)[..., None, None] * unknown.mean(-2, keepdim=True)).sum(1, keepdim=True)
-        noise = state.noise[:, None, None, None] * frame.waveform.noise_gain + leaked + model.uncertainty()
+        noise = state.noise_on_grid() + (leaked + model.uncertainty())
 
-        gram, matched = channel_gram(channel), mix(channel.transpose(1, 2).conj(), model.residual_grid(state))
-        if self.joint and frame.tx > 1 and not frame.waveform.real:
-            return Filtered(matched / noise, gram / noise[:, None])
+        weighted = state.whitened(channel)
+        gram = channel_gram(channel, weighted)
+        matched = mix(weighted.transpose(1, 2).conj(), model.residual_grid(state))
+        if matched_only:
+            precision = noise.reciprocal()
+            return Filtered(matched * precision, gram * precision[:, None])
         inverse, gain, error = _lmmse(gram, unknown, noise)
         return Filtered(mix(inverse, matched), gain, error)
 
@@ -125,8 +128,11 @@ class SpectralCancellation(SubcarrierCancellation):
         noise = state.noise[:, None, None, None] + bands.uncertainty
         inverse, gain, error = _lmmse(bands.gram, self.assumed(frame, bands.unknown), noise)
         grid = waveform.demodulate(bands.to_samples(mix(inverse, bands.matched)), frame.symbols)
-        gain, error = (bands.to_symbols(onto_subcarriers(waveform, values)) for values in (gain, error))
-        return Filtered(grid, gain, error * waveform.noise_gain)
+        factor: Tensor | float = waveform.noise_gain
+        if state.whitening is not None:
+            white, uncertainty = state.noise.view(-1, 1, 1, 1), state.link.uncertainty()
+            factor = ((state.noise_on_grid() + uncertainty * factor) / (white + uncertainty)).unsqueeze(1)
+        return Filtered(grid, bands.to_grid(gain), bands.to_grid(error) * factor)
 
 
 def cancellation_for(frame: Frame) -> type[Cancellation]:

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.layers.algebra import channel_gram, diagonal, identity
-from unfolded.layers.model import missing_share
 from unfolded.layers.parameters import acceleration, correction
 from unfolded.layers.prior import ChannelPrior, toeplitz
 from unfolded.layers.relaxation import Relaxation
@@ -84,11 +83,6 @@ def exceeds_span(state: State) -> Tensor | None:
     strongest = echoes.amax((1, 2)) / (rx * level.square())
     noise = energy(residual, 1, 2) / (rx * length * state.frame.length)
     return strongest > (STRAY_THRESHOLD * noise / level).clamp_min(STRAY_FLOOR)
-
-
-def missing_power(state: State) -> Tensor:
-    """[batch, tx, subcarrier]: the share of a loaded subcarrier's power that the decisions do not account for."""
-    return missing_share(state).mean(-1)
 
 
 def _reaching_antennas(model: StillTaps, noise: Tensor) -> Tensor:

@@ -51,9 +51,10 @@ class JointLikelihood:
             total = (total + covariance.imag * precision[:, tx:, :tx]) / 2
         return total.sum((1, 2))[:, None] / tx
 
-    def widened(self, factor: Tensor) -> Self:
-        """With the noise at each point times `factor` [batch, 1, subcarrier, symbol]."""
-        return type(self)(self.precision / factor[:, None], self.matched / factor)
+    def widened(self, factor: Tensor | float) -> Self:
+        """With the noise at each point times `factor`, a scalar or [batch, 1, subcarrier, symbol]."""
+        each = factor[:, None] if isinstance(factor, Tensor) and factor.ndim else factor
+        return type(self)(self.precision / each, self.matched / factor)
 
 
 class JointDetector:
@@ -109,8 +110,9 @@ class JointDetector:
         matched, (batch, size, *grid) = likelihood.matched, likelihood.matched.shape
         table, parts = self._features(size, like=matched), [matched, likelihood.precision.flatten(1, 2) / -2]
         weights = torch.cat(parts if prior is None else [*parts, prior.flatten(1, 2)], 1).movedim(1, 0).flatten(1)
-        step = CPU_SCORES // table.shape[1] if matched.device.type == "cpu" else weights.shape[1]
-        sums = [table[wanted] @ _chances(table[1 : 1 + len(part)].T @ part) for part in weights.split(step, 1)]
+        whole = torch.compiler.is_compiling() or matched.device.type != "cpu"  # a count of pieces would fix the batch
+        pieces = [weights] if whole else weights.split(CPU_SCORES // table.shape[1], 1)
+        sums = [table[wanted] @ _chances(table[1 : 1 + len(part)].T @ part) for part in pieces]
         return torch.cat(sums, 1).unflatten(1, (batch, *grid)).movedim(0, 1)
 
     def _propagated(self, likelihood: JointLikelihood, prior: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, Self
 
 from torch import Tensor
 
+from unfolded.layers.whitening import Whitening
 from unfolded.link import Frame
 from unfolded.link.multipath import Multipath
 from unfolded.tensors import power
@@ -26,6 +27,12 @@ class Decisions(Protocol):
     def symbols(self) -> Tensor: ...
     @property
     def symbol_variance(self) -> Tensor | None: ...
+    @property
+    def phase(self) -> Tensor | None: ...
+    @property
+    def whitening(self) -> Whitening | None: ...
+    @property
+    def link(self) -> "ChannelModel": ...
 
 
 class Bands(NamedTuple):
@@ -36,7 +43,7 @@ class Bands(NamedTuple):
     unknown: Tensor  # the power per sample that S lacks, [batch, tx, bin, block]
     uncertainty: Tensor | float  # the power that the error of H adds at an antenna, [batch, 1, bin, block]
     to_samples: Callable[[Tensor], Tensor]  # [..., bin, block] to [..., time]
-    to_symbols: Callable[[Tensor], Tensor]  # [..., block] to [..., symbol]
+    to_grid: Callable[[Tensor], Tensor]  # [batch, tx, tx, bin, block] to [batch, tx, tx, subcarrier, symbol]
 
 
 class ChannelModel(ABC):
@@ -69,8 +76,8 @@ class ChannelModel(ABC):
     def scaled(self, factors: Tensor) -> Self:
         """Each frame's channel times its factor [batch], of unit modulus."""
 
-    def corrected(self, frame: Frame, change: Tensor) -> Self:
-        """The model after this was added to the samples."""
+    def corrected(self, frame: Frame, change: Tensor | None) -> Self:
+        """The model after the grid was corrected, and this was added to the samples if there are any."""
         return self
 
     def is_remodulated(self) -> bool:
@@ -124,12 +131,12 @@ class ChannelModel(ABC):
         """[batch]: the greatest Doppler shift in subcarrier spacings, or None if the model cannot move."""
         return None
 
-    def relapsed(self) -> Tensor | None:
-        """bool [batch]: whether the fit before the last left far more than an earlier one, if the model keeps track."""
+    def unrest(self, later: Decisions, earlier: Decisions) -> Tensor | None:
+        """[batch]: how far the layer between two states was from converged, if the model has a measure of its own."""
         return None
 
-    def unrest(self) -> Tensor | None:
-        """[batch]: how far the last layer was from converged, if the model has a measure of its own."""
+    def merit(self, decisions: Decisions) -> Tensor | None:
+        """[batch]: a figure in nats that rises for as long as the layers gain anything, if the model has one."""
         return None
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.layers.algebra import channel_gram
-from unfolded.layers.bins import interpolate, local_mean, onto_bins
+from unfolded.layers.bins import interpolate, local_mean, onto_bins, onto_subcarriers
 from unfolded.layers.model import Bands, ChannelModel, Decisions, missing_share
 from unfolded.layers.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.link.multipath import Multipath
@@ -20,7 +20,7 @@ from unfolded.tensors import power, tiny
 BINS = 3  # a subcarrier, which resolves the notches of a long channel
 KNOTS = 2  # of the equaliser in the time of one FFT
 EVENNESS = 0.25  # a filter whose gain spans decades would reach subcarriers through their sidelobes
-BLOCK_DOUBT = 0.05  # squared half-distances
+BLOCK_VARIANCE = 0.05  # squared half-distances
 DOPPLER_LEAKAGE = math.pi**2 / 6  # of a Jakes spectrum, times the squared shift in spacings
 
 
@@ -35,7 +35,12 @@ class MovingTaps(ChannelModel):
     symbols: Tensor  # the decisions, per point
     signal: Tensor  # the same, modulated: [batch, tx, time]
     virtual: Tensor  # and demodulated again, per point
-    revision: Tensor  # [batch], how much they last changed what is received, as a power
+    previous: Tensor  # the decisions before those
+
+    @property
+    def revision(self) -> Tensor:
+        """[batch]: how much the decisions last changed what is received, as a power."""
+        return (power(self.symbols - self.previous) * power(self.gain).sum(1)).detach().mean((1, 2, 3))
 
     @property
     def multipath(self) -> Multipath:
@@ -46,8 +51,7 @@ class MovingTaps(ChannelModel):
         signal = waveform.modulate(symbols)
         interferes = waveform.leakage > NEGLIGIBLE_LEAKAGE or (decisions.samples is None and waveform.leakage > 1e-20)
         virtual = waveform.demodulate(signal, frame.symbols) if interferes else symbols.to(signal.dtype)
-        revision = (power(symbols - self.symbols) * power(self.gain).sum(1)).detach().mean((1, 2, 3))
-        return replace(self, symbols=symbols, signal=signal, virtual=virtual, revision=revision)
+        return replace(self, symbols=symbols, signal=signal, virtual=virtual, previous=self.symbols)
 
     def scaled(self, factors: Tensor) -> Self:
         return replace(
@@ -88,7 +92,7 @@ class MovingTaps(ChannelModel):
 
         residual = self.residual(decisions.grid if samples is None else samples)
         pieces = pad(self.adjoint(residual, frame.length), (hop, blocks * hop - frame.length)).unfold(-1, 2 * hop, hop)
-        unknown = local_mean(local_mean(_missing_in_time(decisions), 1, 2 * per_period), 0, per_period)
+        unknown = local_mean(local_mean(missing_in_time(decisions), 1, 2 * per_period), 0, per_period)
         uncertainty = self.uncertainty()
         # Decisions that are sure and wrong claim no variance, but leave a residual.
         excess = (power(residual).mean((1, 2)) - decisions.noise).detach() / (
@@ -101,7 +105,7 @@ class MovingTaps(ChannelModel):
             unknown=spread(unknown.lerp(unknown.mean(-2, keepdim=True), EVENNESS)),
             uncertainty=spread(uncertainty) if isinstance(uncertainty, Tensor) else uncertainty,
             to_samples=to_samples,
-            to_symbols=lambda values: interpolate(values, times / hop),
+            to_grid=lambda values: interpolate(onto_subcarriers(waveform, values), times / hop),
         )
 
     def _spectra(self, times: np.ndarray, size: int) -> Tensor:
@@ -151,14 +155,15 @@ class MovingTaps(ChannelModel):
         frame, grid = decisions.frame, decisions.grid
         nothing = grid.new_zeros(*grid.shape[:2], frame.tx, 1, 1)
         gain, level = nothing.expand(-1, -1, -1, *grid.shape[2:]), nothing.real[..., 0]
-        blank = cls(Multipath(nothing), gain, level, level[:, 0, :, 0], decisions.symbols, grid, grid, level, **more)
+        symbols = decisions.symbols
+        blank = cls(Multipath(nothing), gain, level, level[:, 0, :, 0], symbols, grid, grid, symbols, **more)
         return blank.remodulated(decisions)
 
 
-def _missing_in_time(decisions: Decisions) -> Tensor:
+def missing_in_time(decisions: Decisions) -> Tensor:
     """A circular pulse spreads each error over its block, whose symbols could then hold each other wrong."""
     frame, missing, block = decisions.frame, missing_share(decisions), decisions.frame.waveform.block
     if block == 1:
         return missing
     missing = missing.unflatten(-1, (-1, block)).mean(-1).repeat_interleave(block, -1)
-    return missing + BLOCK_DOUBT * frame.constellation.step**2 * (1 - missing).clamp_min(0) ** 4
+    return missing + BLOCK_VARIANCE * frame.constellation.step**2 * (1 - missing).clamp_min(0) ** 4

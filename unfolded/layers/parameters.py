@@ -1,11 +1,19 @@
 """Numbers that are fixed in a classical receiver and trained in an unfolded one."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import check_number
+from unfolded.tensors import constant
+
+FAR = 40.0  # the logit of a value on its bound: exact in double precision, and finite, so that it can be saved
+_read: ContextVar[dict[nn.Module, Tensor]] = ContextVar("scalars")
 
 
 class Bounded(nn.Module):
@@ -21,11 +29,13 @@ class Bounded(nn.Module):
         check_number(name, value, low, high)
         self.value, self.low, self.high = float(value), low, high
         fraction = math.log(value / low) / math.log(high / low) if low > 0 else (value - low) / (high - low)
-        self.logit = nn.Parameter(torch.full(shape, fraction).logit()) if learnable else None
+        self.logit = nn.Parameter(torch.full(shape, fraction).logit().clamp(-FAR, FAR)) if learnable else None
 
     def forward(self) -> Tensor | float:
         if self.logit is None:
             return self.value
+        if not torch.compiler.is_compiling() and self in (read := _read.get({})):
+            return read[self]
         fraction = self.logit.sigmoid()
         if self.low > 0:
             return self.low * (self.high / self.low) ** fraction
@@ -35,6 +45,39 @@ class Bounded(nn.Module):
         if self.logit is None or self.logit.is_meta:
             return f"{self.value:g}"
         return f"{torch.as_tensor(self()).detach().double().round(decimals=3).tolist()}, learnable"
+
+
+@contextmanager
+def scalars_read_together(module: nn.Module) -> Iterator[None]:
+    """Work out all of a module's learned scalars in a few operations, in place of three for each at every use."""
+    logits = {part: part.logit for part in _bounded(module) if part.logit is not None}
+    scalars = {part: logit for part, logit in logits.items() if not logit.ndim}
+    read: dict[nn.Module, Tensor] = {}
+    if len({(logit.device, logit.dtype) for logit in scalars.values()}) == 1:
+        fractions = torch.stack(list(scalars.values())).sigmoid()
+        factor, base, slope, shift = _ranges(module, tuple((part.low, part.high) for part in scalars), like=fractions)
+        read = dict(zip(scalars, torch.addcmul(shift, slope, fractions) + factor * base**fractions, strict=True))
+    token = _read.set(read)
+    try:
+        yield
+    finally:
+        _read.reset(token)
+
+
+def _bounded(module: nn.Module) -> list[Bounded]:
+    """In the order of `modules`, which is slower and would cost a still frame a tenth of its time."""
+    found: dict[nn.Module, None] = {}
+    waiting: list[nn.Module | None] = [module]
+    while waiting:
+        if (part := waiting.pop()) is not None and part not in found:
+            found[part] = None
+            waiting += reversed(part._modules.values())
+    return [part for part in found if type(part) is Bounded]
+
+
+@constant
+def _ranges(_: nn.Module, ranges: tuple[tuple[float, float], ...]) -> np.ndarray:
+    return np.array([(low, high / low, 0, 0) if low > 0 else (0, 1, high - low, low) for low, high in ranges], float).T
 
 
 def step_size(value: float, learnable: bool) -> Bounded:

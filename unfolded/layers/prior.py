@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.layers.mixture import fit_mixture
 from unfolded.layers.state import floored
+from unfolded.linalg import solve_loaded
 from unfolded.link import Frame
 from unfolded.tensors import energy
 
@@ -44,7 +45,7 @@ def lmmse_taps(gram: Tensor, correlation: Tensor, noise: Tensor, covariance: Ten
         parts = covariance.double()[:, None] @ torch.view_as_real(both).flatten(-2)
         both = torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
     system, target = both.flatten(1, 2)[..., : tx * span], both.flatten(1, 2)[..., tx * span :]
-    taps = torch.linalg.solve_ex(_loaded(system, noise), target).result
+    taps = solve_loaded(system, noise, target)
     return taps.mT.unflatten(-1, (tx, span)).to(correlation.dtype)
 
 
@@ -82,7 +83,7 @@ class ChannelPrior(nn.Module):
         strength = gram.diagonal(0, 1, 2).real.mean(-1).clamp_min(1e-12)
         # The second term keeps the system definite despite the rounding in `gram`, which a finer solve would not undo.
         loading = noise + 8 * torch.finfo(correlation.dtype).eps * strength
-        rough = torch.linalg.solve_ex(_loaded(gram.to(correlation.dtype), loading), correlation.flatten(2).mT).result
+        rough = solve_loaded(gram.to(correlation.dtype), loading, correlation.flatten(2).mT)
         links = rough.mT.reshape(batch, -1, span)
 
         # In each component's eigenbasis the rough taps are independent, which makes its likelihood a plain sum.
@@ -133,8 +134,3 @@ class ChannelPrior(nn.Module):
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         self._derived.clear()
-
-
-def _loaded(matrix: Tensor, loading: Tensor) -> Tensor:
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    return torch.addcmul(matrix, loading.to(matrix.dtype)[:, None, None], identity)

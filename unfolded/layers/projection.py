@@ -11,6 +11,8 @@ from unfolded.layers.state import State
 from unfolded.link import Frame
 from unfolded.tensors import power
 
+INITIAL_DAMPING = 0.02  # a learnable value needs a start inside its range
+
 
 class Projection(nn.Module):
     """Decide each symbol, with the pilots clamped to their known values. Unknown points get a linear estimate.
@@ -63,13 +65,23 @@ class Projection(nn.Module):
 
 
 class JointProjection(nn.Module):
-    """Decide the streams together, from the state's `joint` likelihood, and keep the covariance of their errors."""
+    """Decide the streams together, from the state's `joint` likelihood, and keep the covariance of their errors.
+
+    It has no damping, which would put errors into the strong directions of the channel, where there are none.
+
+    Args:
+        softness: a factor on the noise.
+    """
+
+    def __init__(self, softness: float = 1.0, learnable: bool = False) -> None:
+        super().__init__()
+        self.softness = correction(learnable, softness)
 
     def forward(self, state: State) -> State:
         frame = state.frame
         if state.joint is None:
             raise UnfoldedError("JointProjection needs several streams and a symbol update with joint=True")
-        mean, covariance = detector_of(frame.constellation).posterior(state.joint, state.prior)
+        mean, covariance = detector_of(frame.constellation).posterior(state.joint.widened(self.softness()), state.prior)
         variance = diagonal(covariance).clamp_min(0)
         mean, variance = frame.with_unknown(mean, variance, state.equalized, state.equalized_variance)
         variance, own = variance * frame.open_weight(like=variance), identity(covariance)
@@ -77,6 +89,8 @@ class JointProjection(nn.Module):
         return state.replace(symbols=frame.with_pilots(mean, mean), symbol_variance=variance, covariance=covariance)
 
 
-def soft_projection(frame: Frame) -> nn.Module:
+def soft_projection(frame: Frame, learnable: bool = False) -> nn.Module:
     """The posterior mean, after a symbol update with `joint`."""
-    return Projection(softness=1.0) if frame.tx == 1 else JointProjection()
+    if frame.tx > 1:
+        return JointProjection(learnable=learnable)
+    return Projection(softness=1.0, damping=INITIAL_DAMPING * learnable, learnable=learnable)

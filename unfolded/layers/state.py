@@ -11,12 +11,24 @@ from unfolded.errors import UnfoldedError
 from unfolded.layers.joint import JointLikelihood
 from unfolded.layers.model import ChannelModel
 from unfolded.layers.still import StillTaps
+from unfolded.layers.whitening import Whitening
 from unfolded.link import Frame
 from unfolded.tensors import energy, map_tensors
 
 Model = TypeVar("Model", bound=ChannelModel)
 # The state's names for the fields of `StillTaps`
 VIEWS = {name: name for name in ("taps", "sent", "unknown", "received", "residual")} | {"response": "spectrum"}
+# The positional arguments that follow the leading ones, each with its number of axes
+LEADING = 15
+TRAILING = {"taps": 4, "cfo": 1, "phase": 2, "sent": 3, "unknown": 3, "received": 3, "response": 4, "residual": 3}
+
+
+@dataclass(frozen=True)
+class Observation:
+    """What the antennas tell of each point of the grid, given the residual r."""
+
+    gram: Tensor  # HᴴH/σ², [batch, tx, tx, subcarrier, symbol]
+    matched: Tensor  # Hᴴr/σ², per point
 
 
 @dataclass(frozen=True)
@@ -51,6 +63,14 @@ class _Fields:
     prior: Tensor | None = None  # a decoder's extrinsic log P(1)/P(0), [batch, tx, subcarrier, symbol, bit]
     joint: JointLikelihood | None = None  # of all streams together; decisions and LLRs then come from it
     covariance: Tensor | None = None  # E[e·eᴴ] of joint decisions' errors, [batch, tx, tx, subcarrier, symbol]
+    whitening: Whitening | None = None  # how the noise differs from white, where a step estimates that
+    payload: Tensor | None = None  # the decisions before a precoder; `equalized` and `prior` are then on that side too
+    payload_variance: Tensor | None = None  # their `symbol_variance`
+    observed: Observation | None = None  # what the precoder's filter was given
+    pure_delays: bool = False  # the grid's response may break between the two edges of the band
+
+
+_TRAILING_FIELDS = [field.name for field in dataclasses.fields(_Fields)[LEADING:]]
 
 
 class _View:
@@ -69,11 +89,20 @@ class State(_Fields):
 
     "Per point" is the shape [batch, tx, subcarrier, symbol], and "per subcarrier" [batch, tx, subcarrier, 1].
     Symbols are real for OQAM. The fields of a still `model` can be read and replaced as if they were the state's.
+
+    By position, `symbol_variance` is followed by `taps`, `cfo`, `phase`, `sent`, `unknown`, `received`, `response` and
+    `residual`. The order of `dataclasses.fields` is taken too: at each place the two differ in their number of axes.
     """
 
     taps, sent, unknown, received, response, residual = (_View() for _ in VIEWS)
 
     def __init__(self, *fields: Any, **named: Any) -> None:
+        if LEADING < len(fields) <= LEADING + len(TRAILING):
+            for name, value in _by_name(fields[LEADING:]).items():
+                if named.get(name) is not None:  # some versions of torch.compile pass the defaults by name
+                    raise TypeError(f"State() got multiple values for argument {name!r}")
+                named[name] = value
+            fields = fields[:LEADING]
         viewed = {VIEWS[name]: named.pop(name) for name in VIEWS.keys() & named.keys()}
         if "received" in viewed:
             viewed["source"] = None
@@ -128,6 +157,15 @@ class State(_Fields):
         """Let steps raise a given noise variance. Held to the true one, they take the model's error for signal."""
         return self.replace(noise_given=False, least_noise=self.noise) if self.noise_given else self
 
+    def noise_on_grid(self) -> Tensor:
+        """σ²·s at each point, as what broadcasts against [batch, 1, subcarrier, symbol]."""
+        noise = self.noise.view(-1, 1, 1, 1) * self.frame.waveform.noise_gain
+        return noise if self.whitening is None else noise * self.whitening.level
+
+    def whitened(self, values: Tensor) -> Tensor:
+        """W times [batch, rx, any, subcarrier, symbol]."""
+        return values if self.whitening is None else self.whitening(values)
+
     def doubt(self) -> Tensor:
         """Per subcarrier: the mean slope of the last soft projection, from 0 for sure decisions to 1 for guesses."""
         if self.symbol_variance is None:
@@ -150,7 +188,7 @@ class State(_Fields):
 
     def settled(self, earlier: Self, tolerance: float) -> Tensor:
         """bool [batch]: whether the layer that led here changed the channel by less than this fraction."""
-        unrest = None if self.model is None else self.model.unrest()
+        unrest = None if self.model is None else self.model.unrest(self, earlier)
         if unrest is not None:
             return unrest <= tolerance
         return energy(self.channel - earlier.channel, 1, 2, 3) <= tolerance**2 * energy(earlier.channel, 1, 2, 3)
@@ -170,6 +208,15 @@ class State(_Fields):
         return map_tensors(choose, other, self)
 
 
+def _by_name(trailing: tuple[Any, ...]) -> dict[str, Any]:
+    """The first of these positional arguments that is not None tells which of the two orders they are in."""
+    names = list(TRAILING)
+    given = [place for place, value in enumerate(trailing) if value is not None]
+    if given and getattr(trailing[given[0]], "ndim", None) != TRAILING[names[given[0]]]:
+        names = _TRAILING_FIELDS
+    return {names[place]: trailing[place] for place in given}
+
+
 def floored(variance: Tensor) -> Tensor:
     """No variance is taken as smaller than the rounding of the arithmetic behind it."""
     return variance.clamp_min(1e-9 if variance.dtype == torch.float32 else 1e-14)
@@ -177,8 +224,8 @@ def floored(variance: Tensor) -> Tensor:
 
 def _level(grid: Tensor) -> Tensor:
     """The RMS of each frame, or one for silence. The peak is divided out first, as squares could leave the range."""
-    parts = torch.view_as_real(grid.detach()).flatten(1)
-    peak = torch.maximum(parts.amax(1), -parts.amin(1))
+    parts = torch.view_as_real(grid).flatten(1)
+    peak = torch.maximum(parts.amax(1), -parts.amin(1)).detach()
     audible = peak > torch.finfo(peak.dtype).tiny * 1e3
     peak = torch.where(audible, peak, 1)
-    return torch.where(audible, peak * (2 * (parts * peak.reciprocal()[:, None]).pow_(2).mean(1)).sqrt(), 1)
+    return peak * torch.where(audible, 2 * (parts * peak.reciprocal()[:, None]).pow_(2).mean(1), 1).sqrt()

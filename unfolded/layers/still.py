@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers.algebra import channel_gram
-from unfolded.layers.bins import onto_bins
+from unfolded.layers.bins import onto_bins, onto_subcarriers
 from unfolded.layers.model import Bands, ChannelModel, Decisions, missing_share
 from unfolded.link import Frame
 from unfolded.link.multipath import Multipath
@@ -61,8 +61,8 @@ class StillTaps(ChannelModel):
     def scaled(self, factors: Tensor) -> Self:
         return replace(self, taps=self.taps * factors[:, None, None, None], residual=None)
 
-    def corrected(self, frame: Frame, change: Tensor) -> Self:
-        if self.received is None:
+    def corrected(self, frame: Frame, change: Tensor | None) -> Self:
+        if self.received is None or change is None:
             return self
         change = torch.fft.fft(change[..., : frame.length + self.taps.shape[-1] - 1], self.received.shape[-1])
         return replace(self, received=self.received + change, source=None, residual=None)
@@ -102,7 +102,7 @@ class StillTaps(ChannelModel):
             unknown=self.signals()[1][..., None],
             uncertainty=0.0,
             to_samples=lambda values: torch.fft.ifft(values[..., 0]),
-            to_symbols=lambda values: values,
+            to_grid=lambda values: onto_subcarriers(decisions.frame.waveform, values),
         )
 
     def pooled(self, values: Tensor) -> Tensor:

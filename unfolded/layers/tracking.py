@@ -17,8 +17,10 @@ MODEL_ERROR = 4.0  # fast changes of up to this many times the expected variance
 def with_signal(state: State, grid: Tensor, samples: Tensor | None) -> State:
     """The state with a corrected grid and samples."""
     model = state.model
-    if model is not None and samples is not None and state.samples is not None:
-        model = model.corrected(state.frame, samples - state.samples)
+    if model is not None:
+        model = model.corrected(
+            state.frame, None if samples is None or state.samples is None else samples - state.samples
+        )
     return state.replace(grid=grid, samples=samples, model=model)
 
 

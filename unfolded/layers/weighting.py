@@ -16,10 +16,11 @@ from unfolded.layers.algebra import correlate, invert, loaded, multiply
 from unfolded.layers.channel import ChannelFit
 from unfolded.layers.state import State
 from unfolded.layers.symbols import Combining, Detection
+from unfolded.linalg import conjugate_gradients
 from unfolded.link import Frame
 from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import mix
-from unfolded.tensors import constant, power, tiny
+from unfolded.tensors import constant, power
 
 Operator = Callable[[Tensor], Tensor]
 LEAST_LOADING = 0.1
@@ -72,16 +73,12 @@ class NoiseColour(nn.Module):
         if self.white:
             return grid
         active, loading = self.frame.active_weight(like=grid)[:, None], self._loading(state)
-        residual = direction = (grid - fit(grid)) * active
-        energy = _total(power(residual))
-        for _ in range(self.steps):
+
+        def system(direction: Tensor) -> Tensor:
             coloured = self(direction)
-            image = (coloured - fit(coloured)) * active + loading * direction
-            length = energy / (_total((direction.conj() * image).real) + tiny(grid))
-            grid, residual = grid - length * coloured, residual - length * image
-            earlier, energy = energy, _total(power(residual))
-            direction = residual + energy / (earlier + tiny(grid)) * direction
-        return grid
+            return (coloured - fit(coloured)) * active + loading * direction
+
+        return grid - self(conjugate_gradients(system, (grid - fit(grid)) * active, self.steps))
 
     def _loading(self, state: State) -> Tensor | float:
         gain = self.frame.waveform.noise_gain
@@ -89,7 +86,8 @@ class NoiseColour(nn.Module):
             return self.loading * gain
         active = self.frame.active_weight(like=state.channel)
         pairs = active[1:] * active[:-1]
-        change = _total(power(state.channel.diff()) * pairs) / (state.channel.shape[1] * pairs.sum().clamp_min(1))
+        steps = (power(state.channel.diff()) * pairs).sum((1, 2, 3), keepdim=True)
+        change = steps / (state.channel.shape[1] * pairs.sum().clamp_min(1))
         return LEAST_LOADING * gain + MISMATCH * change / state.noise[:, None, None, None]
 
     @constant
@@ -128,10 +126,6 @@ class WeightedFit(nn.Module):
             return mix(multiply(correlate(grid, virtual), inverse)[..., None], virtual)
 
         return self.plain(state.replace(grid=self.colour.denoise(state, fit))).replace(grid=state.grid)
-
-
-def _total(values: Tensor) -> Tensor:
-    return values.sum((1, 2, 3), keepdim=True)
 
 
 def _circulant_eigenvalues(frame: Frame) -> np.ndarray | None:

@@ -4,6 +4,7 @@ from unfolded.link.channels import Channel, DelayProfile, Fading, make_channel
 from unfolded.link.coding import LDPC
 from unfolded.link.constellation import Constellation
 from unfolded.link.frame import Frame
+from unfolded.link.interferers import Interferer, Tone
 from unfolded.link.multipath import Multipath
 from unfolded.link.radio import Radio
 from unfolded.link.replay import Replay
@@ -19,11 +20,13 @@ __all__ = [
     "DelayProfile",
     "Fading",
     "Frame",
+    "Interferer",
     "Multipath",
     "Neighbour",
     "Radio",
     "Replay",
     "Simulator",
+    "Tone",
     "Transmission",
     "User",
     "make_channel",

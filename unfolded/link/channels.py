@@ -20,6 +20,7 @@ from unfolded.tensors import constant, phasor
 LEAD = 4  # taps before the first path and after the last, which hold the skirts of the sinc
 LINE_OF_SIGHT_DOPPLER = 0.7  # of the greatest shift, as in TR 38.901
 DELAY_SPREAD_NS = 100
+LONGEST_DELAY_NS = 1e8
 
 
 class Channel(ABC):
@@ -87,7 +88,7 @@ class DelayProfile(Channel):
         if np.ndim(delays_ns) != 1 or np.shape(delays_ns) != np.shape(powers_db) or not len(delays_ns):
             raise UnfoldedError("delays_ns and powers_db must be lists of one length, as [0,300] and [0,-3]")
         for delay, level in zip(delays_ns, powers_db, strict=True):
-            check_number("channel.delays_ns", delay, 0, 1e8)
+            check_number("channel.delays_ns", delay, 0, LONGEST_DELAY_NS)
             check_number("channel.powers_db", level, -300, 300)
         self.delays = np.asarray(delays_ns, dtype=float) * 1e-9
         self.amplitudes = 10 ** (np.asarray(powers_db, dtype=float) / 20)
@@ -125,7 +126,7 @@ class RandomProfiles(Channel):
     PATHS = 12
 
     def __init__(self, max_delay_ns: float = 32000) -> None:
-        check_number("channel.max_delay_ns", max_delay_ns, 0, 1e8)
+        check_number("channel.max_delay_ns", max_delay_ns, 0, LONGEST_DELAY_NS)
         self.max_delay = max_delay_ns * 1e-9
 
     def length(self, sample_rate: float) -> int:
@@ -150,7 +151,8 @@ class Fading(Channel):
 
     Args:
         rician_k_db: the line of sight's power over that of all other paths. It has the first path's delay, a random
-            phase at each antenna, and 0.7 of the greatest Doppler shift.
+            phase at each antenna, and 0.7 of the greatest Doppler shift. On tdl_d and tdl_e it replaces theirs, and
+            the delays are scaled to keep the delay spread.
         rx_correlation, tx_correlation: of the scattered paths, E[hᵢ·hⱼ*] between antennas i and j. A number ρ gives
             ρ^|i − j|, and a matrix is taken as it is.
     """
@@ -158,6 +160,7 @@ class Fading(Channel):
     scattered: Channel
     rician_k_db: float | None
     correlations: dict[str, np.ndarray]
+    _tdl: tuple[str, float] | None = None  # the name and the delay spread in ns, if it is tdl_d or tdl_e
 
     def __init__(
         self,
@@ -172,10 +175,12 @@ class Fading(Channel):
         self.scattered, self.rician_k_db, self.correlations = channel, None, {}
         if isinstance(channel, Fading):
             self.scattered, self.rician_k_db = channel.scattered, channel.rician_k_db
-            self.correlations = dict(channel.correlations)
+            self.correlations, self._tdl = dict(channel.correlations), channel._tdl
         if rician_k_db is not None:
             check_number("rician_k_db", rician_k_db, -100, 100)
             self.rician_k_db = rician_k_db
+            if self._tdl is not None:
+                self.scattered = _renormalised(*self._tdl, rician_k_db)
         for end, value in (("rx", rx_correlation), ("tx", tx_correlation)):
             if value is not None:
                 self.correlations[end] = checked_correlation(f"{end}_correlation", value)
@@ -266,4 +271,18 @@ def _named_channel(name: str, delay_spread_ns: float | None) -> Channel:
     profile = DelayProfile([spread * delay for delay in delays], powers_db)
     if name not in TDL_LINE_OF_SIGHT_DB:
         return profile
-    return Fading(profile, rician_k_db=TDL_LINE_OF_SIGHT_DB[name] - 20 * math.log10(np.linalg.norm(profile.amplitudes)))
+    rician_k_db = TDL_LINE_OF_SIGHT_DB[name] - 20 * math.log10(np.linalg.norm(profile.amplitudes))
+    channel = Fading(profile, rician_k_db=rician_k_db)
+    channel._tdl = name, spread
+    return channel
+
+
+def _renormalised(name: str, spread_ns: float, rician_k_db: float) -> DelayProfile:
+    """The Rayleigh paths that have this RMS delay spread together with a line of sight: TR 38.901 section 7.7.6."""
+    delays, powers_db = TDL[name]
+    shares = 10 ** (np.array(powers_db) / 10)
+    shares /= shares.sum() * (1 + 10 ** (rician_k_db / 10))  # the rest is the line of sight's, at delay zero
+    scale = spread_ns / math.sqrt(shares @ np.square(delays) - (shares @ delays) ** 2)
+    if scale * max(delays) > LONGEST_DELAY_NS:
+        raise UnfoldedError(f"{name} keeps its delay spread only with echoes over 0.1 s late: lower rician_k_db")
+    return DelayProfile([scale * delay for delay in delays], powers_db)

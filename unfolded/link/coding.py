@@ -1,7 +1,7 @@
 """Sionna's 5G LDPC code, fitted to a frame."""
 
 import math
-from collections.abc import Callable
+import sys
 from contextlib import suppress
 from fractions import Fraction
 from types import ModuleType
@@ -19,7 +19,8 @@ from unfolded.tensors import as_tensor, constant
 LOWEST_RATE, HIGHEST_RATE = 1 / 5, 948 / 1024
 SHORTEST, LONGEST, LONGEST_AT_LOW_RATE = 12, 8448, 3824  # message bits; below rate 1/3 only base graph 2 serves
 CLIP = 20.0  # where Sionna's decoder clips its LLRs
-SURE = 1e-3  # a codeword stops once it is expected to hold fewer wrong bits
+CHANNEL_CLIP = 14.0  # a parity check sends at most 16.6 in single precision, and must outvote a bit that has no other
+SURE = 1e-3  # expected wrong bits in a codeword, below which its soft output is final
 CPU_CHUNK, DEVICE_CHUNK = 2**17, 2**22  # bits at once; the decoder holds about a hundred values for each
 
 
@@ -42,7 +43,7 @@ class LDPC:
         check_frame("a code", frame)
         check_count("code.iterations", iterations, 1, 1000)
         self.frame, self.rate, self.iterations = frame, _checked_rate(rate), iterations
-        self._room = frame.bits // frame.tx
+        self._room = frame.bits // frame.streams
         each = math.ceil(self._room * self.rate / (LONGEST if self.rate >= 1 / 3 else LONGEST_AT_LOW_RATE))
         self.n = self._room // each
         self.k = min(math.ceil(self.n * self.rate - 1e-9), int(self.n * HIGHEST_RATE))
@@ -51,7 +52,7 @@ class LDPC:
                 f"a codeword needs {SHORTEST} message bits, and an antenna's {self._room} bits hold {self.k} at rate "
                 f"{self.rate:.3g}: raise frame.symbols, the constellation or code.rate"
             )
-        self.blocks = each * frame.tx
+        self.blocks = each * frame.streams
         self.message_bits = self.blocks * self.k
         self._built: dict[torch.device, tuple[Any, Any, Any]] = {}
         import_ldpc()
@@ -66,7 +67,7 @@ class LDPC:
         return type(self)(frame, self.rate, self.iterations)
 
     def check_frame(self, frame: Frame) -> None:
-        if (frame.bits, frame.tx) != (self.frame.bits, self.frame.tx):
+        if (frame.bits, frame.streams) != (self.frame.bits, self.frame.streams):
             raise UnfoldedError("the code was built for another frame: build both from one Frame")
 
     def encode(self, message: Tensor) -> Tensor:
@@ -74,16 +75,16 @@ class LDPC:
         message = _checked("message", message, self.message_bits)
         if not ((message == 0) | (message == 1)).all():
             raise UnfoldedError("the message is not all 0 or 1: pass one bit in each entry")
-        words = _in_chunks(self._parts(message.device)[0], message.reshape(-1, self.k), self.n)
+        encoder = self._parts(message.device)[0]
+        words = torch.cat([encoder(part) for part in _chunks(message.reshape(-1, self.k), self.n)])
         return self._interleaved(words, 0).to(torch.uint8) ^ self._scrambler(like=words)
 
     @torch.no_grad()
     def decode(self, llr: Tensor) -> Tensor:
         """The frame's LLRs [batch, bits] to its message, uint8 [batch, message_bits]."""
         words = self._codewords(llr)
-        return (
-            (propagate(self._parts(words.device)[1], words, self.iterations) > 0).reshape(len(llr), -1).to(torch.uint8)
-        )
+        beliefs = propagate(self._parts(words.device)[1], words, self.iterations)
+        return (beliefs > 0).reshape(len(llr), -1).to(torch.uint8)
 
     def __call__(self, llr: Tensor) -> Tensor:
         """What all the other bits tell of each: LLRs [batch, bits] to LLRs of the same shape."""
@@ -94,18 +95,19 @@ class LDPC:
     @torch.no_grad()
     def confirms(self, llr: Tensor, message: Tensor) -> Tensor:
         """bool [batch]: whether the decoder ends on this message's codewords. There is no checksum besides."""
-        belief = as_tensor(llr).clamp(-CLIP, CLIP) + self(llr)
-        return (belief * (2.0 * self.encode(message) - 1) > 0).all(1)
+        words, message = self._codewords(llr), _checked("message", message, self.message_bits)
+        beliefs, found = _graph(self._parts(words.device)[1]).decode(words, self.iterations)
+        return found.view(len(llr), -1).all(1) & ((beliefs > 0).view(len(llr), -1) == message).all(1)
 
     def _codewords(self, llr: Tensor) -> Tensor:
         """LLRs [codeword, n], with the scrambler and the interleaver undone."""
-        llr = self._flipped(_checked("LLRs", llr, self.frame.bits).nan_to_num().clamp(-CLIP, CLIP))
+        llr = self._flipped(_checked("LLRs", llr, self.frame.bits).nan_to_num().clamp(-CHANNEL_CLIP, CHANNEL_CLIP))
         rows = llr.reshape(-1, self._room).index_select(1, self._order(True, like=llr))
-        return rows[:, : self.blocks // self.frame.tx * self.n].reshape(-1, self.n)
+        return rows[:, : self.blocks // self.frame.streams * self.n].reshape(-1, self.n)
 
     def _interleaved(self, words: Tensor, padding: float) -> Tensor:
         """[codeword, n] to [batch, bits]."""
-        rows = words.reshape(-1, self.blocks // self.frame.tx * self.n)
+        rows = words.reshape(-1, self.blocks // self.frame.streams * self.n)
         rows = pad(rows, (0, self._room - rows.shape[1]), value=padding)
         return rows.index_select(1, self._order(False, like=rows)).reshape(-1, self.frame.bits)
 
@@ -142,28 +144,68 @@ def check_code(code: object, frame: Frame) -> None:
 
 
 def propagate(decoder: Any, words: Tensor, iterations: int) -> Tensor:
-    """Sionna's decoder, resumed after each iteration for those codewords that it is not yet sure of."""
+    """What Sionna's `LDPC5GDecoder` gives for LLRs [codeword, n], but each stops once its parity checks hold."""
+    return _graph(decoder).decode(words, iterations)[0]
 
-    def run(llr: Tensor) -> Tensor:
-        belief, messages = decoder(llr, num_iter=1)
-        result, rows = belief, torch.arange(len(llr), device=llr.device)
-        for _ in range(iterations - 1):
-            unsure = torch.sigmoid(-belief.abs()).sum(1) > SURE
-            if not unsure.all():
-                rows, llr, messages = rows[unsure], llr[unsure], messages[unsure]
-            if not len(rows):
+
+class _Graph:
+    """The Tanner graph of an `LDPC5GDecoder`. That hides its punctured bits, without which no check can be tested."""
+
+    def __init__(self, decoder: Any) -> None:
+        encoder, self.decoder = decoder.encoder, decoder
+        self.step = import_ldpc().LDPCBPDecoder.call  # without the rate matching
+        self.soft = not decoder._return_infobits
+        self.checks, self.bits = (torch.from_numpy(ends).long().to(decoder.device) for ends in decoder.pcm.nonzero())
+        # TS 38.212 section 5.4.2: the first 2Z bits are punctured, and the filler bits are known zeros.
+        nodes = torch.arange(decoder.num_vns, device=decoder.device)
+        filler = (nodes >= encoder.k) & (nodes < encoder.k_ldpc)
+        self.known, self.sent = -CLIP * filler, nodes[~filler][2 * encoder.z :][: encoder.n]
+        if encoder.num_bits_per_symbol is not None:
+            self.sent = self.sent[encoder.out_int]
+        self.wanted = self.sent if self.soft else nodes[: encoder.k]
+
+    def decode(self, words: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+        """The LLRs of the message or of the sent bits, and bool [codeword]: whether they are those of a codeword."""
+        parts = [self._iterate(part, iterations) for part in _chunks(words.to(self.known), words.shape[1])]
+        beliefs, found = (torch.cat(values).to(words.device) for values in zip(*parts, strict=True))
+        return beliefs, found
+
+    def _iterate(self, words: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+        llr = self.known.expand(len(words), -1).index_copy(1, self.sent, words.clamp(-CHANNEL_CLIP, CHANNEL_CLIP))
+        result, messages, rows = llr, None, torch.arange(len(llr), device=llr.device)
+        found = torch.zeros_like(rows, dtype=torch.bool)
+        for _ in range(iterations):
+            beliefs, messages = self.step(self.decoder, llr, num_iter=1, msg_v2c=messages)
+            done = self._is_codeword(beliefs)
+            result, found = result.index_copy(0, rows, beliefs), found.index_copy(0, rows, done)
+            if self.soft:  # extrinsic LLRs go on growing after the decisions are right
+                done = done & (torch.sigmoid(-beliefs[:, self.sent].abs()).sum(1) <= SURE)
+            if done.all():
                 break
-            belief, messages = decoder(llr, num_iter=1, msg_v2c=messages)
-            result = result.index_copy(0, rows, belief)
-        return result
+            if done.any():
+                rows, llr, messages = rows[~done], llr[~done], messages[~done]
+        return result[:, self.wanted], found
 
-    return _in_chunks(run, words, words.shape[1])
+    def _is_codeword(self, beliefs: Tensor) -> Tensor:
+        """An LLR of zero is no decision: silence would otherwise be the codeword of zeros."""
+        ones = (beliefs > 0).T.to(torch.int32, memory_format=torch.contiguous_format)
+        sums = ones.new_zeros(self.decoder.num_cns, len(beliefs)).index_add_(0, self.checks, ones[self.bits])
+        return ~(sums & 1).any(0) & (beliefs.abs() > 0).all(1)
+
+
+def _graph(decoder: Any) -> _Graph:
+    if not hasattr(decoder, "unfolded_graph"):
+        with torch.inference_mode(False):
+            decoder.unfolded_graph = _Graph(decoder)
+    return decoder.unfolded_graph
 
 
 def import_ldpc(user: str = "the LDPC code") -> ModuleType:
     """Sionna's module, or one line that says how to install it."""
+    # Its first import reseeds every usable device. `device_count` also counts GPUs whose driver is too old.
+    reseeds_cuda = "sionna.phy" not in sys.modules and torch.cuda.is_available()
     try:
-        with torch.random.fork_rng(range(torch.cuda.device_count())):  # its import reseeds the global generators
+        with torch.random.fork_rng(range(torch.cuda.device_count() if reseeds_cuda else 0)):
             from sionna.phy.fec import ldpc
     except ImportError as error:
         raise UnfoldedError(f'{user} needs Sionna: install it with pip install "unfolded[sionna]"') from error
@@ -184,6 +226,6 @@ def _checked(name: str, values: Any, count: int) -> Tensor:
     return tensor.float()
 
 
-def _in_chunks(run: Callable[[Tensor], Tensor], rows: Tensor, length: int) -> Tensor:
+def _chunks(rows: Tensor, length: int) -> tuple[Tensor, ...]:
     budget = CPU_CHUNK if rows.device.type == "cpu" else DEVICE_CHUNK
-    return torch.cat([run(part) for part in rows.split(max(1, budget // length))])
+    return rows.split(max(1, budget // length))

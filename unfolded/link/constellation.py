@@ -8,6 +8,7 @@ from unfolded.errors import find_name, known_name
 from unfolded.tensors import as_complex, constant
 
 BITS_PER_AXIS = {"bpsk": 1, "qpsk": 1, "16qam": 2, "64qam": 3, "256qam": 4}
+LEAST_SCORE = -50.0  # nats under the best: far lower ones would be subnormal, and slow
 
 
 class Constellation:
@@ -71,9 +72,10 @@ class Constellation:
             spread = (self.step**2 - mean.square()).clamp_min(0)
         else:
             levels = self._stacked_levels(values.ndim + 1, like=values)
-            chances = self._scores(values, variance, prior).softmax(0)
-            mean = (chances * levels).sum(0)
-            spread = (chances * (levels - mean).square()).sum(0)
+            chances = _relative(self._scores(values, variance, prior), (0,))[0]
+            total = chances.sum(0)
+            mean = torch.tensordot(levels.flatten(), chances, 1) / total
+            spread = (chances * (levels - mean).square()).sum(0) / total
         return self.from_axes(mean), spread[..., 0] if self.axes == 1 else spread[..., 0] + spread[..., 1]
 
     def llr(self, values: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
@@ -81,7 +83,11 @@ class Constellation:
         if self.axis_bits == 1:
             return (self.to_axes(values) * (-2 * self.step / variance).unsqueeze(-1)).flatten(-2)
         scores = self._scores(values, variance, prior)
-        halves = [scores.unflatten(0, (2**bit, 2, -1)).logsumexp((0, 2)) for bit in range(self.axis_bits)]
+        halves: list[Tensor] = []
+        for _ in range(self.axis_bits):  # from the last bit on, each is summed out for those before it
+            pairs = scores.unflatten(0, (-1, 2))
+            halves.insert(0, _log_sum(pairs))
+            scores = _log_sum(pairs.transpose(0, 1)) if len(pairs) > 1 else scores
         ratios = torch.stack([half[1] - half[0] for half in halves], dim=-2).flatten(-2)
         return (ratios if prior is None else ratios - prior).flatten(-2)
 
@@ -112,7 +118,8 @@ class Constellation:
     def _scores(self, values: Tensor, variance: Tensor, prior: Tensor | None) -> Tensor:
         """[level, ..., axis]. Levels lead so that the arithmetic runs along long rows."""
         distance = self.to_axes(values) - self._stacked_levels(values.ndim + 1, like=values)
-        scores = distance.square() * (-0.5 / variance).unsqueeze(-1)
+        weight = (-0.5 / variance).unsqueeze(-1).expand(*variance.shape, self.axes).contiguous()  # to vectorise
+        scores = distance.square() * weight
         return scores if prior is None else scores + self.log_priors(prior)
 
     @constant
@@ -122,3 +129,19 @@ class Constellation:
     @constant
     def _stacked_levels(self, trailing_axes: int) -> np.ndarray:
         return self.levels.reshape(-1, *[1] * trailing_axes)
+
+
+def _log_sum(scores: Tensor) -> Tensor:
+    """log Σ exp along the first axis."""
+    if len(scores) == 1:
+        return scores[0]
+    if len(scores) == 2:
+        return torch.maximum(*scores) + (scores[0] - scores[1]).abs().neg().clamp_min(LEAST_SCORE).exp().add(1).log()
+    chances, best = _relative(scores, (0,))
+    return chances.sum(0).log() + best[0]
+
+
+def _relative(scores: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """exp(score − the best along these axes), and that best."""
+    best = scores.detach().amax(axes, keepdim=True)
+    return (scores - best).clamp_min_(LEAST_SCORE).exp_(), best

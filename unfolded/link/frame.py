@@ -1,21 +1,31 @@
 """The frame description: all that a receiver knows of what was sent."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count
+from unfolded.link.bands import occupancy
 from unfolded.link.constellation import Constellation
 from unfolded.link.pilots import pilot_pattern
+from unfolded.link.precoders import Precoder, antennas_of, for_file, from_file, make_precoder
 from unfolded.tensors import constant, power
 from unfolded.waveforms import Waveform
 from unfolded.waveforms.learnable import Learnable, derived, is_learnable
 
 MAX_POINTS = 2**27
-LAYOUT = ("pilots", "pilot_mask", "active", "unknown_mask")
+LAYOUT = ("pilots", "pilot_mask", "active", "unknown_mask", "precoder")
+
+
+class Band(NamedTuple):
+    """Subcarriers that the same transmit antennas use."""
+
+    streams: list[int]
+    frame: "Frame"  # of those antennas, with only those subcarriers active
 
 
 class Frame(nn.Module):
@@ -38,13 +48,17 @@ class Frame(nn.Module):
         active: bool [subcarrier]; the others are empty.
         guards: empty subcarriers at the lower and the upper edge of the band.
         empty_dc: leave bin 0 empty.
+        precoder: "alamouti", "dft", or a matrix: over the antennas if it has `tx` rows, else over runs of that many
+            payload points of a symbol. Its rows are scaled to a mean energy of one. A Parameter is read at every use.
 
     Attributes:
         pilots, pilot_mask, unknown_mask, active, payload_mask: NumPy arrays; the last is [subcarrier, symbol].
         open_mask: the payload and the unknown points together: all that a receiver has to estimate.
         bits: payload bits in a frame.
+        streams: `tx`, or the streams before the precoder, which the bits then fill as they would antennas.
+        load: the payload's symbols for each of its points.
         length: samples in a frame, without the channel's tail.
-        learnable: whether training may change the pilots or the waveform's prototype.
+        learnable: whether training may change the pilots, the precoder or the waveform's prototype.
     """
 
     def __init__(
@@ -61,8 +75,10 @@ class Frame(nn.Module):
         active: Any = None,
         guards: Sequence[int] = (0, 0),
         empty_dc: bool = False,
+        precoder: Any = None,
     ) -> None:
         super().__init__()
+        precoder = from_file(precoder)
         if not isinstance(waveform, Waveform):
             raise UnfoldedError(f"a frame needs a waveform such as unfolded.FBMC(), not {waveform!r}")
         self.waveform, self.subcarriers = waveform, waveform.subcarriers
@@ -72,7 +88,7 @@ class Frame(nn.Module):
             if pilot_mask is not None:
                 raise UnfoldedError("pilot_mask goes with an array of pilots: pass both or neither")
             symbols = waveform.default_symbols if symbols is None else symbols
-            tx = 1 if tx is None else tx
+            tx = antennas_of(precoder) if tx is None else tx
             waveform.check_symbols(symbols)
             check_count("tx", tx)
             if tx * symbols * self.subcarriers > MAX_POINTS:
@@ -92,14 +108,62 @@ class Frame(nn.Module):
         self._learned = Learnable(pilots, self._pilots, self._pilots != 0) if is_learnable(pilots) else None
         self.learnable = waveform.learnable or self._learned is not None
         self._pilot_energy = None if self._learned is None else self._energy_of(self._learned()).numpy(force=True)
-        self.bits = self.tx * int(self.payload_mask.sum()) * self.constellation.bits
         self.length = waveform.length(self.symbols)
-        if not self.bits:
+        if not self.payload_mask.any():
             raise UnfoldedError("the frame has no payload: use more symbols, or fewer pilots and guards")
+        self._set_precoder(
+            None if precoder is None else make_precoder(precoder, waveform, self.payload_mask, self.ascending, self.tx)
+        )
+
+    def _set_precoder(self, precoder: Precoder | None) -> None:
+        self.precoder = precoder
+        self.streams: int = self.tx if precoder is None else precoder.streams
+        self.load: float = self.tx if precoder is None else precoder.load
+        self._bit_mask = self.payload_mask if precoder is None else precoder.payload_mask
+        self.bits = self.streams * int(self._bit_mask.sum()) * self.constellation.bits
+        self.learnable = self.learnable or (precoder is not None and precoder.learnable)
+        self._bare: list[Frame] = []  # a list keeps it out of the module's tree
+        if precoder is not None:
+            strongest = np.take_along_axis(self._pilots, np.abs(self._pilots).argmax(0)[None], 0)
+            layout: dict[str, Any] = {
+                "pilots": strongest.repeat(self.streams, 0),
+                "pilot_mask": ~self._bit_mask,
+                "active": self.active,
+            }
+            self._bare.append(Frame(self.waveform, None, self.constellation.name, **layout))
+
+    @property
+    def bare(self) -> "Frame":
+        """The payload's side of the precoder, with a stream for an antenna. With no precoder it is the frame itself."""
+        return self._bare[0] if self._bare else self
 
     @property
     def pilots(self) -> np.ndarray:
         return self._pilots if self._learned is None else self.pilot_values().numpy(force=True)
+
+    @cached_property
+    def bands(self) -> list[Band]:
+        """Where the pilots show that antennas keep to subcarriers of their own. It is empty if all share the band."""
+        bins = self.ascending[self.active[self.ascending]]
+        occupied = np.zeros((self.tx, self.subcarriers), dtype=bool)
+        occupied[:, bins] = occupancy(np.any(self._pilots[:, bins], axis=-1))
+        if self.precoder is not None or occupied[:, bins].all():
+            return []
+        bands = []
+        for streams in map(np.array, sorted(set(map(tuple, occupied.T[bins])), reverse=True)):
+            layout = self.layout() | {
+                "pilots": self.pilots[streams],
+                "active": np.equal(streams, occupied.T).all(axis=-1),
+            }
+            frame = Frame(self.waveform, None, self.constellation.name, **layout)
+            frame.bands = []
+            bands.append(Band(np.flatnonzero(streams).tolist(), frame))
+        return bands
+
+    @property
+    def ascending(self) -> np.ndarray:
+        """The subcarriers in the order of their frequencies."""
+        return _ascending(self.waveform)
 
     def pilot_values(self) -> Tensor:
         """`pilots` in double precision on the CPU, with their gradient."""
@@ -120,7 +184,14 @@ class Frame(nn.Module):
         """The same waveform and pilots, learnable ones too, with another payload."""
         frame = Frame(self.waveform, None, name, **self.layout())
         frame._learned, frame._pilot_energy, frame.learnable = self._learned, self._pilot_energy, self.learnable
+        frame._set_precoder(self.precoder)
         return frame
+
+    def head(self, symbols: int) -> "Frame":
+        """Its first symbols, with no precoder."""
+        layout = {key: array for key, array in self.layout().items() if key != "precoder"}
+        layout = {key: array[..., :symbols] if array.ndim > 1 else array for key, array in layout.items()}
+        return Frame(self.waveform, None, self.constellation.name, **layout)
 
     def fingerprint(self) -> bytes:
         """It changes whenever what is learnable does."""
@@ -132,31 +203,41 @@ class Frame(nn.Module):
 
     def check_antennas(self, rx: int) -> None:
         check_count("rx", rx)
-        if rx < self.tx:
-            raise UnfoldedError(f"{rx} receive antenna(s) cannot separate {self.tx} streams: use rx >= tx")
+        streams = self.streams
+        if rx < streams:
+            streams = max((len(band.streams) for band in self.bands), default=streams)
+        if rx < streams:
+            least = "tx" if streams == self.tx else streams
+            raise UnfoldedError(f"{rx} receive antenna(s) cannot separate {streams} streams: use rx >= {least}")
 
     def layout(self) -> dict[str, Any]:
         """The arrays that describe this frame, as arguments of `Frame` and as `frame.file` holds them."""
-        return {key: getattr(self, key) for key in LAYOUT if key != "unknown_mask" or self.has_unknown}
+        layout = {key: getattr(self, key) for key in LAYOUT[: 3 + self.has_unknown]}
+        return layout if self.precoder is None else layout | {"precoder": for_file(self.precoder)}
 
     def map(self, bits: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         """Payload bits [batch, bits] to symbols [batch, tx, subcarrier, symbol], with pilots. Unknown points are 0."""
         bits = torch.as_tensor(bits)
         if bits.ndim != 2 or bits.shape[1] != self.bits:
             raise UnfoldedError(f"expected bits of the shape [batch, {self.bits}], not {list(bits.shape)}")
+        if self.precoder is not None:
+            return self.with_pilots(self.precoder(self.bare.map(bits, dtype)))
         payload = self.constellation.map(bits, dtype).reshape(len(bits) * self.tx, -1)
         spread = payload.gather(1, self._payload_slots(like=payload).expand(len(payload), -1))
         return self.with_pilots(spread.reshape(len(bits), self.tx, self.subcarriers, self.symbols))
 
     def payload(self, values: Tensor) -> Tensor:
         """The payload's entries of [batch, tx, subcarrier, symbol], in the order of the bits: [batch, n]."""
-        rows = values.expand(-1, self.tx, self.subcarriers, self.symbols).reshape(len(values) * self.tx, -1)
-        return rows.gather(1, self._payload_points(like=values).expand(len(rows), -1)).reshape(len(values), -1)
+        rows = values.expand(-1, self.streams, self.subcarriers, self.symbols).reshape(
+            -1, self.subcarriers * self.symbols
+        )
+        points = rows.gather(1, self._payload_points(like=values).expand(rows.shape[0], -1))
+        return points.reshape(values.shape[0], -1)
 
     def spread(self, llr: Tensor) -> Tensor:
         """A value for each bit, [batch, bits], to [batch, tx, subcarrier, symbol, bit]. It is zero off the payload."""
-        points = llr.reshape(len(llr), self.tx, -1, self.constellation.bits)[:, :, self._payload_slots(like=llr)]
-        return points.unflatten(2, self.payload_mask.shape) * self.payload_weight(like=llr)[..., None]
+        points = llr.reshape(len(llr), self.streams, -1, self.constellation.bits)[:, :, self._payload_slots(like=llr)]
+        return points.unflatten(2, self.payload_mask.shape) * self.bare.payload_weight(like=llr)[..., None]
 
     def gather(self, llr: Tensor) -> Tensor:
         """The payload's entries of [batch, tx, subcarrier, symbol, bit], as [batch, n, bit]."""
@@ -171,6 +252,8 @@ class Frame(nn.Module):
 
     def decide(self, equalized: Tensor) -> Tensor:
         """The nearest symbols with the pilots in place. Unknown points have no constellation, and stay as they are."""
+        if self.precoder is not None:
+            return self.with_pilots(self.precoder(self.constellation.decide(equalized)))
         return self.with_pilots(self.constellation.decide(equalized), equalized)
 
     def with_unknown(self, mean: Tensor, spread: Tensor, equalized: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -213,12 +296,12 @@ class Frame(nn.Module):
 
     @constant
     def _payload_points(self) -> np.ndarray:
-        symbol, subcarrier = np.nonzero(self.payload_mask.T)
+        symbol, subcarrier = np.nonzero(self._bit_mask.T)
         return subcarrier * self.symbols + symbol
 
     @constant
     def _payload_slots(self) -> np.ndarray:
-        slots = np.cumsum(self.payload_mask.T).reshape(self.symbols, -1).T - 1
+        slots = np.cumsum(self._bit_mask.T).reshape(self.symbols, -1).T - 1
         return np.maximum(slots, 0).ravel()
 
 
@@ -232,10 +315,18 @@ def _array(values: Any) -> np.ndarray:
 
 
 def _mask(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.squeeze(_array(values))
+    array = _array(values)
+    if array.squeeze().shape == tuple(size for size in shape if size != 1):  # a frame may have just one symbol
+        array = array.reshape(shape)
     if array.shape != shape or not np.isin(array, (0, 1)).all():
         raise UnfoldedError(f"{name} must be true or false with the shape {list(shape)}, not {list(array.shape)}")
     return array.astype(bool)
+
+
+def _ascending(waveform: Waveform) -> np.ndarray:
+    """With every bin in use the band's edges lie around the middle bin; otherwise they are the first and last."""
+    bins = np.arange(waveform.subcarriers)
+    return np.fft.fftshift(bins) if waveform.fft_size == waveform.subcarriers else bins
 
 
 def _active_subcarriers(waveform: Waveform, active: Any, guards: Sequence[int], empty_dc: bool) -> np.ndarray:
@@ -245,8 +336,7 @@ def _active_subcarriers(waveform: Waveform, active: Any, guards: Sequence[int], 
         raise UnfoldedError(f"frame.guards must be two counts, as [3,2], not {guards!r}")
     for guard in guards:
         check_count("frame.guards", guard, 0)
-    # With every bin in use the band's edges lie around the middle bin; otherwise they are the first and last.
-    ascending = np.fft.fftshift(np.arange(count)) if waveform.fft_size == count else np.arange(count)
+    ascending = _ascending(waveform)
     mask[ascending[: guards[0]]] = mask[ascending[::-1][: guards[1]]] = False
     mask[0] &= not empty_dc
     if not mask.any():

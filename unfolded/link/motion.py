@@ -44,6 +44,22 @@ def doppler_limits(
     return doppler_shift(low, carrier_hz), doppler_shift(high, carrier_hz)
 
 
+def jakes_lines(cycles: float) -> int:
+    """How many tones make a Jakes spectrum exact to rounding over so many cycles of its greatest shift."""
+    return math.ceil(math.pi * cycles / 2 + cycles ** (1 / 3)) + 4
+
+
+def jakes_shifts(lines: int) -> np.ndarray:
+    """Gauss-Chebyshev nodes of half the spectrum, over its greatest shift: tones of equal power."""
+    return np.cos((np.arange(lines) + 0.5) * (np.pi / 2 / lines))
+
+
+def jakes_waves(cycles: Tensor, lines: int) -> Tensor:
+    """From f_D·t [..., time] to real [..., wave, time], whose products sum to J₀(2π·f_D·Δt)."""
+    angle = 2 * math.pi * torch.from_numpy(jakes_shifts(lines)).to(cycles)[:, None] * cycles[..., None, :]
+    return torch.cat([angle.cos(), angle.sin()], -2) / lines**0.5
+
+
 class Jakes:
     """Gaussian processes with the correlation J₀(2π·f_D·t), for frames of one length.
 

@@ -45,13 +45,6 @@ class Multipath:
         """Each frame times its factor [batch]."""
         return replace(self, filters=self.filters * factors[:, None, None, None, None])
 
-    def padded(self, terms: int) -> Self:
-        """The same channel with this many terms, of which the new ones are zero."""
-        more = (0, 0, 0, terms - self.filters.shape[-2])
-        return replace(
-            self, filters=pad(self.filters, more), gains=None if self.gains is None else pad(self.gains, more)
-        )
-
     def apply(self, signal: Tensor) -> Tensor:
         """[batch, tx, time] to [batch, rx, time]: as many samples as the gains have or, if still, the whole tail."""
         if self.gains is None:

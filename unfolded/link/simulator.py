@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Self, cast
 
@@ -10,11 +11,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, check_count, check_number
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number
 from unfolded.link.channels import Channel, check_fades, make_channel
 from unfolded.link.coding import LDPC, check_code
 from unfolded.link.energy import frame_energy
 from unfolded.link.frame import Frame, check_frame
+from unfolded.link.interferers import Interferer, Tone, checked_interferers
 from unfolded.link.motion import Jakes, Motion, doppler_limits
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
@@ -26,7 +28,7 @@ from unfolded.link.transmission import Transmission
 from unfolded.link.users import Neighbour, User, Users, checked_users
 from unfolded.tensors import as_tensor
 
-RADIO_LANE, UNKNOWN_LANE, USER_LANE, NEIGHBOUR_LANE = 1, 2, 3, 4
+RADIO_LANE, UNKNOWN_LANE, USER_LANE, NEIGHBOUR_LANE, INTERFERER_LANE = 1, 2, 3, 4, 5
 
 Lanes = Callable[..., list[Stream]]
 """From a lane to its stream in each block of a call."""
@@ -46,7 +48,8 @@ class Simulator(nn.Module):
         speed_kmh: the same as a speed, at the frequency `carrier_hz`.
         radio: impairments. A frame keeps its bits, channel and noise under them.
         users: one for each transmit antenna, if they differ. Their offsets, delays and powers are in the true channel.
-        neighbour: an interferer on the subcarriers that the frame leaves empty.
+        neighbour: another user, on the subcarriers that the frame leaves empty.
+        interferer: an `Interferer` or a `Tone` in the frame's own band, or a list of them.
         code: a channel code. A frame keeps its channel and noise under it.
 
     >>> import unfolded as uf
@@ -69,11 +72,18 @@ class Simulator(nn.Module):
         radio: Radio | None = None,
         users: Sequence[User] | None = None,
         neighbour: Neighbour | None = None,
+        interferer: Interferer | Sequence[Interferer] | None = None,
         code: LDPC | None = None,
     ) -> None:
         super().__init__()
         check_frame("a simulator", frame)
         frame.check_antennas(rx)
+        if frame.bands:
+            message = (
+                "the pilots give the antennas bands of their own, and receivers expect them to be silent elsewhere, "
+                "but the simulator fills every payload point: simulate each of frame.bands alone"
+            )
+            warnings.warn(message, UnfoldedWarning, stacklevel=2)
         if code is not None:
             check_code(code, frame)
         self.frame, self.rx, self.code = frame, int(rx), code
@@ -94,6 +104,8 @@ class Simulator(nn.Module):
         link = self.rx, self.channel, self.doppler_hz, self.carrier_hz
         self._users = None if self.users is None else Users(self.users, frame, *link)
         self._neighbour = None if neighbour is None else Users([neighbour], neighbour.frame_beside(frame), *link)
+        self.interferer = checked_interferers(interferer)
+        self._interferers = [Users([one.as_user()], _one_antenna(frame), *link) for one in self.interferer]
         self.taps = self.channel.length(frame.waveform.sample_rate) if self._users is None else self._users.taps
         fastest = self.doppler_hz[1] / frame.waveform.sample_rate
         self.jakes = Jakes(frame.length + self.taps - 1, fastest) if fastest else None
@@ -126,15 +138,18 @@ class Simulator(nn.Module):
         """What sets this link apart from a plain one, as text for tables and titles."""
         texts = {
             "radio": self.radio.ranges() and str(self.radio),
-            "users": self.users and " ".join(f"{{{user}}}" for user in self.users),
+            "users": _listed(self.users),
             "neighbour": self.neighbour and f"{{{self.neighbour}}}",
+            "interferer": _listed([one for one in self.interferer if not isinstance(one, Tone)]),
+            "tone": _listed([one for one in self.interferer if isinstance(one, Tone)]),
             "code": self.code and str(self.code),
         }
         return {key: text for key, text in texts.items() if isinstance(text, str)}
 
     def with_frame(self, frame: Frame) -> Self:
         """The same link, device and precision for another frame."""
-        options = {key: getattr(self, key) for key in ("doppler_hz", "carrier_hz", "radio", "users", "neighbour")}
+        keys = "doppler_hz", "carrier_hz", "radio", "users", "neighbour", "interferer"
+        options = {key: getattr(self, key) for key in keys}
         code = self.code and self.code.with_frame(frame)
         return type(self)(frame, self.channel, self.rx, self.cfo, **options, code=code).to(self.anchor)
 
@@ -260,7 +275,8 @@ class Simulator(nn.Module):
 
     def _draws_at_once(self) -> bool:
         """A GPU would spend its time on launching the kernels of each block."""
-        others = (channel for group in (self._users, self._neighbour) if group for channel in group.channels)
+        groups = self._users, self._neighbour, *self._interferers
+        others = (channel for group in groups if group for channel in group.channels)
         return not self.anchor.is_cpu and all(channel.draws_by_frame for channel in (self.channel, *others))
 
     def _filling(self, frames: int, stream: Stream) -> Tensor:
@@ -274,14 +290,22 @@ class Simulator(nn.Module):
         return shift_frequency(signal, cfo, self.frame.waveform) if any(self.cfo) else signal
 
     def _interference(self, lanes: Lanes, block: int, wanted: slice, length: int, cfo: Tensor) -> Tensor | None:
-        """What arrives of the neighbour. The link's offset is the receiver's, so it shifts this too."""
-        if self._neighbour is None:
-            return None
-        frame, streams = self._neighbour.frame, lanes(NEIGHBOUR_LANE)
-        bits = torch.cat([stream.bits(block, frame.bits) for stream in streams])[wanted]
-        multipath, _ = self._neighbour.draw([[stream] for stream in streams], block, wanted)
-        signal = self._propagate(frame.waveform.modulate(frame.map(bits, self.anchor.dtype)), multipath, cfo)
-        return pad(signal, (0, length - signal.shape[-1]))
+        """What arrives of those who are not decoded. The link's offset is the receiver's, so it shifts them too."""
+        sources = []
+        if self._neighbour is not None:
+            frame, streams = self._neighbour.frame, lanes(NEIGHBOUR_LANE)
+            bits = torch.cat([stream.bits(block, frame.bits) for stream in streams])
+            sources.append((self._neighbour, streams, frame.waveform.modulate(frame.map(bits, self.anchor.dtype))))
+        for index, (one, group) in enumerate(zip(self.interferer, self._interferers, strict=True)):
+            streams, sizes = lanes(INTERFERER_LANE, index), (block, self.frame.length, self.frame.waveform.fft_size)
+            sources.append((group, streams, torch.cat([one.signal(stream, *sizes) for stream in streams])))
+        total = None
+        for group, streams, signal in sources:
+            multipath, _ = group.draw([[stream] for stream in streams], block, wanted)
+            signal = self._propagate(signal[wanted], multipath, cfo)
+            signal = pad(signal, (0, length - signal.shape[-1]))
+            total = signal if total is None else total + signal
+        return total
 
     def _impair(self, ideal: Transmission, radio: Impairments, noise: Tensor) -> Transmission:
         """No receiver can tell the radio's gain from the channel, so the true channel includes it."""
@@ -314,6 +338,14 @@ class Simulator(nn.Module):
         pace = doppler_hz[:, None, None, None] / self.frame.waveform.sample_rate
         motion = Motion(cast(Jakes, self.jakes), pace, stream)
         return self.channel.correlate(self.channel.move(gains, motion)), doppler_hz
+
+
+def _one_antenna(frame: Frame) -> Frame:
+    return Frame(frame.waveform, frame.symbols, pilots="none")
+
+
+def _listed(group: Sequence[object] | None) -> str | None:
+    return " ".join(f"{{{one}}}" for one in group) if group else None
 
 
 def _summed_paths(gains: Tensor, paths: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class Transmission:
     radio: Impairments | None = None  # what each frame drew, if the radio is not ideal
     ideal: "Transmission | None" = None  # then, the same bits, channel and noise through an ideal one
     users: UserTruth | None = None  # what each user drew; `doppler_hz` then counts their offsets too
-    interference: Tensor | None = None  # the neighbour's part of the samples of an ideal radio
+    interference: Tensor | None = None  # what the neighbour and interferers add to the samples of an ideal radio
     message: Tensor | None = None  # uint8 [batch, message bits], which a code made `bits` of
 
     def __post_init__(self) -> None:

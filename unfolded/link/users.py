@@ -23,7 +23,20 @@ from unfolded.tensors import map_tensors
 
 
 @dataclass(frozen=True, kw_only=True)
-class User:
+class Transmitter:
+    """Whoever has a channel and a speed of its own. As text, it lists what differs from the defaults."""
+
+    channel: str | Channel | None = None
+    doppler_hz: Range | None = None
+    speed_kmh: Range | None = None
+
+    def __str__(self) -> str:
+        changed = [field.name for field in dataclasses.fields(self) if getattr(self, field.name) != field.default]
+        return ",".join(f"{key}:{as_text(getattr(self, key))}" for key in changed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class User(Transmitter):
     """One transmit antenna. Each number may be a range to draw from for each frame.
 
     Args:
@@ -36,16 +49,9 @@ class User:
     'channel:tdl_b,delay:[0,3]'
     """
 
-    channel: str | Channel | None = None
-    doppler_hz: Range | None = None
-    speed_kmh: Range | None = None
     power_db: Range = 0
     cfo: Range = 0
     delay: Range = 0
-
-    def __str__(self) -> str:
-        changed = [field.name for field in dataclasses.fields(self) if getattr(self, field.name) != field.default]
-        return ",".join(f"{key}:{as_text(getattr(self, key))}" for key in changed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +108,7 @@ class Users:
             own = channel if user.channel is None else user.channel
             own = own if isinstance(own, Channel) else make_channel(own)
             if isinstance(own, Replay):
-                raise UnfoldedError("your own taps cannot serve users or a neighbour: name a channel such as veha")
+                raise UnfoldedError("your own taps cannot serve users or interferers: name a channel such as veha")
             if isinstance(own, Fading) and "tx" in own.correlations:
                 raise UnfoldedError("users fade independently of each other: leave out tx_correlation")
             own.check_link(frame, rx)

@@ -2,7 +2,9 @@
 
 import contextlib
 import copy
+import itertools
 from collections.abc import Sequence
+from typing import Any, TypeGuard
 
 from torch import nn
 
@@ -19,25 +21,38 @@ from unfolded.layers import (
     Remodulation,
     TapFit,
 )
-from unfolded.layers.adaptive import Admission, Correction, DecisionFit, PilotFit, Reliability, TapEstimator
-from unfolded.layers.cancellation import cancellation_for, finest_cancellation
+from unfolded.layers.adaptive import (
+    Admission,
+    Correction,
+    DecisionFit,
+    PilotFit,
+    Reliability,
+    TapEstimator,
+    delays,
+    reliability,
+)
+from unfolded.layers.adaptive.network import Network
+from unfolded.layers.cancellation import cancellation_for
 from unfolded.layers.parameters import correction
-from unfolded.layers.projection import soft_projection
+from unfolded.layers.pilot_estimate import PilotEstimate, PilotPrior
+from unfolded.layers.precoded import PrecodedCancellation, PrecodedProjection, projection_for, symbol_update_for
+from unfolded.layers.projection import INITIAL_DAMPING
+from unfolded.layers.resolution import net_depth, pilot_limits
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
-from unfolded.receivers.pilot_estimate import PilotEstimate, PilotPrior
-from unfolded.receivers.resolution import pilot_limits
+from unfolded.receivers.second_opinion import SecondOpinion
 from unfolded.receivers.stack import Receiver
-from unfolded.receivers.sync.offset import track_image, track_offset
-from unfolded.receivers.sync.users import UserOffsets
+from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.receivers.turbo import Decoder
+from unfolded.sync.users import UserOffsets
 from unfolded.waveforms.base import Neighbourhood
 
-MODELS = ("one_tap", "prior", "exact", "adaptive")
+MODELS = ("one_tap", "prior", "exact", "adaptive", "net")
+MOVING = ("adaptive", "net")
 LAYER_STEPS = ("symbol_update", "projection", "reconstruction", "channel_update")
-PLAIN_LAYERS = 10
+DISTINCT_LAYERS = 10  # of the moving models; a deeper stack repeats the last
+CLASSICAL: dict[str, Any] = {"iterations": 20, "tolerance": 1e-4}
 MAX_LAYERS = 10_000
-INITIAL_DAMPING = 0.02  # a learnable value needs a start inside its range
 
 
 class ALS(Receiver):
@@ -49,11 +64,13 @@ class ALS(Receiver):
         tied: all layers share one set of parameters.
         soft: project onto the posterior mean. By default the paper's receiver alone decides hard.
         model: "one_tap" is the paper's; "prior" adds a channel prior; "exact" also replaces one tap per subcarrier
-            with the convolution itself; "adaptive" lets the taps move, and learns their prior from each frame.
+            with the convolution itself; "net" lets the taps move, and learns their prior from each frame; "adaptive"
+            adds to that the search for users' offsets and the check of the model, which branch on the data.
         span: the taps that the prior and the exact model cover; by default 24, and more for large FFTs.
         neighbourhood: where interference is rebuilt from: "exact", or a size such as 3 or (3, 7).
         track_cfo: estimate and remove the frequency offset and each symbol's common phase.
         track_iq: estimate and remove I/Q imbalance.
+        pure_delays: for the moving models, a grid was made from paths on the subcarriers, as Sionna makes it.
         tolerance, compiled, decoder, turbo: see `Receiver`.
         steps: your own `initialiser`, `readout`, `symbol_update`, `projection`, `reconstruction` or
             `channel_update`. One module is copied to every layer; a list gives each layer its own.
@@ -82,6 +99,7 @@ class ALS(Receiver):
         compiled: bool = False,
         decoder: Decoder | None = None,
         turbo: int | None = None,
+        pure_delays: bool = False,
         **steps: nn.Module | Sequence[nn.Module],
     ) -> None:
         check_frame("a receiver", frame)
@@ -90,11 +108,17 @@ class ALS(Receiver):
         for name in steps:
             check_name("receiver option or step", name, (*LAYER_STEPS, "initialiser", "readout"))
         if soft is None:
-            soft = learnable or model != "one_tap" or "projection" in steps
+            soft = learnable or model != "one_tap" or "projection" in steps or frame.precoder is not None
+        if frame.precoder is not None and model not in MOVING and (learnable or model != "one_tap"):
+            raise UnfoldedError("the learned receivers for still channels take no precoder: use unfolded_net")
         switches = {"learnable": learnable, "tied": tied, "soft": soft, "track_cfo": track_cfo, "compiled": compiled}
         for name, value in (switches | {"track_iq": track_iq}).items():
             check_switch(name, value)
-        parts = (_AdaptiveParts if model == "adaptive" else _Parts)(frame, model, learnable, soft, span, neighbourhood)
+        shared = frame, model, learnable, soft, span, neighbourhood
+        parts = _AdaptiveParts(*shared, pure_delays) if model in MOVING else _Parts(*shared)
+
+        if tied and isinstance(parts, _AdaptiveParts):  # the one layer must also serve as a late one
+            parts.indices = itertools.count(DISTINCT_LAYERS)
 
         def own(name: str, index: int) -> nn.Module:
             given = steps[name]
@@ -107,7 +131,10 @@ class ALS(Receiver):
         def step(name: str, index: int = 0) -> nn.Module:
             return own(name, index) if name in steps else getattr(parts, name)()
 
-        layers = [Layer(*(step(name, index) for name in LAYER_STEPS)) for index in range(iterations)]
+        listed = any(isinstance(given, Sequence) for given in steps.values())
+        distinct = min(iterations, DISTINCT_LAYERS) if model in MOVING and not listed else iterations
+        layers = [Layer(*(step(name, index) for name in LAYER_STEPS)) for index in range(distinct)]
+        layers += layers[-1:] * (iterations - distinct)
         readout = own("symbol_update", -1) if "symbol_update" in steps and "readout" not in steps else step("readout")
         layers = layers[:1] * iterations if tied else layers
         first = step("initialiser")
@@ -117,7 +144,7 @@ class ALS(Receiver):
         if turbo and (not soft or isinstance(layers[-1].projection, nn.Identity)):
             fix = "leave it out" if soft else "set receiver.soft=true"
             raise UnfoldedError(f"receiver.turbo needs soft decisions to sharpen: {fix}, or use unfolded_adaptive")
-        self.options = {
+        self.options: dict[str, Any] = {
             "iterations": iterations,
             "learnable": learnable,
             "tied": tied,
@@ -126,14 +153,31 @@ class ALS(Receiver):
             "span": None if parts.prior is None else parts.prior.span,
             "neighbourhood": list(neighbourhood) if isinstance(neighbourhood, tuple) else neighbourhood,
         }
-        self.own_steps = sorted(steps)
+        self._given, self._built = set(steps), self._step_kinds()
+        self.static, self.footprint = model == "net", 2 if model in MOVING else 1
         if model == "adaptive":
+            self.second_opinion = SecondOpinion()
+            self.closing = net_depth(frame) if learnable and not tied else 0
             with contextlib.suppress(UnfoldedError):  # its pilots must separate the antennas on single subcarriers
-                self.fallbacks.append(ALS(frame, PLAIN_LAYERS, soft=True, tolerance=1e-3))
+                self.fallbacks.append(ALS(frame, **CLASSICAL))
         if track_cfo:
             track_offset(self)
         if track_iq:
             track_image(self)
+
+    @property
+    def own_steps(self) -> list[str]:
+        """The steps that were passed in, or have been replaced or wrapped since."""
+        return sorted(self._given | {name for name, _ in self._step_kinds() - self._built})
+
+    def _step_kinds(self) -> set[tuple[str, tuple[type, ...]]]:
+        steps = [(name, getattr(layer, name, layer)) for layer in self.layers for name in LAYER_STEPS]
+        return {(name, tuple(map(type, step.modules()))) for name, step in [*steps, ("readout", self.readout)]}
+
+
+def moves(receiver: nn.Module) -> TypeGuard[ALS]:
+    """Whether it is made of the network's steps."""
+    return isinstance(receiver, ALS) and receiver.options["model"] in MOVING
 
 
 class _Parts:
@@ -157,6 +201,8 @@ class _Parts:
         return nn.Sequential(*smoothed, Remodulation()) if self.exact else nn.Sequential(*smoothed)
 
     def symbol_update(self, soft: bool = False) -> nn.Module:
+        if self.frame.precoder is not None:
+            return PrecodedCancellation()
         if self.exact:
             return cancellation_for(self.frame)(self.calibration, self.learnable)
         return nn.Sequential(Combining(), Detection(soft or self.soft, self.calibration))
@@ -166,7 +212,8 @@ class _Parts:
 
     def projection(self) -> nn.Module:
         damping = INITIAL_DAMPING if self.learnable and self.soft else 0.0
-        return Projection(softness=float(self.soft), damping=damping, learnable=self.learnable)
+        kind = Projection if self.frame.precoder is None else PrecodedProjection
+        return kind(softness=float(self.soft), damping=damping, learnable=self.learnable)
 
     def reconstruction(self) -> nn.Module:
         return Remodulation() if self.exact else Reconstruction(self.frame, self.neighbourhood, self.learnable)
@@ -178,10 +225,17 @@ class _Parts:
 
 
 class _AdaptiveParts(_Parts):
-    """What is learned here acts on the channel's error alone, so it fades as a frame converges."""
+    """Each step has scalars of its own. The two networks are shared by all the layers."""
 
     def __init__(
-        self, frame: Frame, model: str, learnable: bool, soft: bool, span: int | None, neighbourhood: Neighbourhood
+        self,
+        frame: Frame,
+        model: str,
+        learnable: bool,
+        soft: bool,
+        span: int | None,
+        neighbourhood: Neighbourhood,
+        pure_delays: bool,
     ) -> None:
         super().__init__(frame, model, learnable, soft, span, neighbourhood)
         if not soft:
@@ -191,20 +245,27 @@ class _AdaptiveParts(_Parts):
             raise UnfoldedError(
                 f"this receiver needs pilots that separate {frame.tx} antenna(s): add some, or use blind or krf"
             )
-        self.estimator, self.correction = TapEstimator(frame, resolved), Correction(learnable)
+        self.estimator, self.correction = TapEstimator(frame, resolved, pure_delays), Correction(False)
+        self.indices = itertools.count()
+        self.finds_offsets = model == "adaptive" and frame.tx > 1 and frame.precoder is None
+        # Expectation propagation needs true variances, and trained layers overrate theirs on purpose.
+        self.tunes = learnable and not (frame.precoder is not None and frame.precoder.spreads)
+        self.over_delay = Network(delays.FEATURES, delays.OUTPUTS) if learnable else None
+        self.over_time = Network(reliability.FEATURES, reliability.OUTPUTS) if learnable else None
 
     def initialiser(self) -> nn.Module:
-        fit = PilotFit(self.estimator)
-        return fit if self.frame.tx == 1 else UserOffsets(self.frame, fit)
+        fit = PilotFit(self.estimator, self.over_delay, self.learnable)
+        return UserOffsets(self.frame, fit) if self.finds_offsets else fit
 
     def symbol_update(self, soft: bool = False) -> nn.Module:
-        return finest_cancellation(self.frame)(check=Reliability(self.correction, teaches=soft), joint=True)
+        check = Reliability(self.correction, network=self.over_time if self.tunes else None, learnable=self.tunes)
+        return symbol_update_for(self.frame)(correction(self.tunes), self.tunes, check, joint=True)
 
     def projection(self) -> nn.Module:
-        return soft_projection(self.frame)
+        return projection_for(self.frame, self.tunes)
 
     def reconstruction(self) -> nn.Module:
-        return nn.Sequential(Remodulation(), Admission(self.frame))
+        return nn.Sequential(Remodulation(), Admission(self.frame, self.learnable))
 
     def channel_update(self) -> nn.Module:
-        return DecisionFit(self.estimator)
+        return DecisionFit(self.estimator, self.over_delay, self.learnable, next(self.indices))

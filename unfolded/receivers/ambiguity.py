@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
-from unfolded.receivers.estimate import Estimate
+from unfolded.quality.estimate import Estimate
 from unfolded.tensors import as_complex
 
 

@@ -3,8 +3,9 @@
 from torch import nn
 
 from unfolded.layers import Combining, Detection
+from unfolded.layers.precoded import FixedChannelDetection
 from unfolded.link import Frame, Transmission
-from unfolded.receivers.estimate import Estimate
+from unfolded.quality.estimate import Estimate
 from unfolded.receivers.genie import Genie
 from unfolded.receivers.matched_filter import MatchedFilter
 from unfolded.receivers.one_tap import combine, detect
@@ -24,6 +25,9 @@ class Perfect(Bound):
 
     def forward(self, truth: Transmission) -> Estimate:
         state = self.informed_state(truth)
+        if self.frame.precoder is not None:
+            channel = truth.channel_over_time / state.scale[:, None, None, None, None]
+            return self.with_true_channel(FixedChannelDetection()(state, channel), truth)
         if truth.moving_channel is None:
             return self.with_true_channel(self.readout(state), truth)
         channel = truth.moving_channel / state.scale[:, None, None, None, None]

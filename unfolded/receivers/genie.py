@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from unfolded.layers import Layer, Remodulation
 from unfolded.layers.adaptive.reliability import LocalScatterFloor
-from unfolded.layers.cancellation import finest_cancellation
+from unfolded.layers.model import Decisions
 from unfolded.layers.moving import MovingTaps
-from unfolded.layers.projection import soft_projection
+from unfolded.layers.precoded import projection_for, symbol_update_for
 from unfolded.link import Frame, Transmission
-from unfolded.receivers.estimate import Estimate
+from unfolded.quality.estimate import Estimate
 from unfolded.receivers.genie_channel import genie_channel
 from unfolded.receivers.oracle import Bound
 from unfolded.receivers.stack import Receiver
@@ -24,7 +24,7 @@ TOLERANCE = 1e-3  # of the noise: decisions that change what is received by less
 class _TrueTaps(MovingTaps):
     noise: Tensor
 
-    def unrest(self) -> Tensor:
+    def unrest(self, later: Decisions, earlier: Decisions) -> Tensor:
         return self.revision / self.noise
 
 
@@ -42,8 +42,8 @@ class Genie(Bound):
         super().__init__(frame)
         self.iterations, self.turbo = iterations, make_turbo(decoder, turbo)
         self.remodulation = Remodulation()
-        self.cancellation = finest_cancellation(frame)(check=LocalScatterFloor(), joint=True)
-        self.projection = soft_projection(frame)
+        self.cancellation = symbol_update_for(frame)(check=LocalScatterFloor(), joint=True)
+        self.projection = projection_for(frame)
 
     def forward(self, truth: Transmission) -> Estimate:
         frame, waveform, state = self.frame, self.frame.waveform, self.informed_state(truth)

@@ -8,7 +8,9 @@ from torch.nn.functional import pad
 
 from unfolded.layers.algebra import eigh
 from unfolded.layers.state import floored
+from unfolded.linalg import solve_loaded
 from unfolded.link import Frame, Transmission
+from unfolded.link.motion import jakes_lines, jakes_waves
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import shift_frequency
 from unfolded.tensors import chunk_frames, power, tiny
@@ -58,9 +60,8 @@ def genie_channel(frame: Frame, truth: Transmission) -> Multipath:
 
 def _solve(gram: Tensor, correlation: Tensor, noise: Tensor) -> Tensor:
     """[batch, rx, unknown] for unknowns of unit variance, from the correlation [batch, unknown, rx]."""
-    identity = torch.eye(gram.shape[-1], dtype=noise.dtype, device=noise.device)
-    rounding = 1e-15 * gram.diagonal(0, 1, 2).real.amax(-1)[:, None, None]
-    return torch.linalg.solve_ex(gram + (noise + rounding) * identity, correlation).result.mT
+    rounding = 1e-15 * gram.diagonal(0, 1, 2).real.amax(-1)
+    return solve_loaded(gram, noise.flatten() + rounding, correlation).mT
 
 
 def _still_equations(samples: Tensor, signal: Tensor, paths: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,11 +107,8 @@ def _doppler(truth: Transmission, sample_rate: float) -> Tensor:
 def _functions_of_time(doppler: Tensor, length: int) -> Tensor:
     """Real [batch, function, time] whose products sum to J₀(2π·f_D·Δt), the strongest last."""
     cycles = 1.0 if doppler.is_meta else float(doppler.max()) * length
-    lines = math.ceil(math.pi * cycles / 2 + cycles ** (1 / 3)) + 4  # Gauss-Chebyshev nodes of the half spectrum
-    shifts = ((torch.arange(lines, dtype=doppler.dtype, device=doppler.device) + 0.5) * (math.pi / 2 / lines)).cos()
-    time = torch.arange(length, dtype=doppler.dtype, device=doppler.device) - (length - 1) / 2
-    angle = 2 * math.pi * doppler[:, None, None] * shifts[:, None] * time
-    waves = torch.cat([angle.cos(), angle.sin()], 1) / lines**0.5
+    lines, time = jakes_lines(cycles), torch.arange(length).to(doppler) - (length - 1) / 2
+    waves = jakes_waves(doppler[:, None] * time, lines)
     strengths, directions = eigh(waves @ waves.mT / length)
     count = lines if doppler.is_meta else int((strengths > NEGLIGIBLE).sum(1).max())
     return directions[..., -count:].mT @ waves

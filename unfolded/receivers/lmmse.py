@@ -9,14 +9,15 @@ import numpy as np
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count, check_number, check_switch
+from unfolded.layers.precoded import FixedChannelDetection
 from unfolded.layers.state import floored
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.link.propagation import mix
-from unfolded.receivers.estimate import Estimate
+from unfolded.quality.estimate import Estimate
 from unfolded.receivers.one_tap import combine, detect
 from unfolded.receivers.stack import Receiver
-from unfolded.receivers.sync.offset import track_image, track_offset
+from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.receivers.wiener import Wiener
 from unfolded.tensors import power
 
@@ -67,6 +68,7 @@ class LMMSE(Receiver):
         noise_variance: Tensor | float | None = None,
         depth: int | None = None,
         detach: bool = False,
+        last: int | None = None,
     ) -> list[Estimate]:
         return [self(samples, noise_variance)]
 
@@ -77,13 +79,17 @@ class LMMSE(Receiver):
         gain, spare = frame.waveform.noise_gain, state.grid.shape[1] - frame.tx
         sent = frame.tx * frame.constellation.energy * (1 + frame.waveform.leakage)
         error = found.error[:, None, None] * sent
-        if spare:  # the antennas' spare dimensions show the noise and the channel's error better than the pilots do
+        if spare > 0:  # the antennas' spare dimensions show the noise and the channel's error better than the pilots do
             leftover = power(state.grid - mix(found.channel, combine(state, found.channel).combined)).sum(1)
             total = (leftover * frame.payload_weight(like=leftover)).sum((1, 2)) / int(frame.payload_mask.sum())
             error = error.minimum(error * (total / (2 * spare) / floored(error.mean((1, 2, 3)))).view(-1, 1, 1, 1))
             state = state.with_noise((total / spare - error.mean((1, 2, 3))) / gain)
-        state = combine(state, found.channel, (state.noise * gain + error.mean((1, 2, 3))) * frame.tx / sent)
-        estimate = Estimate.from_state(detect(state, error), 0)
+        if frame.precoder is None:
+            noise = (state.noise * gain + error.mean((1, 2, 3))) * frame.tx / sent
+            state = detect(combine(state, found.channel, noise), error)
+        else:
+            state = FixedChannelDetection()(state, found.channel, error)
+        estimate = Estimate.from_state(state, 0)
         channel = found.channel * state.scale[:, None, None, None, None]
         return dataclasses.replace(estimate, moving_channel=channel, doppler_hz=found.doppler_hz)
 

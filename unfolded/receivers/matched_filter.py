@@ -3,14 +3,15 @@
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
-from torch import Tensor
+from torch import Tensor, nn
 
-from unfolded.layers.state import floored
+from unfolded.layers.precoded import PrecodedCancellation, with_payload
+from unfolded.layers.state import State, floored
 from unfolded.link import Transmission
 from unfolded.link.following import rebuilt_before
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
-from unfolded.receivers.estimate import Estimate
+from unfolded.quality.estimate import Estimate
 from unfolded.receivers.oracle import Bound
 from unfolded.tensors import constant, tiny
 from unfolded.waveforms import Waveform
@@ -29,6 +30,8 @@ class MatchedFilter(Bound):
 
     def forward(self, truth: Transmission) -> Estimate:
         frame, state = self.frame, self.informed_state(truth)
+        if frame.precoder is not None:
+            return self.with_true_channel(self._precoded(state, truth), truth)
         assert state.samples is not None
         true = truth.multipath
         channel = Multipath(true.filters / state.scale[:, None, None, None, None], true.gains, true.lead)
@@ -41,6 +44,18 @@ class MatchedFilter(Bound):
             equalized_variance=floored(state.noise[:, None, None, None] / (2 * energy)),
         )
         return self.with_true_channel(state, truth)
+
+    def _precoded(self, state: State, truth: Transmission) -> State:
+        """On the grid with one tap per point, so that here a prefix's energy does not count."""
+        frame, scale = self.frame, state.scale[:, None, None, None, None]
+        assert state.samples is not None
+        clean = truth.multipath.apply(frame.waveform.modulate(truth.symbols)) / scale[..., 0, 0]
+        noise = state.grid - frame.waveform.demodulate(clean, frame.symbols)
+        symbols = frame.bare.map(truth.bits, state.noise.dtype)
+        state = with_payload(state, symbols, torch.zeros_like(symbols.real))
+        cancellation = PrecodedCancellation(check=nn.Identity())
+        cancellation.residual_variance = 0.0
+        return cancellation.detected(state, truth.channel_over_time / scale, noise, state.noise_on_grid())
 
     def energy(self, channel: Multipath) -> Tensor:
         """[batch, tx, subcarrier, symbol]: the energy with which a unit symbol reaches all the antennas."""

@@ -11,7 +11,7 @@ from unfolded.layers import State
 from unfolded.link import Frame, Transmission
 from unfolded.link.channels import LEAD
 from unfolded.link.propagation import shift_frequency
-from unfolded.receivers.estimate import Estimate
+from unfolded.quality.estimate import Estimate
 from unfolded.receivers.stack import checked_samples
 
 
@@ -19,7 +19,7 @@ class Bound(nn.Module):
     """A receiver that is told the channel, the noise level and the frequency offset.
 
     It is also rid of the radio's impairments: `forward` gets the same frames as an ideal radio would have had them.
-    A neighbour is taken out too, unless `hears_neighbour` is set.
+    A neighbour or an interferer is taken out too, unless `hears_neighbour` is set.
     """
 
     hears_neighbour = False
@@ -35,7 +35,7 @@ class Bound(nn.Module):
         seen, spared = truth.ideal or truth, truth.radio.irreversible if truth.radio else []
         if seen.interference is not None and not self.hears_neighbour:
             seen = dataclasses.replace(seen, samples=seen.samples - seen.interference, interference=None)
-            spared.append("the neighbour")
+            spared.append("the interference")
         if spared:
             message = f"a bound is spared {', '.join(spared)}, which no receiver is: it may be out of their reach"
             warnings.warn(message, UnfoldedWarning, stacklevel=2)

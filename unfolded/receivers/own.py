@@ -18,12 +18,12 @@ from unfolded.layers import ChannelFit, State
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.link.propagation import mix
+from unfolded.quality.diagnostics import warn_of_misfit
+from unfolded.quality.estimate import Estimate
+from unfolded.quality.verdict import Verdict, judge
 from unfolded.receivers.bounds import Bound
-from unfolded.receivers.diagnostics import warn_of_misfit
-from unfolded.receivers.estimate import Estimate
 from unfolded.receivers.one_tap import combine, detect
 from unfolded.receivers.stack import Receiver, checked_samples
-from unfolded.receivers.verdict import Verdict, judge
 from unfolded.tensors import power
 from unfolded.waveforms.learnable import keeping_complex
 
@@ -144,7 +144,7 @@ class OwnReceiver(Receiver):
         if hasattr(output, "frame") and hasattr(output, "bits"):
             return cast(Estimate, output)
         frame, batch, (llr, channel) = self.frame, len(signal), _parts(output)
-        points = [batch, frame.tx, frame.subcarriers, frame.symbols]
+        points = [batch, frame.streams, frame.subcarriers, frame.symbols]
         if not _is(llr, False, [batch, frame.bits], [*points, frame.constellation.bits]):
             raise UnfoldedError(
                 f"must return real LLRs [batch, bits] = {[batch, frame.bits]} or [batch, tx, subcarrier, symbol, bit] "

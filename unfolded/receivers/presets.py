@@ -3,25 +3,27 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from torch import nn
 
 from unfolded import layers
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, known_name
 from unfolded.layers.lattice import SURVIVORS
+from unfolded.layers.pilot_estimate import PilotEstimate
+from unfolded.layers.resolution import net_depth
 from unfolded.layers.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.layers.weighting import STEPS
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
-from unfolded.receivers.als import ALS
+from unfolded.receivers.als import ALS, CLASSICAL
 from unfolded.receivers.ambiguity import describe_ambiguity
+from unfolded.receivers.banded import Banded
 from unfolded.receivers.bounds import Bound, Genie, MatchedFilter, Perfect
 from unfolded.receivers.lmmse import LMMSE
-from unfolded.receivers.pilot_estimate import PilotEstimate
 from unfolded.receivers.stack import Receiver
+from unfolded.receivers.tracking import track_image
 
-CLASSICAL: dict[str, Any] = {"iterations": 20, "tolerance": 1e-4}
 ADAPTIVE_DEPTH, ADAPTIVE_TOLERANCE = 32, 0.3
 
 
@@ -85,17 +87,22 @@ def weighted(
     return _classical("weighted", frame, own, {"neighbourhood": "exact"} | options)
 
 
-def unfolded_adaptive(frame: Frame, **options: Any) -> ALS:
-    """One layer, repeated until each frame has converged. A long frame may take more repeats to cross."""
-    depth = adaptive_depth(frame.length, frame.waveform.fft_size)
-    own: dict[str, Any] = {
-        "iterations": depth,
-        "learnable": True,
-        "tied": True,
-        "model": "adaptive",
-        "tolerance": ADAPTIVE_TOLERANCE,
-    }
+def unfolded_net(frame: Frame, **options: Any) -> ALS:
+    """The bare stack, whose depth follows from the frame's description alone."""
+    own: dict[str, Any] = {"iterations": net_depth(frame), "learnable": True, "model": "net"}
     return ALS(frame, **(own | options))
+
+
+def unfolded_adaptive(frame: Frame, **options: Any) -> ALS:
+    """The same layers, until each frame has converged. A long frame may take more of them to cross."""
+    depth = adaptive_depth(frame.length, frame.waveform.fft_size)
+    own: dict[str, Any] = {"iterations": depth, "learnable": True, "model": "adaptive", "tolerance": ADAPTIVE_TOLERANCE}
+    return ALS(frame, **(own | options))
+
+
+def default_depth(model: str, frame: Frame) -> int:
+    """Of the moving models."""
+    return net_depth(frame) if model == "net" else adaptive_depth(frame.length, frame.waveform.fft_size)
 
 
 def adaptive_depth(length: int, fft_size: int) -> int:
@@ -150,12 +157,14 @@ PRESETS: dict[str, Callable[..., Receiver | Bound]] = {
     "unfolded": partial(ALS, iterations=4, learnable=True),
     "unfolded_prior": partial(ALS, iterations=4, learnable=True, model="prior"),
     "unfolded_exact": partial(ALS, iterations=5, learnable=True, model="exact"),
+    "unfolded_net": unfolded_net,
     "unfolded_adaptive": unfolded_adaptive,
     "genie": Genie,
     "matched_filter": MatchedFilter,
 }
-LEARNED = ("unfolded", "unfolded_prior", "unfolded_exact", "unfolded_adaptive")
+LEARNED = ("unfolded", "unfolded_prior", "unfolded_exact", "unfolded_net", "unfolded_adaptive")
 BOUNDS = ("perfect", "genie", "matched_filter")
+PRECODED = ("training", "informed", "lmmse", "unfolded_net", "unfolded_adaptive", *BOUNDS)
 CLOSED_FORM = ("training", "krf")
 LOOPLESS = (*CLOSED_FORM, "lmmse", "blind", "perfect", "matched_filter")  # they make no decisions to feed back
 
@@ -164,6 +173,8 @@ def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
     """A receiver by name, with `options` passed on to `ALS`. Learned ones are untrained; see `pretrained`."""
     name = known_name("receiver", name, PRESETS)
     check_frame("a receiver", frame)
+    if frame.precoder is not None and name not in PRECODED:
+        raise UnfoldedError(f"{name} takes no precoder: use informed, lmmse, unfolded_net or unfolded_adaptive")
     if name in LOOPLESS:
         if options.pop("turbo", None):
             raise UnfoldedError(f"{name} has no loop for a decoder: leave turbo out, or use unfolded_adaptive or genie")
@@ -171,4 +182,10 @@ def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
     refused = [key for key in options if key not in ("decoder", "turbo")]
     if name in BOUNDS and refused:
         raise UnfoldedError(f"{name} takes no options: leave {refused[0]} out")
+    if frame.bands and name not in BOUNDS:
+        image = options.pop("track_iq", False)
+        banded = Banded(frame, [cast(Receiver, PRESETS[name](band.frame, **options)) for band in frame.bands])
+        if image:
+            track_image(banded)
+        return banded
     return PRESETS[name](frame, **options)

@@ -1,23 +1,26 @@
 """Sparing a still frame the search for motion and delays: the exact model goes first, and keeps what it explains."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from unfolded.layers import State
+from unfolded.layers.adaptive.doppler import DopplerPrior
 from unfolded.layers.exact import exceeds_span
 from unfolded.layers.model import missing_share
+from unfolded.layers.resolution import pilot_limits
 from unfolded.layers.still import StillTaps
 from unfolded.link import Frame
-from unfolded.receivers.estimate import Estimate, in_order
-from unfolded.receivers.resolution import pilot_limits
+from unfolded.quality.estimate import Estimate
+from unfolded.quality.interference import LEAST_COLOUR, colour
 from unfolded.tensors import power, tiny
 
 SPAN = 24
 EARLY = 2  # layers, after which a frame may stop
+UNLIKELY = 1e-4  # a frame whose power gives a still channel less chance than this skips the other layers
 SURE = 0.02  # squared half-distances of variance in its decisions
 SETTLED = 0.01  # of the noise: the last change of its channel
 LEAST_POINTS = 32 * SPAN  # even a flat prior then costs only 3% of the noise
@@ -31,23 +34,27 @@ REGIONS = ((1, 0), (1, 2), (3, 0), (3, 2), (10, 0), (10, 2))  # half-cycles in t
 
 
 def suits_shortcut(frame: Frame) -> bool:
-    if frame.tx > 1 or not frame.bits:
+    if frame.tx > 1 or frame.precoder is not None:
         return False
     blocks = _payload_blocks(frame).stop - _payload_blocks(frame).start
     large = blocks >= LEAST_BLOCKS and blocks * frame.active.sum() >= LEAST_POINTS
     return bool(large and pilot_limits(frame).taps >= SPAN)
 
 
-class Shortcut:
-    """Holds the steps of a receiver on the exact model. They are no part of the adaptive receiver's weights."""
+class Shortcut(nn.Module):
+    """Runs a receiver on the exact model. Its steps are not submodules, as they are no part of the adaptive weights."""
 
-    def __init__(self, initialiser: nn.Module, layers: Sequence[nn.Module], readout: nn.Module) -> None:
-        self.steps, self.depth = nn.ModuleList([initialiser, *layers, readout]), len(layers)
+    def __init__(
+        self, initialiser: nn.Module, layers: Sequence[nn.Module], readout: nn.Module, doppler: DopplerPrior
+    ) -> None:
+        super().__init__()
+        self.doppler, self.steps, self.depth = doppler, (initialiser, *layers, readout), len(layers)
 
-    def __call__(self, acquired: State, solve: Callable[[State], Estimate]) -> Estimate:
-        """Decode the frames that still taps explain, and give the others to `solve`."""
+    def forward(self, acquired: State) -> tuple[list[tuple[Tensor, Estimate]], Tensor]:
+        """The rows that still taps explain, in groups with their estimates, and the rows that are left."""
         initialiser, *layers, readout = self.steps
         state, rows, parts = initialiser(acquired), torch.arange(len(acquired.scale), device=acquired.scale.device), []
+        moving = rows[:0]
         for depth, layer in enumerate(layers, 1):
             earlier, state = state, layer(state)
             if depth not in (EARLY, self.depth):
@@ -59,9 +66,13 @@ class Shortcut:
                 estimate = Estimate.from_state(readout(state.select(_rows(done))), depth)
                 parts.append((rows[done], _as_adaptive(estimate)))
                 state, rows = state.select(_rows(~done)), rows[~done]
+            if len(rows) and depth < self.depth:
+                fading = self.doppler.blind_log_prior(state.grid).softmax(-1)[:, 0, 0] < UNLIKELY
+                if fading.any():
+                    moving, rows, state = rows[fading], rows[~fading], state.select(_rows(~fading))
             if not len(rows):
-                return in_order(parts)
-        return in_order([*parts, (rows, solve(acquired.select(rows)))])
+                break
+        return parts, torch.cat([moving, rows])
 
 
 def _has_converged(state: State, earlier: State) -> Tensor:
@@ -77,7 +88,7 @@ def _rows(chosen: Tensor) -> Tensor:
 
 @torch.no_grad()
 def is_explained(state: State) -> Tensor:
-    """bool [batch]: whether the taps leave only noise: even in time and frequency, with no echo and no motion."""
+    """bool [batch]: whether the taps leave only noise: even in time, band and space, with no echo and no motion."""
     size, samples, beyond = state.frame.waveform.fft_size, state.samples, exceeds_span(state)
     if samples is None or beyond is None:
         return torch.zeros_like(state.scale, dtype=torch.bool)
@@ -92,7 +103,10 @@ def is_explained(state: State) -> Tensor:
     flat = power(left).mean((1, 2)).amax(1) < UNEVEN * state.noise * _rare(looks, size) / looks
     # Unsure decisions hide a weak echo, but a filter that is still strong at its end goes on beyond it.
     ends = power(model.taps[..., -2:]).mean((1, 2, 3)) < LAST_TAPS * state.noise / length
-    return steady & flat & ends & ~beyond & ~_moves((left * predicted.conj())[:, :, _payload_blocks(state.frame)])
+    white = colour(left.permute(0, 3, 1, 2), left.shape[1], left.shape[2]) < LEAST_COLOUR
+    return (
+        steady & flat & white & ends & ~beyond & ~_moves((left * predicted.conj())[:, :, _payload_blocks(state.frame)])
+    )
 
 
 def _payload_blocks(frame: Frame) -> slice:

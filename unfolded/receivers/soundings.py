@@ -1,14 +1,13 @@
 """The tables of Wiener interpolation: what a frame's pilots see of each delay and each function of time."""
 
-import math
-
 import numpy as np
 import torch
 
 from unfolded.errors import UnfoldedError
+from unfolded.layers.pilot_estimate import virtual_pilot_values, virtual_pilots
+from unfolded.layers.resolution import doppler_limit, pilot_limits
 from unfolded.link import Frame
-from unfolded.receivers.pilot_estimate import virtual_pilot_values, virtual_pilots
-from unfolded.receivers.resolution import doppler_limit, pilot_limits
+from unfolded.link.motion import jakes_lines, jakes_waves
 from unfolded.tensors import constant, power
 from unfolded.waveforms.learnable import derived
 
@@ -109,17 +108,9 @@ def payload_interference(frame: Frame) -> np.ndarray:
     return frame.constellation.energy * total[: frame.subcarriers, 16 : 16 + blocks].reshape(-1, frame.symbols).clip(0)
 
 
-def jakes_waves(cycles: np.ndarray) -> np.ndarray:
-    """Real [wave, time], whose products sum to J₀(2π·Δcycles): Gauss-Chebyshev nodes of the Jakes spectrum."""
-    extent = float(np.ptp(cycles))
-    lines = math.ceil(math.pi * extent / 2 + extent ** (1 / 3)) + 4
-    angle = 2 * np.pi * np.cos((np.arange(lines) + 0.5) * (np.pi / 2 / lines))[:, None] * cycles
-    return np.concatenate([np.cos(angle), np.sin(angle)]) / lines**0.5
-
-
 def _functions_of_time(cycles: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """Functions with independent coefficients that are orthogonal on the pilots: there, their power, and everywhere."""
-    waves = jakes_waves(cycles)
+    waves = jakes_waves(torch.from_numpy(cycles), jakes_lines(float(np.ptp(cycles)))).numpy()
     mixtures, values, directions = np.linalg.svd(waves[:, columns] * weights, full_matrices=False)
     kept = values**2 > NEGLIGIBLE
     return directions[kept], values[kept, None] ** 2, mixtures[:, kept].T @ waves

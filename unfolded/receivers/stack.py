@@ -1,26 +1,28 @@
 """Running an initialiser, a stack of layers and a readout over a batch."""
 
 import dataclasses
-import itertools
 import operator
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from unfolded.compiled import Tunable, TunedPath
+from unfolded.compiled.stages import in_stages
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.layers import State
 from unfolded.layers.exact import exceeds_span
+from unfolded.layers.parameters import scalars_read_together
 from unfolded.link import Frame
-from unfolded.receivers.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
-from unfolded.receivers.estimate import Estimate, in_chunks, in_order
-from unfolded.receivers.fallback import doubts_convolution, with_second_opinions
-from unfolded.receivers.relapse import Part, Relapses
+from unfolded.quality.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
+from unfolded.quality.estimate import Estimate, in_chunks, in_order
+from unfolded.receivers.early_exit import merged, regrouped, until_converged
+from unfolded.receivers.rehearsal import rehearse
+from unfolded.receivers.second_opinion import SecondOpinion, doubts_convolution
 from unfolded.receivers.shortcut import Shortcut
-from unfolded.receivers.tuned import Tunable, TunedPath
-from unfolded.receivers.turbo import Decoder, Turbo, joined, make_turbo
-from unfolded.tensors import as_complex, map_tensors
+from unfolded.receivers.turbo import Decoder, make_turbo
+from unfolded.tensors import as_complex, map_tensors, real_dtype
 
 __all__ = ["Receiver", "checked_samples", "warn_of_long_channel"]
 
@@ -33,15 +35,18 @@ class Receiver(Tunable):
         layers: the iterations.
         readout: the symbol update that detects with the last channel estimate.
         tolerance: a frame stops once a layer changes its channel by less than this fraction. With 0 every frame
-            takes every layer, and the forward pass never waits on the host.
+            takes every layer, and the stack does not wait on the host. The adaptive model's checks still do.
         compiled: take the tuned path when no gradient is needed and no decoder is in the loop.
         decoder: a module from LLRs [batch, bits] to extrinsic LLRs of the same shape. It is no part of the weights.
         turbo: the rounds with that decoder in the loop, after the layers. See `Turbo`, which `self.turbo` holds.
 
     Attributes:
         acquisition: the step that removes a frequency offset before the initialiser.
-        fallbacks: receivers with no weights, which get the grid of frames that the adaptive model does not fit.
-        shortcut: decodes still frames on the exact model, while frames may stop early. `pretrained` sets it.
+        second_opinion, fallbacks: frames that the adaptive model does not fit go to these, which have no weights.
+        shortcut: decodes still frames on the exact model, while frames may stop early. Loading weights sets it.
+        static: the stack runs bare, with no check of the model and no warning, as both would read the result.
+        closing: the number of the layer that was trained to come last. A frame that stops at another ends with it.
+        footprint: the steps' largest tensors, in grids. On a CPU, fewer frames then go through at once.
     """
 
     def __init__(
@@ -67,6 +72,8 @@ class Receiver(Tunable):
         self._check_loop(len(self.layers))
         self.fallbacks: list[Receiver] = []
         self.shortcut: Shortcut | None = None
+        self.second_opinion: SecondOpinion | None = None
+        self.static, self.footprint, self.closing = False, 1, 0
         self._tuned = TunedPath()
         self._checks = Allowance()
 
@@ -81,7 +88,7 @@ class Receiver(Tunable):
     def from_grid(self, grid: Tensor, noise_variance: Tensor | float | None = None) -> Estimate:
         """Decode the output of `waveform.demodulate`, complex [batch, rx, subcarrier, symbol]."""
         grid, frame = as_complex(grid), self.frame
-        if grid.ndim != 4 or grid.shape[2:] != (frame.subcarriers, frame.symbols) or not len(grid):
+        if grid.ndim != 4 or grid.shape[2:] != (frame.subcarriers, frame.symbols) or not grid.shape[0]:
             raise UnfoldedError(
                 f"expected a grid [batch, rx, {frame.subcarriers}, {frame.symbols}], not {list(grid.shape)}"
             )
@@ -94,16 +101,20 @@ class Receiver(Tunable):
         noise_variance: Tensor | float | None = None,
         depth: int | None = None,
         detach: bool = False,
+        last: int | None = None,
     ) -> list[Estimate]:
         """What the receiver would return at each depth, from the initialiser alone to all its layers or `depth`.
 
-        With `detach` a gradient reaches one layer back only. The rounds with a decoder are left out.
+        With `detach` a gradient reaches one layer back only. `last` reads out only so many of the deepest. The rounds
+        with a decoder are left out.
         """
         samples = checked_samples(self.frame, samples)
-        states = [self._start(samples, _checked_noise(noise_variance, samples))]
-        for layer in list(self.layers)[:depth]:
-            states.append(layer(map_tensors(Tensor.detach, states[-1]) if detach else states[-1]))
-        return [Estimate.from_state(self.readout(state), depth) for depth, state in enumerate(states)]
+        with scalars_read_together(self):
+            states = [self._start(samples, _checked_noise(noise_variance, samples))]
+            for layer in list(self.layers)[:depth]:
+                states.append(layer(map_tensors(Tensor.detach, states[-1]) if detach else states[-1]))
+            deepest = [*enumerate(states)][-(last or 0) :]
+            return [Estimate.from_state(self.readout(state), depth) for depth, state in deepest]
 
     def truncate(self, depth: int) -> None:
         """Keep the first `depth` layers. Training puts a loss on each, so they work without the rest."""
@@ -120,76 +131,51 @@ class Receiver(Tunable):
     def solve(self, signal: Tensor, noise: Tensor | None, run: Callable[..., Any] = operator.call) -> Estimate:
         """The algorithm itself, on checked samples or a checked grid, all at once.
 
-        Each stage goes through `run(stage, *arguments)`, which is where the tuned path compiles it.
+        With `run`, each stage goes through `run(stage, *arguments)`, which is where the tuned path compiles it.
         """
         if run is not operator.call:
             return self.iterate(run(self._start, signal, noise), run)
-        acquired = self._acquire(signal, noise)
-        solvers = [receiver._from_acquired for receiver in (self, *self.fallbacks)]
+        state = self._acquire(signal, noise)
         if self.shortcut is None or not self.tolerance or signal.ndim == 4 or signal.is_meta:
-            estimate = self._from_acquired(acquired)
+            estimate = self.from_state(state)
         else:
-            estimate = self.shortcut(acquired, self._from_acquired)
-        return with_second_opinions(estimate, acquired, solvers)
+            still, rows = self.shortcut(state)
+            estimate = in_order([*still, (rows, self.from_state(state.select(rows)))] if len(rows) else still)
+        return self.second_opinion(estimate, state, [self, *self.fallbacks]) if self.second_opinion else estimate
+
+    def from_state(self, state: State) -> Estimate:
+        """The initialiser, the layers and the readout, from a state that holds only the signal."""
+        return self.iterate(self.initialiser(state))
 
     def iterate(self, state: State, run: Callable[..., Any] = operator.call) -> Estimate:
         """The layers and the readout, from a state that holds a first channel estimate."""
-        if self.turbo is not None:
-            return self._with_decoder(state, self.turbo)
-        if not self.tolerance or not len(self.layers):
-            for layer in self.layers:
-                state = run(layer, state)
-            return run(self._finish, state, len(self.layers))
-        if run is operator.call and not state.scale.is_meta:
-            return in_order(self._finish_together(self._shed_settled(state)))
-        done = torch.zeros_like(state.scale, dtype=torch.bool)  # a compiled stage takes batches of one size
-        iterations = torch.zeros_like(done, dtype=torch.int64)
-        for layer in self.layers:
-            state, done, iterations = run(self._advance, layer, state, done, iterations)
-            if not done.is_meta and done.all():
-                break
-        return run(self._finish, state, iterations)
-
-    def _shed_settled(self, state: State) -> Iterator[Part]:
-        """Frames leave the batch as they converge: their rows, their state and the layers that they took."""
-        rows, relapses, done = torch.arange(len(state.scale), device=state.scale.device), Relapses(), None
-        for depth, layer in enumerate(self.layers, 1):
-            earlier, state = state, layer(state)
-            if not self.tolerance or rows.is_meta:
-                continue
-            relapses.note(rows, earlier, state)
-            done = state.settled(earlier, self.tolerance)
-            leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
-            if depth == len(self.layers) or not len(staying):
-                break
-            if len(leaving):
-                yield from relapses.resolved(rows[leaving], state.select(leaving), depth)
-                state, rows = state.select(staying), rows[staying]
-                relapses.keep(staying)
-        yield from relapses.resolved(rows, state, depth, done)
-
-    def _finish_together(self, parts: Iterable[Part]) -> Iterator[tuple[Tensor, Estimate]]:
-        """The readout costs much the same for few frames as for many, so states that are alike share one."""
-        for _, alike in itertools.groupby(parts, lambda part: _shapes(part[1])):
-            rows, state, depths = _merged(alike)
-            yield rows, self._finish(state, depths)
-
-    def _with_decoder(self, state: State, turbo: Turbo) -> Estimate:
-        """Frames wait until all have converged, so that the decoder and the rounds get one batch."""
-        rows, state, counts = _merged(self._shed_settled(state))
-        places = rows.argsort()
-        state = state.select(places)
-        state = state.replace(prior=state.frame.spread(state.noise.new_zeros(len(counts), state.frame.bits)))
-        return in_order(turbo(state, counts[places], self.layers[-1], self._finish))
+        layers = list(self.layers)
+        if run is not operator.call and self.turbo is None:
+            return run(self._finish, *in_stages(layers, state, self.tolerance, run))
+        if self.turbo is None and not (self.tolerance and layers):
+            for layer in layers:
+                state = layer(state)
+            return self._finish(state, len(layers))
+        parts = until_converged(layers, state, self.tolerance, self.closing)
+        if self.turbo is None:
+            return in_order((rows, self._finish(state, depths)) for rows, state, depths in regrouped(parts))
+        rows, state, depths = merged(parts)  # the decoder and its rounds get one batch
+        places, prior = rows.argsort(), state.frame.spread(state.noise.new_zeros(len(rows), state.frame.bits))
+        return in_order(self.turbo(state.select(places).replace(prior=prior), depths[places], layers[-1], self._finish))
 
     def _decode(self, signal: Tensor, noise_variance: Tensor | float | None) -> Estimate:
+        if self.static and torch.compiler.is_dynamo_compiling():
+            rehearse(self, operator.index(signal.shape[1]), signal.ndim == 4, signal.dtype, signal.device)
         noise = _checked_noise(noise_variance, signal)
         tuned = self.compiled and type(self).solve is Receiver.solve  # the kernel knows no subclass's algorithm
         estimate = self._tuned(self, signal, noise) if tuned and self.turbo is None else None
-        checked = signal.device.type == "cpu" and not torch.compiler.is_compiling()  # elsewhere it would wait
+        checked = not self.static and signal.is_cpu and not torch.compiler.is_compiling()  # elsewhere it would wait
         checked = checked and (estimate is None or self._checks.grants(len(signal)))
-        if estimate is None:
-            estimate = in_chunks(self.solve, self.frame, signal, noise, shrinking=bool(self.tolerance))
+        if torch.compiler.is_compiling():  # each chunk would be a copy of the graph, and their number fix the batch
+            estimate = self.solve(signal, noise)
+        elif estimate is None:
+            with scalars_read_together(self):
+                estimate = in_chunks(self.solve, self.frame, signal, noise, bool(self.tolerance), self.footprint)
         if checked:
             warn_of_misfit(estimate, signal)
         return estimate
@@ -201,9 +187,6 @@ class Receiver(Tunable):
     def _start(self, signal: Tensor, noise: Tensor | None) -> State:
         return self.initialiser(self._acquire(signal, noise))
 
-    def _from_acquired(self, state: State) -> Estimate:
-        return self.iterate(self.initialiser(state))
-
     def _acquire(self, signal: Tensor, noise: Tensor | None) -> State:
         if signal.ndim == 4:
             state = State.start(self.frame, signal, None, noise)
@@ -211,32 +194,15 @@ class Receiver(Tunable):
             state = State.start(self.frame, self.frame.waveform.demodulate(signal, self.frame.symbols), signal, noise)
         return self.acquisition(state.with_noise_as_floor())
 
-    def _advance(self, layer: nn.Module, state: State, done: Tensor, count: Tensor) -> tuple[State, Tensor, Tensor]:
-        """One layer for the frames that have not converged."""
-        later = state.where(done, layer(state))
-        return later, done | later.settled(state, self.tolerance), count + ~done
-
     def _finish(self, state: State, iterations: Tensor | int) -> Estimate:
         estimate = Estimate.from_state(self.readout(state), iterations, exceeds_span(state))
-        doubted = doubts_convolution(state)
+        doubted = None if self.static else doubts_convolution(state)
         return estimate if doubted is None else dataclasses.replace(estimate, one_tap=doubted)
-
-
-def _merged(parts: Iterable[Part]) -> tuple[Tensor, State, Tensor]:
-    """The rows, the state and the depths of frames that left at several depths."""
-    rows, states, depths = zip(*parts, strict=True)
-    counts = [torch.full_like(part, depth) for part, depth in zip(rows, depths, strict=True)]
-    return torch.cat(rows), joined(states) if len(states) > 1 else states[0], torch.cat(counts)
-
-
-def _shapes(state: State) -> Any:
-    """The state with the type and the shape of each frame's part in place of each tensor."""
-    return map_tensors(lambda values: cast(Tensor, (values.dtype, values.shape[1:])), state)
 
 
 def checked_samples(frame: Frame, samples: Any) -> Tensor:
     tensor = as_complex(samples)
-    if tensor.ndim != 3 or tensor.shape[-1] < frame.length or not len(tensor):
+    if tensor.ndim != 3 or tensor.shape[-1] < frame.length or not tensor.shape[0]:
         raise UnfoldedError(
             f"expected samples [batch, rx, time] with time at least {frame.length}, not {list(tensor.shape)}"
         )
@@ -252,4 +218,4 @@ def _checked_noise(noise_variance: Tensor | float | None, signal: Tensor) -> Ten
         return signal.real.new_full((len(signal),), noise_variance)
     if noise_variance.shape not in ((), (1,), (len(signal),)):
         raise UnfoldedError(f"noise_variance must be one number or [{len(signal)}], not {list(noise_variance.shape)}")
-    return noise_variance.to(signal.device, signal.dtype.to_real()).expand(len(signal))
+    return noise_variance.to(signal.device, real_dtype(signal)).expand(len(signal))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.receivers.estimate import Estimate
+from unfolded.quality.estimate import Estimate
 from unfolded.tensors import as_complex
 from unfolded.waveforms.base import Neighbourhood
 

@@ -1,16 +1,14 @@
 """A channel decoder in a receiver's loop."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.layers import State
-from unfolded.layers.moving import MovingTaps
-from unfolded.receivers.estimate import Estimate
-from unfolded.tensors import map_tensors
+from unfolded.quality.estimate import Estimate
 
 Decoder = Callable[[Tensor], Tensor]
 """From LLRs [batch, bits] in the frame's order to extrinsic LLRs of the same shape."""
@@ -68,16 +66,6 @@ class Turbo:
                 f"the decoder must return an extrinsic LLR for each bit of the frame, {list(llr.shape)}, not {found}"
             )
         return result.to(llr).nan_to_num().clamp(-SUREST, SUREST)
-
-
-def joined(states: Sequence[State]) -> State:
-    """One batch from several that have each been through a layer."""
-    if len(states) > 1 and isinstance(states[0].model, MovingTaps):  # each has as many terms as it needs
-        models = [state.model_of(MovingTaps) for state in states]
-        terms = max(model.operator.filters.shape[-2] for model in models)
-        models = [replace(model, operator=model.operator.padded(terms)) for model in models]
-        states = [state.replace(model=model) for state, model in zip(states, models, strict=True)]
-    return map_tensors(lambda *values: torch.cat(values), *states)
 
 
 def make_turbo(decoder: Decoder | None, rounds: int | None) -> Turbo | None:

@@ -1,7 +1,6 @@
 """Wiener interpolation of the pilots in frequency and time, with statistics that come from those pilots."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from unfolded.layers import State
+from unfolded.linalg import conjugate_gradients
 from unfolded.link import Frame
 from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import frequency_response, mix
@@ -161,7 +161,9 @@ class Wiener:
             return self._apply((deviation * values) @ basis, pilots)
 
         residual = gather(observed - spread(start)) - start
-        return start + _conjugate_gradients(lambda values: values + gather(spread(values)), residual, load, steps)
+        return start + conjugate_gradients(
+            lambda x: x + gather(spread(x)), residual, steps, lambda x: x / load, systems=2
+        )
 
     def _apply(self, series: Tensor, pilots: Tensor) -> Tensor:
         """Taps [batch, rx, tx, tap, column] to what the pilots become, [batch, rx, subcarrier, column]."""
@@ -176,23 +178,3 @@ def _smoothed(values: Tensor, reach: int) -> Tensor:
     """The mean of [batch, tap, candidate] over this many taps to each side."""
     reach = min(reach, values.shape[1])
     return avg_pool1d(pad(values.mT, (reach, reach), "circular"), 2 * reach + 1, 1).mT
-
-
-def _conjugate_gradients(
-    operator: Callable[[Tensor], Tensor], residual: Tensor, diagonal: Tensor, steps: int
-) -> Tensor:
-    """Solve for each frame and receive antenna, preconditioned by the operator's diagonal."""
-
-    def inner(left: Tensor, right: Tensor) -> Tensor:
-        return (left.conj() * right).real.sum((2, 3, 4), keepdim=True) + tiny(left)
-
-    solution, direction = torch.zeros_like(residual), residual / diagonal
-    size = inner(residual, direction)
-    for _ in range(steps):
-        image = operator(direction)
-        step = size / inner(direction, image)
-        solution, residual = solution + step * direction, residual - step * image
-        scaled = residual / diagonal
-        size, earlier = inner(residual, scaled), size
-        direction = scaled + size / earlier * direction
-    return solution

@@ -1,7 +1,7 @@
 """From what Sionna receives on a resource grid to LLRs."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -9,12 +9,12 @@ from sionna.phy.ofdm import ResourceGrid
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, check_number
+from unfolded.errors import UnfoldedError, check_number, known_name
 from unfolded.io.weights import pretrained
-from unfolded.layers.adaptive import PilotFit
+from unfolded.layers.resolution import pilot_limits
 from unfolded.link import Frame
-from unfolded.receivers import Estimate
-from unfolded.receivers.resolution import pilot_limits
+from unfolded.receivers import Estimate, Receiver, make_receiver
+from unfolded.receivers.presets import BOUNDS, LEARNED, PRESETS
 from unfolded.receivers.turbo import Decoder
 from unfolded.tensors import as_complex, as_tensor, constant
 from unfolded.waveforms import OFDM
@@ -35,6 +35,7 @@ class GridDetector(nn.Module):
         num_bits_per_symbol: of Sionna's "qam" constellation: 2, 4, 6 or 8.
         decoder: from LLRs of that shape to extrinsic LLRs of the same shape, for `turbo` rounds in the loop.
         l_min: the first lag of Sionna's channel in time. Samples are that late, which matters if the prefix is short.
+        receiver: the name of any receiver that needs no truth. `unfolded_net` has a fixed depth, and is the faster.
         options: those of `unfolded.pretrained`, such as `weights`, `track_cfo` or `turbo`.
 
     Attributes:
@@ -47,6 +48,8 @@ class GridDetector(nn.Module):
         num_bits_per_symbol: int,
         decoder: Decoder | None = None,
         l_min: int | None = None,
+        *,
+        receiver: str = "unfolded_adaptive",
         **options: Any,
     ) -> None:
         super().__init__()
@@ -56,10 +59,7 @@ class GridDetector(nn.Module):
         self.streams = (resource_grid.num_tx, resource_grid.num_streams_per_tx)
         if decoder is not None:
             options["decoder"] = _Reordered(self, decoder)
-        self.receiver = pretrained("unfolded_adaptive", self.frame, **options)
-        for step in self.receiver.modules():
-            if isinstance(step, PilotFit):  # Sionna's bands have no guards, in which a filter could roll off
-                step.estimator.pure_delays = True
+        self.receiver = _named_receiver(receiver, self.frame, options)
 
     def forward(self, y: Tensor, no: Tensor | float | None = None) -> Tensor:
         return self.to_sionna(self.estimate(y, no).llr)
@@ -94,6 +94,13 @@ class GridDetector(nn.Module):
         symbol, subcarrier = np.nonzero(self.frame.payload_mask.T)
         order = np.lexsort((np.fft.fftfreq(self.frame.subcarriers)[subcarrier], symbol))
         return np.argsort(order) if inverse else order
+
+
+def _named_receiver(name: str, frame: Frame, options: dict[str, Any]) -> Receiver:
+    name = known_name("receiver", name, [preset for preset in PRESETS if preset not in BOUNDS])
+    if name in ("unfolded_net", "unfolded_adaptive"):  # Sionna's bands have no guards, in which a filter could roll off
+        options = {"pure_delays": True} | options
+    return cast(Receiver, (pretrained if name in LEARNED else make_receiver)(name, frame, **options))
 
 
 class _Reordered:

@@ -8,13 +8,13 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from unfolded.link import Transmission
 from unfolded.link.metrics import channel_error, comparable_channel
+from unfolded.quality.residual import relative_residual
 from unfolded.receivers import Estimate
 from unfolded.receivers.own import OwnEstimate
-from unfolded.receivers.residual import relative_residual
 from unfolded.tensors import power
 
 BIT_WEIGHT = 25.0  # with less, training trades bit errors for NMSE
-VARIANCE_WEIGHT = 300.0  # the bits of a few lost frames must not outweigh it
+LEAST_ENTROPY = 1.5e-3  # nats a bit: below this the logarithm turns linear, which keeps sure LLRs calibrated
 QUANTILE = 0.75
 NOISE_KNEE = 0.03  # above 15 dB the weight of the bits stops rising
 
@@ -25,10 +25,12 @@ def has_channel(estimate: Estimate) -> bool:
 
 def channel_loss(estimate: Estimate, truth: Transmission) -> Tensor:
     """The logarithm of the NMSE. It is taken over groups of frames of like SNR, so that bad frames count in full."""
-    errors = channel_error(estimate.frame, estimate, truth)[truth.noise_variance.argsort()]
-    loss = torch.stack([(group.mean() + 1e-9).log() for group in errors.split(8)]).mean()
-    variance = estimate.channel_variance
-    return loss if variance is None else loss + VARIANCE_WEIGHT * variance_loss(estimate, variance, truth)
+    errors, variance = channel_error(estimate.frame, estimate, truth), estimate.channel_variance
+    if variance is not None:  # a lost frame must count, but its gradient is noise and must not drown the others'
+        relative = ((errors + 1e-9) / (truth.noise_variance + 1e-6)).sqrt()
+        return relative.mean().log() + variance_loss(estimate, variance, truth)
+    groups = errors[truth.noise_variance.argsort()].split(8)
+    return torch.stack([(group.mean() + 1e-9).log() for group in groups]).mean()
 
 
 def variance_loss(estimate: Estimate, variance: Tensor, truth: Transmission) -> Tensor:
@@ -49,9 +51,14 @@ def variance_loss(estimate: Estimate, variance: Tensor, truth: Transmission) -> 
 
 
 def bit_loss(estimate: Estimate, truth: Transmission) -> Tensor:
-    """Cross-entropy. Its weight depends on the SNR but not on the errors, so calibrated LLRs still minimise it."""
+    """Cross-entropy. Its weight depends on the SNR but not on the errors, so calibrated LLRs still minimise it.
+
+    A receiver that follows the channel can lose a frame at any SNR, so there each frame's is taken in logarithms.
+    """
     entropy = binary_cross_entropy_with_logits(estimate.llr, truth.bits.to(estimate.llr.dtype), reduction="none")
-    return (entropy.mean(1) / (truth.noise_variance + NOISE_KNEE)).mean()
+    if estimate.channel_variance is not None:
+        return (entropy.mean(1) + LEAST_ENTROPY).log().mean()
+    return BIT_WEIGHT * (entropy.mean(1) / (truth.noise_variance + NOISE_KNEE)).mean()
 
 
 def residual_loss(estimate: Estimate, samples: Tensor) -> Tensor:
@@ -72,12 +79,16 @@ def layer_loss(name: str, estimate: Estimate, batch: Transmission | Tensor) -> T
         return residual_loss(estimate, batch.samples)
     if name == "nmse":
         return channel_loss(estimate, batch)
-    bits = BIT_WEIGHT * bit_loss(estimate, batch)
+    bits = bit_loss(estimate, batch)
     return bits if name == "bce" or not has_channel(estimate) else bits + channel_loss(estimate, batch)
 
 
 def stack_loss(name: str, estimates: Sequence[Estimate], batch: Transmission | Tensor) -> Tensor:
-    """A loss on every layer, so that the stack can be cut after training. The weights rise with the depth squared."""
-    weights = [depth**2 for depth in range(1, len(estimates) + 1)]
+    """A loss on every layer, so that the stack can be cut after training. The weights rise with the depth squared.
+
+    On a moving channel they double from layer to layer: a reward for being done early would teach it to lose frames.
+    """
+    moving = estimates[-1].channel_variance is not None
+    weights = [2.0**depth if moving else depth**2 for depth in range(1, len(estimates) + 1)]
     losses = [weight * layer_loss(name, estimate, batch) for weight, estimate in zip(weights, estimates, strict=True)]
     return torch.stack(losses).sum() / sum(weights)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -12,20 +12,26 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError
 from unfolded.launch import ignore_lightning_warnings
-from unfolded.layers import Bounded
 from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import channel_error
-from unfolded.link.simulator import limits
-from unfolded.receivers import Estimate, Receiver
+from unfolded.link.ranges import Range, limits
+from unfolded.receivers import ALS, Estimate, Receiver
+from unfolded.receivers.als import moves
+from unfolded.receivers.sharing import on_frame
 from unfolded.training.history import History, learned_scalars
 from unfolded.training.losses import has_channel, stack_loss
-from unfolded.training.settings import Settings, repeats_one_layer
+from unfolded.training.migration import migrate, parameter_groups
+from unfolded.training.settings import Settings
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # version 1 differs only for the adaptive model
 VALIDATION_BATCH = 16  # whatever `batch` is, so that the losses of different settings can be compared
+SCORED_LAYERS = 5  # of the moving models: the losses of earlier ones would weigh under 2%
 # Batches draw from these lowest shares of the SNR range in turn. Deep fades decide the mean NMSE and BER at every
 # SNR, and an even draw shows too few of them.
 SNR_SHARES = (1, 1 / 8, 1 / 2)
+
+Links = Sequence[tuple[Simulator, Range]]
+"""Simulators, each with its range of SNRs in dB."""
 
 
 class ReceiverTraining(LightningModule):
@@ -37,14 +43,17 @@ class ReceiverTraining(LightningModule):
         source: Simulator | Tensor,
         settings: Settings,
         save: Callable[[Receiver], None] | None,
+        links: Links = (),
     ) -> None:
         super().__init__()
         self.receiver, self.source, self.settings, self.save = receiver, source, settings, save
-        # Through many repeats of one layer, a lost frame's gradient drowns all others.
-        self.unrolling: dict[str, Any] = {"depth": settings.depth_of(receiver), "detach": repeats_one_layer(receiver)}
         self.history = History()
         self.simulators = nn.ModuleList()
-        if isinstance(source, Simulator):
+        self.ranges = [snr_db for _, snr_db in links]
+        self.others = [on_frame(cast(ALS, receiver), simulator.frame) for simulator, _ in links]
+        if links:
+            self.simulators.extend(simulator for simulator, _ in links)
+        elif isinstance(source, Simulator):
             frames = map(source.frame.with_constellation, settings.constellations)
             self.simulators.extend([*map(source.with_frame, frames)] or [source])
 
@@ -64,9 +73,12 @@ class ReceiverTraining(LightningModule):
             turn, index = divmod(
                 start // (settings.batch if split == "train" else VALIDATION_BATCH), len(self.simulators)
             )
+            simulator = self.simulators[index]
+            if self.others:
+                sent = simulator(count, self.ranges[index], settings.seed, split=split, start=start)
+                return _layer_estimates(self.others[index], sent.samples, settings.depth_of(self.others[index])), sent
             low, high = limits("snr_db", settings.snr_db, 300)
             snr_db = low, low + (high - low) * SNR_SHARES[turn % len(SNR_SHARES)]
-            simulator = self.simulators[index]
             sent = simulator(count, snr_db, settings.seed, split=split, start=start)
             own = self.receiver.frame
             if settings.constellations:
@@ -83,7 +95,7 @@ class ReceiverTraining(LightningModule):
     def _estimates(self, samples: Tensor) -> list[Estimate]:
         if not len(self.receiver.layers):
             return self.receiver.trace(samples)
-        return self.receiver.trace(samples, **self.unrolling)[1:]
+        return _layer_estimates(self.receiver, samples, self.settings.depth_of(self.receiver))
 
     def training_step(self, _: Any) -> Tensor:
         # The step and the rank name the frames, so ranks never share any and a resumed run sees the same ones.
@@ -117,12 +129,12 @@ class ReceiverTraining(LightningModule):
         figures = {"val/loss": stack_loss(self.settings.loss, estimates, batch)}
         if isinstance(batch, Transmission):
             if has_channel(estimates[-1]):
-                figures["val/nmse"] = channel_error(self.receiver.frame, estimates[-1], batch).mean()
+                figures["val/nmse"] = channel_error(estimates[-1].frame, estimates[-1], batch).mean()
             figures["val/ber"] = (estimates[-1].bits != batch.bits).float().mean()
         self.log_dict(figures, batch_size=count, sync_dist=True, prog_bar=True)
 
     def on_validation_epoch_end(self) -> None:
-        for name, parts in learned_scalars(self.receiver, self.unrolling["depth"]).items():
+        for name, parts in learned_scalars(self.receiver, self.settings.depth_of(self.receiver)).items():
             self.log_dict({f"layer{number}/{name}": torch.as_tensor(part()).mean() for number, part in parts.items()})
 
     def on_validation_end(self) -> None:
@@ -130,16 +142,23 @@ class ReceiverTraining(LightningModule):
         self.history.validations.append({"step": self.global_step} | figures)
 
     def on_train_epoch_end(self) -> None:
-        sound = all(parameter.isfinite().all() for parameter in self.parameters())
-        if self.save is not None and self.trainer.is_global_zero and sound:
+        for name, parameter in self.receiver.named_parameters():
+            if not parameter.isfinite().all():
+                raise UnfoldedError(
+                    f"{name} is not finite at step {self.global_step}; the last good weights are kept: "
+                    "lower the learning rate, or check its first value"
+                )
+        if self.save is not None and self.trainer.is_global_zero:
             self.save(self.receiver)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["format_version"] = CHECKPOINT_VERSION
+        checkpoint["format_version"] = CHECKPOINT_VERSION if moves(self.receiver) else 1
         checkpoint.pop("callbacks", None)  # they hold only paths, which would tie the file to its folder
         checkpoint["history"] = dict(vars(self.history))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if moves(self.receiver):
+            migrate(checkpoint, self)
         ours, theirs = self.state_dict(), checkpoint["state_dict"]
         for name in sorted(ours.keys() | theirs.keys()):
             if name not in ours or name not in theirs or ours[name].shape != theirs[name].shape:
@@ -149,12 +168,16 @@ class ReceiverTraining(LightningModule):
         self.history = History(**checkpoint.get("history", {}))
 
     def configure_optimizers(self) -> Any:
-        settings = self.settings
-        scalars = [part.logit for part in self.modules() if isinstance(part, Bounded) and part.logit is not None]
-        others = [parameter for parameter in self.parameters() if all(parameter is not own for own in scalars)]
+        settings, (scalars, others) = self.settings, parameter_groups(self)
         groups: list[dict[str, Any]] = [{"params": scalars}, {"params": others, "lr": settings.network_learning_rate}]
         optimizer = torch.optim.Adam(groups, lr=settings.learning_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(
             optimizer, lambda step: (1 + math.cos(math.pi * step / settings.steps)) / 2
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _layer_estimates(receiver: Receiver, samples: Tensor, depth: int) -> list[Estimate]:
+    if moves(receiver):
+        return receiver.trace(samples, depth=depth, last=min(depth, SCORED_LAYERS))
+    return receiver.trace(samples, depth=depth)[1:]

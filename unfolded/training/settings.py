@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from unfolded.errors import UnfoldedError, check_count, check_name, check_number
+from unfolded.layers.resolution import net_depth
 from unfolded.link import Constellation
 from unfolded.link.simulator import limits
 from unfolded.receivers import Receiver
@@ -11,7 +12,6 @@ from unfolded.receivers import Receiver
 LOSSES = ("both", "nmse", "bce", "residual")
 PRIOR_FRAMES = 16_000
 MAX_PRIOR_FRAMES = 200_000
-ADAPTIVE_DEPTH = 6
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Settings:
         validate_every: steps between validations. Each also writes the checkpoint and the weights.
         prior_frames: channels that the prior is fitted to before the first step. By default a fresh prior gets
             16,000, and one that has been fitted or loaded stays as it is.
-        depth: the layers that are unrolled. By default all, but at most 6 for the adaptive model, which repeats one.
+        depth: the layers that are unrolled. By default all, or for the adaptive model as many as `unfolded_net` has.
     """
 
     steps: int = 240
@@ -60,10 +60,7 @@ class Settings:
         limits("snr_db", self.snr_db, 300)
 
     def depth_of(self, receiver: Receiver) -> int:
-        usual = ADAPTIVE_DEPTH if repeats_one_layer(receiver) else len(receiver.layers)
-        return min(len(receiver.layers), self.depth or usual)
-
-
-def repeats_one_layer(receiver: Receiver) -> bool:
-    options = getattr(receiver, "options", {})
-    return options.get("model") == "adaptive" and options["tied"]
+        adaptive = getattr(receiver, "options", {}).get("model") == "adaptive"
+        return min(
+            len(receiver.layers), self.depth or (net_depth(receiver.frame) if adaptive else len(receiver.layers))
+        )

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -14,6 +14,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, Logger
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
@@ -25,12 +26,13 @@ from unfolded.layers import ChannelPrior
 from unfolded.link import Simulator
 from unfolded.link.streams import Stream
 from unfolded.receivers import Receiver
+from unfolded.receivers.als import moves
 from unfolded.receivers.own import OwnEstimate, OwnReceiver, as_receiver, modes_kept
 from unfolded.tensors import as_complex
 from unfolded.training.history import History, plot_training
 from unfolded.training.interruption import Interruption
 from unfolded.training.losses import stack_loss
-from unfolded.training.module import VALIDATION_BATCH, ReceiverTraining
+from unfolded.training.module import VALIDATION_BATCH, Links, ReceiverTraining
 from unfolded.training.settings import PRIOR_FRAMES, Settings
 from unfolded.training.storage import SafeCheckpoints
 
@@ -41,7 +43,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def train(
     receiver: Module,
-    source: Simulator | Tensor,
+    source: Simulator | Tensor | Links,
     settings: Settings | None = None,
     *,
     out: str | Path | None = None,
@@ -59,7 +61,8 @@ def train(
 
     Args:
         receiver: one of ours, or any module that `OwnReceiver` takes.
-        source: a simulator, or recorded frames [frames, rx, time] for the residual loss.
+        source: a simulator, or recorded frames [frames, rx, time] for the residual loss. `unfolded_net` also takes
+            several links in turn, as [(simulator, snr_db), ...], whose frames may all differ.
         out: the folder for the checkpoint, the logs and a picture; by default none is written.
         resume: go on from the checkpoint in `out`, if there is one.
         save: called with the receiver after each validation.
@@ -67,11 +70,12 @@ def train(
         logger: any of Lightning's, or False. By default a CSV file in `out`.
     """
     settings = settings or Settings()
-    source = source if isinstance(source, Simulator) else as_complex(source)
+    links = _links(receiver, source)
+    source = links[0][0] if links else source if isinstance(source, Simulator) else as_complex(source)
     machines = hardware(torch.device(device), devices, nodes)
     if not isinstance(logger, Logger | bool):
         raise UnfoldedError(f"logger must be one of Lightning's loggers, or False, not {logger!r}")
-    trained = _trainable(receiver, source, settings)
+    trained = cast(Receiver, receiver) if links else _trainable(receiver, source, settings)
     if not any(parameter.requires_grad for parameter in trained.parameters()):
         trained.requires_grad_()  # as `pretrained` returns it; parts frozen on purpose stay so
     checkpoint = None if out is None else Path(out) / CHECKPOINT
@@ -93,7 +97,8 @@ def train(
     processes = devices * nodes
     parallel = DDPStrategy(start_method=start_method(processes), find_unused_parameters=True, broadcast_buffers=False)
     bare = save is not None and trained is not receiver
-    training = ReceiverTraining(trained, source, settings, partial(_with_module, save) if bare else save)  # type: ignore[arg-type]
+    saving: Any = partial(_with_module, save) if bare else save  # type: ignore[arg-type]
+    training = ReceiverTraining(trained, source, settings, saving, links)
     with (
         _left_as_found(trained, *training.simulators),
         writing(_log_file(logger)),
@@ -160,6 +165,17 @@ def fit_priors(receiver: Receiver, simulator: Simulator, frames: int | None = No
 
 def check_trainable(receiver: object, source: Simulator | Tensor, settings: Settings) -> None:
     _trainable(receiver, source, settings)
+
+
+def _links(receiver: nn.Module, source: Any) -> Links:
+    """Those of a source that lists several."""
+    if not isinstance(source, list | tuple) or not any(isinstance(leaf, Simulator) for leaf in tree_leaves(source)):
+        return ()
+    if not all(isinstance(link, tuple) and len(link) == 2 and isinstance(link[0], Simulator) for link in source):
+        raise UnfoldedError("each of several links needs its range of SNRs: pass [(simulator, (0, 30)), ...]")
+    if not moves(receiver) or receiver.own_steps or not receiver.options["learnable"]:
+        raise UnfoldedError("only unfolded_net, with no steps of your own, serves several frames: pass one simulator")
+    return source
 
 
 def _trainable(module: Any, source: Simulator | Tensor, settings: Settings) -> Receiver:

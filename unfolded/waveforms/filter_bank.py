@@ -66,6 +66,7 @@ class FilterBank(Waveform):
         # Analysis skips a prefix, not multiplies it by 0.
         self._lead = int(np.flatnonzero(self._receive_taps)[0]) if self._receive_learned is None else 0
         self._centre = np.average(np.arange(len(self._taps)), weights=self._receive_taps**2)
+        self._noise_gain = float(np.sum(self._receive_taps**2))
         self._stencils: dict[tuple[int, int], Stencil] = {}
 
     @property
@@ -97,7 +98,7 @@ class FilterBank(Waveform):
 
     @property
     def noise_gain(self) -> float:
-        return float(np.sum(self._receive_taps**2))
+        return self._noise_gain
 
     def describe(self) -> dict[str, Any]:
         rounded = np.round(np.append(self.prototype, self.receive_prototype) * 1e4).astype("<i8")
@@ -127,6 +128,7 @@ class FilterBank(Waveform):
 
     def _take_prototypes(self, other: Self) -> None:
         self._taps, self._receive_taps, self._stencils = other.prototype, other.receive_prototype, {}
+        self._noise_gain = float(np.sum(self._receive_taps**2))
 
     def _synthesise(self, grid: Tensor, receive_pulse: bool) -> Tensor:
         symbols, period, hop = grid.shape[-1], self.fft_size, self.hop

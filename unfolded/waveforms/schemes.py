@@ -26,6 +26,9 @@ class OFDM(FilterBank):
     A list gives the prefix of each symbol in turn, and repeats. The attributes `prefix` and `hop` are then those of
     the shortest symbol: `prefixes`, `block_starts` and `symbol_times` have them all.
 
+    With `carrier_hz`, each symbol is turned as 5G's are (TS 38.211 section 5.4), by −2π·carrier·t at the time t at
+    which its prefix ends. It is the sender's own carrier, wherever the receiver is tuned.
+
     >>> OFDM(subcarriers=32, prefix=8).length(symbols=53)
     2120
     >>> OFDM(2048, prefix=[160, 144, 144, 144, 144, 144, 144]).length(symbols=14)
@@ -39,8 +42,10 @@ class OFDM(FilterBank):
         *,
         fft_size: int | None = None,
         spacing: float = 15e3,
+        carrier_hz: float | None = None,
     ) -> None:
         period = _period(subcarriers, fft_size)
+        check_number("waveform.carrier_hz", carrier_hz or 0, 0, 1e12)
         listed = isinstance(prefix, Sequence | np.ndarray) and not isinstance(prefix, str)
         cycle: list[Any] = list(cast(Sequence[int], prefix)) if listed else [prefix]
         if not cycle:
@@ -54,7 +59,7 @@ class OFDM(FilterBank):
         super().__init__(
             subcarriers, period + shortest, pulse, receive_prototype=window, fft_size=period, spacing=spacing
         )
-        self.prefix = shortest
+        self.prefix, self.carrier_hz = shortest, float(carrier_hz or 0)
         self._cycle = [int(samples) for samples in cycle] if max(cycle) > shortest else None
 
     def phase(self, subcarrier: np.ndarray, symbol: np.ndarray) -> np.ndarray:
@@ -64,19 +69,25 @@ class OFDM(FilterBank):
         return np.resize(self._cycle or self.prefix, symbols)
 
     def length(self, symbols: int) -> int:
-        return symbols * self.hop if self._cycle is None else int((self.fft_size + self.prefixes(symbols)).sum())
+        if self._cycle is None:
+            return symbols * self.hop
+        cycles, rest = symbols // len(self._cycle), symbols % len(self._cycle)
+        return int(symbols * self.fft_size + cycles * sum(self._cycle) + sum(self._cycle[:rest]))
 
     def symbol_times(self, symbols: int) -> np.ndarray:
         return super().symbol_times(symbols) + np.cumsum(self.prefixes(symbols) - self.prefix)
 
     def describe(self) -> dict[str, Any]:
         prefix = self._cycle or self.prefix
-        return {"name": "ofdm", "subcarriers": self.subcarriers, "fft_size": self.fft_size, "prefix": prefix}
+        sizes = {"name": "ofdm", "subcarriers": self.subcarriers, "fft_size": self.fft_size, "prefix": prefix}
+        return sizes | ({"carrier_hz": self.carrier_hz} if self.carrier_hz else {})
 
     # The filter bank works on the frame with the shortest prefix throughout.
 
     def _synthesise(self, grid: Tensor, receive_pulse: bool) -> Tensor:
-        even, symbols = super()._synthesise(grid, receive_pulse), grid.shape[-1]
+        symbols = grid.shape[-1]
+        grid = grid * self._rotation(symbols, self.sample_rate, like=grid) if self.carrier_hz else grid
+        even = super()._synthesise(grid, receive_pulse)
         if self._cycle is None:
             return even
         if receive_pulse:  # it is zero throughout the prefix
@@ -85,7 +96,15 @@ class OFDM(FilterBank):
         return even.index_select(-1, self._sources(symbols, like=even))
 
     def _analyse(self, samples: Tensor, symbols: int) -> Tensor:
-        return super()._analyse(samples if self._cycle is None else self.evened(samples, symbols), symbols)
+        if self._cycle is not None:
+            samples = samples.index_select(-1, self.even_places(symbols, like=samples))
+        grid = super()._analyse(samples, symbols)
+        return grid * self._rotation(symbols, self.sample_rate, like=grid).conj() if self.carrier_hz else grid
+
+    @constant
+    def _rotation(self, symbols: int, sample_rate: float) -> np.ndarray:
+        ends = self.block_starts(symbols) + self.prefixes(symbols)
+        return np.exp(-2j * np.pi * (self.carrier_hz / sample_rate % 1 * ends % 1))
 
     @constant
     def _sources(self, symbols: int) -> np.ndarray:

@@ -16,13 +16,14 @@ from unfolded.evaluation.statistics import Score
 from unfolded.io.weights import pretrained
 from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import nmse
-from unfolded.receivers import ALS
+from unfolded.receivers import ALS, Receiver
 from unfolded.receivers.presets import CLASSICAL
 from unfolded.waveforms import FBMC, OFDM
 
 PROFILE, RX, SNR_DB, ITERATIONS = "peda", 2, 10, 5
 SLOTS, EBNO_DB = 4, 3  # of the 5G uplink
 MOVING_PROFILE, SPEED_KMH = "B100", 30  # one of Sionna's TDL models
+NETWORK_KMH = 120
 FEW = 256  # frames, for the work that is slow on a CPU
 ROUNDING = 1e-3  # the share of decisions that may differ: a symbol on a border can tip its whole subcarrier
 
@@ -77,6 +78,35 @@ def learned_against_baseline(bench: Bench, fbmc: Link) -> Iterator[Measurement]:
             agrees=ours <= theirs,
             check=f"BER {ours:.4f} against {theirs:.4f} on the same frames",
         )
+
+
+def network_against_adaptive(bench: Bench) -> Iterator[Measurement]:
+    """On moving channels. The bare network must make no more errors than chance allows over the adaptive one's."""
+    links = {
+        "FBMC, scattered pilots": (Frame(FBMC(), pilots="scattered"), "vehb", 16),
+        "OFDM, a preamble": (Frame(OFDM()), "vehb", 16),
+        "OFDM 1024, 64-QAM": (Frame(OFDM(1024, 72), 14, "64qam", pilots="scattered"), "etu", 25),
+    }
+    for name, (frame, profile, snr_db) in links.items():
+        frames = max(1, _few(bench) * 8 // frame.subcarriers)
+        sent = Simulator(frame, profile, RX, speed_kmh=NETWORK_KMH).to(bench.device)(frames, snr_db)
+        receivers = {key: pretrained(key, frame).to(bench.device) for key in ("unfolded_net", "unfolded_adaptive")}
+        work = {key: partial(_llrs, receiver, sent.samples) for key, receiver in receivers.items()}
+        estimates = [receiver(sent.samples) for receiver in receivers.values()]
+        kept = estimates[0].trusted  # one lost frame would outweigh all the others
+        ours, theirs = (int((estimate.bits != sent.bits)[kept].sum()) for estimate in estimates)
+        times = bench.race(work)
+        yield _compared(
+            (f"unfolded_net at {NETWORK_KMH} km/h: {name}", times["unfolded_net"] / frames),
+            ("unfolded_adaptive", times["unfolded_adaptive"] / frames),
+            target=1,
+            agrees=ours <= 1.25 * theirs + 4 * (theirs + 1) ** 0.5 and int((~kept).sum()) <= max(1, frames // 20),
+            check=f"{ours} bit errors against {theirs} on the {int(kept.sum())} of {frames} frames that it trusts",
+        )
+
+
+def _llrs(receiver: Receiver, samples: Tensor) -> Tensor:
+    return receiver(samples).llr
 
 
 def against_fixed_depth(bench: Bench, link: Link) -> Measurement:
@@ -168,7 +198,7 @@ def _against_best_batch(
     return times["ours"] / frames, best, times["theirs"] / best
 
 
-def against_k_best(bench: Bench) -> Measurement:
+def against_k_best(bench: Bench) -> Iterator[Measurement]:
     """From the grid to LLRs on the 5G uplink, with Sionna's estimator called as its users call it."""
     from unfolded.evaluation.benchmark.uplink import Uplink
 
@@ -176,18 +206,20 @@ def against_k_best(bench: Bench) -> Measurement:
     link = Uplink(size, "cpu" if bench.device.type == "cpu" else f"cuda:{bench.device.index or 0}")
     slots = link.slots(SLOTS, EBNO_DB, 0)
     contestants = {
-        "ours": lambda: link.detectors["unfolded"](slots),
+        "unfolded_adaptive": lambda: link.detectors["unfolded"](slots),
+        "unfolded_net": lambda: link.detectors["unfolded_net"](slots),
         "theirs": lambda: link.k_best(slots.y, *link.lmmse(slots.y, slots.no), slots.no),
     }
-    ours, theirs = (_differing(work() > 0, link.coded_bits(slots)) for work in contestants.values())
-    times = bench.race(contestants)
-    return _compared(
-        (f"5G uplink to LLRs, {size} resource blocks", times["ours"] / SLOTS),
-        ("Sionna's LMMSE and K-best", times["theirs"] / SLOTS),
-        target=5,
-        agrees=ours <= 1.1 * theirs,
-        check=f"BER {ours:.4f} against {theirs:.4f} on the same slots, before the decoder",
-    )
+    rates = {name: _differing(work() > 0, link.coded_bits(slots)) for name, work in contestants.items()}
+    times, theirs = bench.race(contestants), rates.pop("theirs")
+    for name, ours in rates.items():
+        yield _compared(
+            (f"{name}: 5G uplink to LLRs, {size} resource blocks", times[name] / SLOTS),
+            ("Sionna's LMMSE and K-best", times["theirs"] / SLOTS),
+            target=5,
+            agrees=ours <= 1.1 * theirs,
+            check=f"BER {ours:.4f} against {theirs:.4f} on the same slots, before the decoder",
+        )
 
 
 def against_ofdm(bench: Bench, fbmc: Link, ofdm: Link) -> Measurement:

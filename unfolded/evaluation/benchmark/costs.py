@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from unfolded.compiled import fused, native
 from unfolded.evaluation.benchmark.comparisons import ITERATIONS, PROFILE, RX, SNR_DB, Link
 from unfolded.evaluation.benchmark.timing import Bench, Measurement
 from unfolded.evaluation.monte_carlo import default_batch, evaluate
 from unfolded.io.weights import pretrained
 from unfolded.link import Frame, Simulator
 from unfolded.receivers import ALS
-from unfolded.receivers.tuned import fused, native
 from unfolded.waveforms import FBMC
 
 AXES = {

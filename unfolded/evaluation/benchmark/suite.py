@@ -33,11 +33,12 @@ def measure(
         yield from costs.build(bench, fbmc)
         yield comparisons.against_baseline(bench, fbmc)
         yield from comparisons.learned_against_baseline(bench, fbmc)
+        yield from comparisons.network_against_adaptive(bench)
         yield comparisons.against_fixed_depth(bench, fbmc)
         if sionna:
             yield from comparisons.against_sionna(bench, ofdm)
             yield comparisons.against_moving_sionna(bench, ofdm)
-            yield comparisons.against_k_best(bench)
+            yield from comparisons.against_k_best(bench)
         yield comparisons.against_ofdm(bench, fbmc, ofdm)
         for link in (fbmc, ofdm):
             yield comparisons.against_informed(bench, link)

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import torch
 
-from unfolded.receivers.tuned.native import processor
+from unfolded.compiled.native import processor
 
 Key = TypeVar("Key")
 Work = Callable[[], object]

@@ -57,11 +57,13 @@ class Uplink:
         )
         stock = nr.PUSCHLSChannelEstimator(self.grid, *self.dmrs, interpolation_type="lin", **place)
         ours, looped = (PUSCHReceiver(self.transmitter, turbo).detector for turbo in (0, TURBO))
+        network = PUSCHReceiver(self.transmitter, receiver="unfolded_net").detector
         self.detectors: dict[str, Callable[[Slots], Tensor]] = {
             "stock": lambda slots: linear(slots.y, *stock(slots.y, slots.no), slots.no),
             "lmmse_k_best": lambda slots: k_best(slots.y, *self.lmmse_for_all(slots), slots.no),
             "true_k_best": lambda slots: k_best(slots.y, slots.h, torch.zeros_like(slots.no), slots.no),
             "unfolded": lambda slots: ours(slots.y),
+            "unfolded_net": lambda slots: network(slots.y),
             "unfolded_turbo": lambda slots: looped(slots.y),
         }
 

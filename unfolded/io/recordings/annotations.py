@@ -19,11 +19,11 @@ SUFFIXES = (META, DATA, FOREIGN)
 def write_annotations(stem: Path, recording: Recording, rate: float, marks: Iterable[dict[str, Any]]) -> None:
     """Write the recording's metadata with these annotations added, and beside it a link to its samples.
 
-    `marks` count samples from the start of the file. Where SigMF cannot describe the file, or the system makes no
-    links, the metadata stands alone.
+    `rate` replaces the one that the file states, and `marks` count samples from its start. Where SigMF cannot describe
+    the file, or the system makes no links, the metadata stands alone.
     """
     own = recording.metadata or {"global": {sigmf.DATATYPE_KEY: "cf32_le", sigmf.NUM_CHANNELS_KEY: recording.rx}}
-    fields = {sigmf.VERSION_KEY: sigmf.__specification__, sigmf.SAMPLE_RATE_KEY: rate} | own["global"]
+    fields = {sigmf.VERSION_KEY: sigmf.__specification__} | own["global"] | {sigmf.SAMPLE_RATE_KEY: rate}
     for key in (sigmf.DATASET_KEY, sigmf.COLLECTION_KEY, sigmf.METADATA_ONLY_KEY):
         fields.pop(key, None)
     origin, start = fields.get(sigmf.OFFSET_KEY, 0), sigmf.SAMPLE_START_KEY

@@ -33,7 +33,7 @@ def open_csv(path: Path, hints: Hints) -> Source:
         values = _numbers(path, table, _numeric_columns(table.headings, first[1]), width)
         wide = hints.time_axis is None and width > max(len(values), 2 * MOST_ANTENNAS + 2)
         values = _without_counters(values.T if wide or hints.time_axis in (1, -1) else values)
-    if values.dtype.kind != "c":
+    if values.dtype.kind != "c" and values.shape[1] > 1:  # one column holds real samples
         _check_pairs(path, values)
         values = np.ascontiguousarray(values).view(np.complex128)
     return Source(str(path), values, Axes(time=0, rx=1))
@@ -122,7 +122,7 @@ def _without_counters(values: np.ndarray) -> np.ndarray:
     real = values.real
     rising = (real[1:] >= real[:-1]).all(axis=0) & (real[-1] > real[0]) & (values == real).all(axis=0)
     rest = int((~rising).sum())
-    if rest and (values.dtype.kind == "c" or rest % 2 == 0):
+    if rest and (values.dtype.kind == "c" or rest % 2 == 0 or rest == values.shape[1] - 1 == 1):
         return values[:, ~rising]
     return values[:, 1:] if rising[0] and values.shape[1] % 2 and values.shape[1] > 1 else values
 

@@ -27,20 +27,24 @@ _NUMPY_NAMES = {"complex64": "f4", "complex128": "f8"} | {np.dtype(code).name: c
 def component_type(datatype: str, key: str = "datatype") -> np.dtype:
     """The type of one component of a datatype such as `cs16` or `cf32_be`. Little-endian unless it says `_be`."""
     name = str(datatype).strip().lower()
-    if re.fullmatch(r"r[fiu]\d+(_le|_be)?", name):
-        raise UnfoldedError(f"{key} is {name}, real samples without Q: convert them to complex baseband first")
+    name = f"c{name[1:]}" if components(name) == 1 else name
     code = (COMPONENTS | _NUMPY_NAMES).get(re.sub(r"_(le|be)$", "", name))
     if code is None:
         raise UnfoldedError(
             f"unknown {key} {datatype!r}: choose cf32, cf64, cs32, cs16, cs8, cu32, cu16 or cu8, "
-            "and add _be for big-endian"
+            "with r in place of c for real samples, and add _be for big-endian"
         )
     return np.dtype((">" if name.endswith("_be") else "<") + code)
 
 
-def sigmf_name(component: np.dtype) -> str:
+def components(datatype: str) -> int:
+    """The numbers in a sample: one for real types such as `rf32` and `ri16`, else I and Q."""
+    return 1 if re.fullmatch(r"r[fisu]\d+(_le|_be)?", str(datatype).strip().lower()) else 2
+
+
+def sigmf_name(component: np.dtype, count: int = 2) -> str:
     order = {"<": "_le", ">": "_be", "|": ""}[component.str[0]]
-    return f"c{component.kind}{8 * component.itemsize}{order}"
+    return f"{'rc'[count - 1]}{component.kind}{8 * component.itemsize}{order}"
 
 
 def is_complex(dtype: np.dtype) -> bool:

@@ -58,8 +58,11 @@ def _axis(key: str, value: int, name: str, shape: tuple[int, ...]) -> int:
     return value % len(shape)
 
 
-def _iq_axis(name: str, shape: tuple[int, ...], hints: Hints) -> int:
+def _iq_axis(name: str, shape: tuple[int, ...], hints: Hints) -> int | None:
+    """None for real samples, which have no axis of two."""
     pairs = [axis for axis, size in enumerate(shape) if size == 2]
+    if not pairs and hints.iq_axis is None:
+        return None
     if not pairs:
         raise UnfoldedError(
             f"{name} is real with shape {shape}, so Q is missing: save complex samples or an I/Q axis of size 2, "

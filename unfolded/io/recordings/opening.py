@@ -14,7 +14,7 @@ import numpy as np
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.io.recordings import sigmf_files
 from unfolded.io.recordings.csv_files import open_csv
-from unfolded.io.recordings.datatypes import COMPONENTS, is_numeric
+from unfolded.io.recordings.datatypes import COMPONENTS, components, is_numeric
 from unfolded.io.recordings.guards import check_file, check_size, reading
 from unfolded.io.recordings.layout import find_axes, too_short
 from unfolded.io.recordings.matlab_files import mat_arrays
@@ -24,11 +24,12 @@ from unfolded.io.recordings.recording import Recording
 from unfolded.io.recordings.source import Hints, Source
 from unfolded.io.recordings.stored import load, size_in_bytes
 from unfolded.io.recordings.variables import check_numeric, choose_samples
+from unfolded.io.recordings.wav_files import open_wav
 
 PathLike = str | os.PathLike[str]
 
 _RATE_TOLERANCE = 1e-4  # radios report the rate they reached, which is slightly off the one asked for
-_SIGNATURES = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"MATLAB ": "mat"}
+_SIGNATURES = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"MATLAB ": "mat", b"RIFF": "wav", b"RF64": "wav"}
 CONTAINERS = {"npz": npz_arrays, "mat": mat_arrays}
 
 
@@ -135,7 +136,7 @@ def file_format(path: Path, datatype: str | None) -> str:
         return "archive"
     if extension in ("sigmf-meta", "sigmf-data"):
         return "raw" if datatype and not sigmf_files.sibling(path, sigmf_files.META).exists() else "pair"
-    if extension in ("npy", "npz", "mat", "csv", "tsv"):
+    if extension in ("npy", "npz", "mat", "csv", "tsv", "wav"):
         if datatype:
             raise UnfoldedError(f"datatype is for raw files, and {path} states its own: leave datatype out")
         return signature(path) or extension.replace("tsv", "csv")
@@ -143,7 +144,7 @@ def file_format(path: Path, datatype: str | None) -> str:
         return "raw"
     if kind := signature(path):
         return kind
-    if extension in COMPONENTS:
+    if extension in COMPONENTS or components(extension) == 1:
         return "raw"
     if extension == "txt":
         return "csv"
@@ -151,7 +152,7 @@ def file_format(path: Path, datatype: str | None) -> str:
         return "pair"
     raise UnfoldedError(
         f"the name of {path} does not tell its format: for raw IQ set datatype (cf32, cs16, cs8, cu8, ...), "
-        "else use .sigmf-meta, .sigmf, .mat, .npy, .npz or .csv"
+        "else use .sigmf-meta, .sigmf, .mat, .npy, .npz, .wav or .csv"
     )
 
 
@@ -164,7 +165,7 @@ def _open(path: Path, hints: Hints, files: ExitStack) -> Source:
         if kind == "csv":
             return open_csv(path, hints)
         streams = {"npy": open_npy, "raw": open_raw, "pair": sigmf_files.open_pair, "archive": sigmf_files.open_archive}
-        return streams[kind](path, hints, files)
+        return (streams | {"wav": open_wav})[kind](path, hints, files)
 
 
 def _check_shapes(sources: Sequence[Source], hints: Hints) -> None:

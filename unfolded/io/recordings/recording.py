@@ -16,7 +16,8 @@ class Recording:
     """Samples `[batch, rx, length]` that are read block by block. `open_recording` makes one.
 
     `sample_rate` is the file's own, else the caller's, else None. `dtype` is what `read` returns. `captures` are the
-    runs between lost samples and retunes. `paths` and `hints` are what it was opened with.
+    runs between lost samples and retunes. `paths` and `hints` are what it was opened with. Of `real` samples, `read`
+    gives the analytic signal.
     """
 
     def __init__(
@@ -31,6 +32,7 @@ class Recording:
         self.batch, _, self.length = sources[0].shape
         self.rx = sum(source.shape[1] for source in sources)
         self.sample_rate, self.paths, self.hints = sample_rate, paths, hints
+        self.real = any(source.real for source in sources)
         self.metadata, self.dataset = sources[0].metadata, sources[0].dataset
         self.captures = next((one.captures for one in sources if one.captures), (Capture(0, self.length, 0),))
         # Reading one sample also makes a file that cannot be loaded fail on opening.

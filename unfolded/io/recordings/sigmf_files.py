@@ -20,7 +20,7 @@ import numpy as np
 import sigmf
 
 from unfolded.errors import UnfoldedError, check_count, check_number
-from unfolded.io.recordings.datatypes import component_type, sigmf_name
+from unfolded.io.recordings.datatypes import component_type, components, sigmf_name
 from unfolded.io.recordings.guards import MIB, TEXT_LIMIT, check_file, check_size, reading, truncated
 from unfolded.io.recordings.raw_files import INTERLEAVED
 from unfolded.io.recordings.source import Capture, Hints, Source
@@ -136,7 +136,8 @@ def _source(name: str, meta: sigmf.SigMFFile, file: IO[bytes], size: int, hints:
     rate = fields.get(sigmf.SAMPLE_RATE_KEY)
     if rate is not None:
         check_number(f"{sigmf.SAMPLE_RATE_KEY} of {name}", rate, 1e-9, 1e12)
-    array = Chained(_segments(name, meta, file, size, dtype))
+    count = components(hints.datatype or fields[sigmf.DATATYPE_KEY])
+    array = Chained(_segments(name, meta, file, size, dtype, count))
     if size <= _CHECKSUM_LIMIT and (checksum := fields.get(sigmf.SHA512_KEY)):
         digest = hashlib.sha512()
         file.seek(0)
@@ -148,12 +149,12 @@ def _source(name: str, meta: sigmf.SigMFFile, file: IO[bytes], size: int, hints:
                 f"copy it again, or remove {sigmf.SHA512_KEY} from the metadata if you edited the samples"
             )
     metadata = {
-        "global": fields | {sigmf.DATATYPE_KEY: sigmf_name(dtype), sigmf.OFFSET_KEY: _starts(name, meta)[0]},
+        "global": fields | {sigmf.DATATYPE_KEY: sigmf_name(dtype, count), sigmf.OFFSET_KEY: _starts(name, meta)[0]},
         "captures": meta.get_captures(),
         "annotations": meta.get_annotations(),
     }
     captures = _captures(name, meta, array.shape[0])
-    return Source(name, array, INTERLEAVED, None if rate is None else float(rate), captures, metadata)
+    return Source(name, array, INTERLEAVED[count], None if rate is None else float(rate), captures, metadata)
 
 
 def _starts(name: str, meta: sigmf.SigMFFile) -> tuple[int, list[int]]:
@@ -190,21 +191,23 @@ def same_tuning(one: Capture, other: Capture) -> bool:
     return math.isclose(one.frequency, other.frequency, rel_tol=0, abs_tol=RETUNE_HZ)
 
 
-def _segments(name: str, meta: sigmf.SigMFFile, file: IO[bytes], size: int, dtype: np.dtype) -> list[FileArray]:
+def _segments(
+    name: str, meta: sigmf.SigMFFile, file: IO[bytes], size: int, dtype: np.dtype, count: int
+) -> list[FileArray]:
     """The runs of samples between the captures' headers."""
     fields, captures = meta.get_global_info(), meta.get_captures()
     rx = _count(name, fields, sigmf.NUM_CHANNELS_KEY, 1)
-    step = 2 * rx * dtype.itemsize
+    step = count * rx * dtype.itemsize
     origin, starts = _starts(name, meta)
 
     segments, position, sample = [], 0, origin
     for capture, start in zip(captures, starts, strict=True):
         if header := _count(name, capture, sigmf.HEADER_BYTES_KEY):
-            segments.append(FileArray(name, file, position, (start - sample, rx, 2), dtype))
+            segments.append(FileArray(name, file, position, (start - sample, rx, count), dtype))
             position, sample = position + (start - sample) * step + header, start
     length, rest = divmod(size - _count(name, fields, sigmf.TRAILING_BYTES_KEY) - position, step)
     if length < 0 or sample + length < max(starts, default=0):
         raise truncated(name, "ending before its last capture starts")
     if rest:
         raise truncated(name, f"ending {rest} bytes into a sample of {step} bytes")
-    return [*segments, FileArray(name, file, position, (length, rx, 2), dtype)]
+    return [*segments, FileArray(name, file, position, (length, rx, count), dtype)]

@@ -102,10 +102,11 @@ def _only_fit(path: Path, arrays: Mapping[str, Stored], hints: Hints) -> Choice:
 
 def _fits(path: Path, arrays: Mapping[str, Stored], choice: Choice, hints: Hints) -> bool:
     try:
-        find_axes(_label(choice), _array(path, arrays, choice), hints)
+        array = _array(path, arrays, choice)
+        axes = find_axes(_label(choice), array, hints)
     except UnfoldedError as error:
-        return isinstance(error, AmbiguousError)
-    return True
+        return isinstance(error, AmbiguousError) and (is_complex(array.dtype) or 2 in array.shape)
+    return axes.iq is not None or is_complex(array.dtype)  # a real vector is taken only if there is nothing else
 
 
 def _sample_rate(path: Path, arrays: Mapping[str, Stored]) -> float | None:

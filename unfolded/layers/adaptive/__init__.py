@@ -1,9 +1,9 @@
-"""The steps of `unfolded_adaptive`, which finds each frame's delays, Doppler and noise as it decodes it."""
+"""The steps of `unfolded_net` and `unfolded_adaptive`, which find each frame's delays, Doppler and noise."""
 
 from unfolded.layers.adaptive.admission import Admission
+from unfolded.layers.adaptive.correction import Correction
 from unfolded.layers.adaptive.estimator import TapEstimator
 from unfolded.layers.adaptive.fit import DecisionFit, PilotFit
-from unfolded.layers.adaptive.network import Correction
 from unfolded.layers.adaptive.reliability import Reliability
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 

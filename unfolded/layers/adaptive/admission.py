@@ -1,26 +1,20 @@
 """Which decisions the channel may be fitted to."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import max_pool2d
 
 from unfolded.layers.adaptive.slope import slope_of
 from unfolded.layers.adaptive.taps import AdaptiveTaps
-from unfolded.layers.bins import local_mean
+from unfolded.layers.parameters import Bounded
 from unfolded.layers.state import State
 from unfolded.link import Frame
-from unfolded.tensors import constant, power, tiny
+from unfolded.tensors import constant, energy, tiny
 
-RISK = 0.03  # the channel's error over the squared distance that decisions can be pulled back from
-MARGIN = 3.0  # over the risk of the points in use
-STEEPNESS = 4.0
-NOISE_ROOM = 3.0  # noise smooths the likelihood, and so widens that distance
-OWN_FADE = 0.3  # how far a point's own gain counts, against the band's
 LEAST_OVERLAP = 0.1
-GROWTH = 1.1  # the admitted points grow at least by this factor and one symbol
 
 
 def usable_pilots(state: State) -> Tensor:
@@ -34,56 +28,81 @@ def usable_pilots(state: State) -> Tensor:
 class Admission(nn.Module):
     """Admit decisions outwards from the pilots, as far as the channel is known well enough to correct them.
 
-    Decisions on a wrong channel confirm it, so a frame that is decided all at once is lost if it moves.
+    Decisions on a wrong channel confirm it, so a frame that is decided all at once is lost if it moves. A symbol's
+    risk is the channel's error variance over the squared distance that decisions can be pulled back from. With
+    limit = max(risk_limit, margin · the risk of the symbols in use), it costs
+
+        cost = steepness · max(log(risk/limit), 0)² · (1 − memory·its share so far)
+
+    to pass, and its share is exp(−Σ cost) over the way to it from the pilots. So that no frame stalls, the neighbours
+    of admitted symbols get at least `advance` of their share. At the limit, a point whose own gain is `fade` times the
+    band's counts half: a faded subcarrier could lock to a wrong rotation by itself.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, learnable: bool = False) -> None:
         super().__init__()
-        sounded, symbols = np.flatnonzero(frame.pilots.any((0, 1))), np.arange(frame.symbols)
-        after = np.searchsorted(sounded, symbols).clip(0, len(sounded) - 1)
-        self.distances = np.minimum(np.abs(sounded[after] - symbols), np.abs(sounded[(after - 1).clip(0)] - symbols))
+        self.sounded, self.active = np.asarray(frame.pilots.any((0, 1))), frame.active
+        self.stride = 2 if frame.waveform.real else 1
+        self.risk_limit = Bounded("risk limit", 0.04, 0.002, 5, learnable)
+        self.margin = Bounded("margin", 1.7, 0.5, 50, learnable)
+        self.steepness = Bounded("steepness", 1.0, 0.02, 12, learnable)
+        self.memory = Bounded("memory", 0.9, 0, 1, learnable)
+        self.advance = Bounded("advance", 0.4, 0, 1, learnable)
+        self.fade = Bounded("fade", 0.3, 0.01, 3, learnable)
+        self.noise_room = Bounded("noise room", 3.0, 0.1, 30, learnable)
 
-    @torch.no_grad()
     def forward(self, state: State) -> State:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
-        payload = frame.payload_weight(like=state.noise)
-        risk = self._risk(state, model).amax(1, keepdim=True).log()
-        risk = risk + self._barrier(risk, model.admitted, payload)
+        gains = energy(model.gain, 1)
+        if frame.streams < frame.tx:  # a stream then has the gain of several antennas
+            gains = gains.sum(1, keepdim=True) / frame.streams
+        mean_gain = (gains * self._shares(like=gains)).sum(-2, keepdim=True) + tiny(gains)
+        risk = self._risk(state, model, mean_gain).amax(1, keepdim=True).log()
+        inside = torch.maximum(model.reach, self._sounded(like=risk))
+        usual = (risk * inside).sum(-1, keepdim=True) / inside.sum(-1, keepdim=True)
+        excess = risk - (usual.exp() * self.margin()).clamp_min(self.risk_limit()).log()
+        cost = excess.relu().square() * (1 - self.memory() * inside) * (self.steepness() / self.stride)
+        share = (-self._cheapest_way(cost).clamp_max(30)).exp()
+        beside = max_pool2d(inside, (1, 2 * self.stride + 1), 1, (0, self.stride))
+        share = torch.addcmul(share, 1 - share, beside.square() * self.advance())
+        faded = (mean_gain * (excess.clamp_max(0).exp() * self.fade()) / (gains + 1e-6)).square()
+        each = share / (1 + (faded if frame.tx == 1 else faded.amax(1, keepdim=True)))
+        admitted = torch.addcmul(usable_pilots(state), each, frame.payload_weight(like=share))
+        return state.replace(model=replace(model, admitted=admitted, reach=share))
 
-        # A frame that starts in a fade has no safe step, and must take the safest.
-        symbol = int(frame.active.sum()) * (2 if frame.waveform.real else 1)
-        wanted = (GROWTH * (model.admitted * payload).sum((1, 2, 3)) + symbol).nan_to_num().long()
-        ranked = (risk + 1e3 * (1 - payload)).flatten(1).sort().values
-        least = ranked.gather(1, wanted.clamp(0, int(0.97 * frame.payload_mask.sum()))[:, None])
-        # Waiting gains nothing for points that are hardly riskier than those in use, as on a still channel.
-        usual = (risk * model.admitted).sum((2, 3)) / model.admitted.sum((2, 3))
-        limit = torch.maximum(least, usual + math.log(MARGIN)).clamp_min(math.log(RISK))
-        share = torch.sigmoid(STEEPNESS * (limit[..., None, None] - risk))
-        return state.replace(model=replace(model, admitted=share * payload + usable_pilots(state)))
+    def _cheapest_way(self, cost: Tensor) -> Tensor:
+        """The sum of the costs from the pilots before each symbol, or from those after it if that is less."""
+        total = cost.cumsum(-1)
+        before, after = (total.index_select(-1, self._nearest(later, like=cost)) for later in (False, True))
+        return torch.minimum((total - before).abs(), (total - after).abs()).maximum(cost)
 
-    def _risk(self, state: State, model: AdaptiveTaps) -> Tensor:
-        frame, gain = state.frame, power(model.gain).sum(1)
-        active = frame.active_weight(like=gain)[:, None]
-        mean = (gain * active).sum(-2, keepdim=True) / int(frame.active.sum()) + tiny(gain)
+    def _risk(self, state: State, model: AdaptiveTaps, gain: Tensor) -> Tensor:
+        frame = state.frame
         # Far from the pilots the estimate may ring, but it cannot be stronger than what is received.
-        received = model.level * (state.grid.shape[1] / frame.tx)
-        gain = torch.minimum(mean, received) * (1 - OWN_FADE + OWN_FADE * gain / mean)
-        room = 2 * min(frame.constellation.step**2, 0.5) * gain
-        room = torch.minimum(room + NOISE_ROOM * state.noise[:, None, None, None], gain)
+        gain = torch.minimum(gain, model.level * (state.grid.shape[1] / frame.streams))
+        room = (state.noise.view(-1, 1, 1, 1) * self.noise_room()).add(
+            gain, alpha=min(2 * frame.constellation.step**2, 1)
+        )
+        room = torch.minimum(room, gain)
         if state.prior is not None:  # what the decoder knows cannot be pulled to a wrong symbol
-            room = room / local_mean(slope_of(frame.constellation).overlap(state.prior), 1, 1).clamp_min(LEAST_OVERLAP)
-        return (model.uncertainty() * model.surprise + tiny(gain)) / (room + tiny(gain))
-
-    def _barrier(self, risk: Tensor, admitted: Tensor, payload: Tensor) -> Tensor:
-        """What makes a symbol as risky as any that lies between it and the pilots and is not yet admitted."""
-        count = payload.sum(0).clamp_min(1)
-        own, done = ((values * payload).sum(-2, keepdim=True) / count for values in (risk, admitted))
-        waiting = torch.where((done < 0.5) & (payload.sum(0) > 0), own, -1e3)
-        order, nearer = self._order(False, like=risk), self._order(True, like=risk)
-        worst = nn.functional.pad(waiting[..., order], (1, 0), value=-1e3).cummax(-1).values[..., nearer]
-        return (worst - own).clamp_min(0) * (1 - done)
+            overlap = slope_of(frame.constellation).overlap(state.prior)
+            overlap = overlap.mean(-2 if frame.precoder is None else (1, -2), keepdim=True)
+            room = room / overlap.clamp_min(LEAST_OVERLAP)
+        # Under phase tracking a symbol scatters until it is admitted, so its scatter must not keep it out.
+        surprise = model.surprise if state.phase is None else model.surprise.clamp_max(1)
+        return model.uncertainty() * surprise / (room + tiny(room)) + tiny(room)
 
     @constant
-    def _order(self, count: bool) -> np.ndarray:
-        """The symbols by their distance from the pilots, or for each how many are nearer."""
-        return np.searchsorted(np.sort(self.distances), self.distances) if count else np.argsort(self.distances)
+    def _sounded(self) -> np.ndarray:
+        return self.sounded.astype(float)
+
+    @constant
+    def _nearest(self, later: bool) -> np.ndarray:
+        """The symbol with pilots on that side of each, or on the other if there is none."""
+        sounded, symbols = np.flatnonzero(self.sounded), np.arange(len(self.sounded))
+        places = np.searchsorted(sounded, symbols) if later else np.searchsorted(sounded, symbols, "right") - 1
+        return sounded[places.clip(0, len(sounded) - 1)]
+
+    @constant
+    def _shares(self) -> np.ndarray:
+        return (self.active / self.active.sum())[:, None]

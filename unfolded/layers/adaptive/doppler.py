@@ -6,22 +6,29 @@ import numpy as np
 import torch
 from scipy.fft import dct
 from scipy.interpolate import CubicSpline
-from torch import Tensor
-from torch.nn.functional import pad
+from torch import Tensor, nn
+from torch.nn.functional import max_pool1d, pad
 
-from unfolded.layers.adaptive.linear import eigen
+from unfolded.layers.parameters import Bounded, correction
+from unfolded.linalg import cholesky, forward_substitute
 from unfolded.link import Frame
-from unfolded.tensors import constant, phasor, power
+from unfolded.link.motion import jakes_shifts, jakes_waves
+from unfolded.tensors import constant, energy, phasor, power
 
 FASTEST = 0.125  # the greatest Doppler shift, in subcarrier spacings
 MOST_CYCLES = 22  # of that shift within a frame, which bounds the basis and so keeps the cost linear
 LEAST_CYCLES = 0.03
 RATIO = 1.5  # from one shift to the next
 STILL_ODDS = 12.0  # against any other one shift
+SPARE_FUNCTIONS = 7  # at most, beyond the time-bandwidth product: the eigenvalues' tail grows with its logarithm
 KNOTS = 512
+LOADING = 1e-10  # keeps each spectrum's covariance invertible in double precision
 
+ANTENNAS = 4  # that the blind prior looks at
 GROUP = 8  # subcarriers whose powers are averaged
 FADING = 0.1  # the variance of such an average on a fading channel, over its squared mean
+BURST = 3  # FFT lengths either way, within which a peak or a dip of the power is short
+PEAK, PEAK_OVER_DIPS = 0.3, 4.0  # nats, and times the mean dip: a peak as high as their sum is a burst
 LOOKS = 2  # independent groups in a band
 MOST_NATS = 15.0  # a turning phase leaves no trace in the power, so decisions must be able to overrule it
 
@@ -30,6 +37,7 @@ class DopplerPrior:
     """Attributes:
     shifts: the hypotheses in subcarrier spacings, from zero up.
     length: the samples that the basis covers.
+    size: its functions.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -41,27 +49,27 @@ class DopplerPrior:
         count = int(math.log(fastest * duration / LEAST_CYCLES) / math.log(RATIO)) + 1
         self.shifts = np.append(0, fastest / RATIO ** np.arange(count)[::-1])
 
-        size = int(2 * fastest * duration) + 7
-        self._cosines = np.cos(np.pi * (np.arange(size + 8) + 0.5) / (size + 8) / 2)  # tones of equal power
+        product = 2 * fastest * duration
+        size = int(product) + min(round(2.5 + math.log2(1 + product)), SPARE_FUNCTIONS)
+        self._lines = size + 8
         knots = np.linspace(0, self.length, KNOTS)
         tones = self._tones(fastest, knots)
         changes = np.linalg.svd(tones - tones.mean(1, keepdims=True), full_matrices=False)[2]
         basis = np.vstack([np.full(KNOTS, KNOTS**-0.5), changes[: size - 1]])  # a still channel is held exactly
         self._spline = CubicSpline(knots, basis * KNOTS**0.5, axis=1)
-        self._factors = []
-        for shift in self.shifts:
-            _, gains, rows = np.linalg.svd(self._tones(shift, knots) @ basis.T / KNOTS**0.5, full_matrices=False)
-            self._factors.append((rows.T * gains)[:, gains > 1e-4 * gains[0]])
+        factors = np.stack([self._tones(shift, knots) @ basis.T / KNOTS**0.5 for shift in self.shifts])
+        self.size, self._spectra = size, factors.mT @ factors + LOADING * np.eye(size)
 
     @constant
-    def basis(self, step: int = 1) -> np.ndarray:
-        """[function, time]: at the middle of each `step` samples."""
-        return self._spline(np.arange(0, self.length, step) + (step - 1) / 2)
+    def basis(self) -> np.ndarray:
+        """[1, 1, 1, function, time], at each sample."""
+        return self._spline(np.arange(self.length))[None, None, None]
 
     @constant
-    def at_symbols(self) -> np.ndarray:
-        """[function, symbol]."""
-        return self._spline(self.times)
+    def at_symbols(self, transposed: bool = False) -> np.ndarray:
+        """Complex [function, symbol], for products with the grid."""
+        basis = self._spline(self.times).astype(complex)
+        return basis.T if transposed else basis
 
     def turned(self, values: Tensor, offsets: Tensor | None, samples: bool = False) -> Tensor:
         """[batch, any, tx, any, symbol or sample] turning by each user's offset [batch, tx] in subcarrier spacings."""
@@ -74,67 +82,67 @@ class DopplerPrior:
     def _times(self) -> np.ndarray:
         return self.times.astype(float)
 
-    def gram(self, weights: Tensor) -> Tensor:
-        """[..., function, function] in double precision, of the basis weighted by [..., symbol]."""
-        weights = weights.double()
-        basis = self.at_symbols(like=weights)
-        return (basis * weights[..., None, :]) @ basis.T
+    @constant
+    def products(self) -> np.ndarray:
+        """[symbol, function·function]: b(n)·b(n)ᵀ."""
+        basis = self._spline(self.times).T
+        return (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
 
-    def functions(self, gram: Tensor, chances: Tensor) -> tuple[Tensor, Tensor]:
-        """Functions [..., term, function] whose gains are independent under both the prior and the observation.
+    @constant
+    def in_blocks(self, blocks: int) -> np.ndarray:
+        """[2·block, function]: each function's mean over each FFT length, and then its slope per sample."""
+        size = self.frame.waveform.fft_size
+        times = np.minimum(np.arange(blocks * size), self.length + size).reshape(blocks, size)
+        values, ramp = self._spline(times), np.arange(size) - (size - 1) / 2
+        return np.concatenate([values.mean(-1), values @ ramp / (ramp @ ramp)], 1).T
 
-        Each gain has unit variance beforehand. The first result, [..., term], is how well it is observed.
+    def covariance(self, chances: Tensor) -> Tensor:
+        """R = Σⱼ πⱼRⱼ of the basis's coefficients: [n, shift] to [n, function, function]."""
+        return (chances @ self._covariances(like=chances)).view(-1, self.size, self.size)
+
+    def log_likelihood(self, gram: Tensor, scatter: Tensor, strength: Tensor, antennas: int) -> Tensor:
+        """[n, shift], of a tap whose matched filter z ~ CN(0, p·GRⱼG + G) has the scatter S = Σ z·zᴴ over the antennas:
+
+            tr(Aⱼ⁻¹S) − antennas·log det(RⱼAⱼ),  Aⱼ = Rⱼ⁻¹/p + G
+
+        `gram` and `scatter` are [n, 1, function, function], and the power p, `strength`, is [n, 1, 1, 1].
         """
-        covariances = self._covariances(like=gram)
-        covariance = (chances.double() @ covariances.flatten(1)).unflatten(-1, covariances.shape[1:])
-        root = torch.linalg.cholesky_ex(covariance).L
-        information, rotation = eigen(root.mT @ gram @ root)
-        return information, (root @ rotation).mT
+        root = cholesky(torch.addcdiv(gram, self._precisions(like=gram), strength))
+        loading = scatter.diagonal(0, 2, 3).sum(-1)[..., None, None] * 1e-13 + 1e-6  # S need not have full rank
+        fit = forward_substitute(root, cholesky(torch.addcmul(scatter, loading, self._identity(like=gram))))
+        volume = root.diagonal(0, 2, 3).log().sum(-1) + self._log_volumes(like=gram)
+        return fit.square().sum((2, 3)).sub(volume, alpha=2 * antennas)
 
-    def evidence(self, gram: Tensor, strengths: Tensor, matched: Tensor) -> Tensor:
-        """The log-likelihood [batch, tx, shift] of `matched`, [batch, rx, tx, atom, function].
+    def blind_log_prior(self, grid: Tensor) -> Tensor:
+        """[batch, 1, shift], from the spectrum of the products yᵢ·yⱼ* between antennas. It needs no decisions.
 
-        Each atom's row is its matched filter's output: `strengths` [batch, tx, atom] times `gram` times its
-        coefficients, in noise of that covariance.
+        Those products have the correlation J₀² in time, over a white floor that the payload adds.
         """
-        rows = torch.view_as_real(matched).permute(0, 2, 3, 1, 5, 4).flatten(3, 4)
-        scores = []
-        for index in range(len(self.shifts)):
-            factor = self._factor(index, like=gram)
-            information, rotation = eigen(factor.T @ gram @ factor)
-            snr = strengths[..., None] * information[:, :, None]
-            energy = (rows.flatten(2, 3) @ (factor @ rotation)).square().unflatten(2, rows.shape[2:4]).sum(3)
-            scores.append((energy / (1 + snr) - matched.shape[1] * snr.log1p()).sum((2, 3)))
-        return torch.stack(scores, -1)
-
-    def hunch(self, grid: Tensor) -> Tensor:
-        """The log-prior [batch, 1, shift], from how the antennas' covariance varies. It needs no decisions."""
-        frame, grid = self.frame, grid[:, :4]
-        payload, bins = frame.payload_weight(like=grid), self.frame.symbols // (2 if frame.waveform.real else 1)
-        prior = self._log_prior(like=grid.real.double())
+        frame, antennas = self.frame, min(grid.shape[1], ANTENNAS)
+        bins, prior = frame.symbols // (2 if frame.waveform.real else 1), self._log_prior(like=grid)
         if bins < 4:
-            return prior.expand(len(grid), 1, -1)
-        pairs = [(first, second) for first in range(grid.shape[1]) for second in range(first, grid.shape[1])]
-        products = torch.stack([grid[:, first] * grid[:, second].conj() for first, second in pairs], 1)
-        mean = (products * payload).sum(-1, keepdim=True) / payload.sum(-1, keepdim=True).clamp_min(1)
-        series = (
-            pad((products - mean) * payload, (0, 0, 0, -frame.subcarriers % GROUP)).unflatten(2, (-1, GROUP)).mean(3)
-        )
-        spectrum = power(torch.fft.fft(torch.cat([series, series.flip(-1)], -1), norm="ortho"))[..., None, 1:bins]
+            return prior.expand(grid.shape[0], 1, -1)
+        first, second = (grid.index_select(1, self._pairs(antennas, side, like=grid)) for side in (0, 1))
+        products, payload = first * second.conj(), frame.payload_weight(like=grid) * self._outside_bursts(grid)
+        mean = (products * (payload / (payload.sum(-1, keepdim=True) + 1e-6))).sum(-1, keepdim=True)
+        series = pad((products - mean) * payload, (0, 0, 0, -frame.subcarriers % GROUP)).unflatten(2, (-1, GROUP))
+        series = series.mean(3)
+        spectrum = power(torch.fft.fft(torch.cat([series, series.flip(-1)], -1), norm="ortho")[..., None, 1:bins])
 
-        floor = spectrum[..., (bins - 1) // 2 :].mean(-1, keepdim=True) * (1.5 if frame.waveform.real else 1) + 1e-6
-        level = frame.subcarriers / int(frame.active.sum())  # the whole grid has unit power
-        expected = floor + FADING * level**2 * self._power_spectra(like=grid)[:, 1:bins]
-        scores = -(spectrum / expected + expected.log()).sum(-1)
-        used = self._used_groups(like=grid)[:, None]
-        score = sum((scores[:, index] * used).sum(1) / (1 + (pair[0] == pair[1])) for index, pair in enumerate(pairs))
-        score = torch.as_tensor(score) * LOOKS
-        return (prior - MOST_NATS * ((score.amax(-1, keepdim=True) - score) / MOST_NATS).tanh())[:, None]
+        floor = spectrum[..., (bins - 1) // 2 :].mean(-1, keepdim=True)
+        expected = self._power_spectra(bins, like=grid).add(floor, alpha=1.5 if frame.waveform.real else 1)
+        misfit = ((spectrum / expected + expected.log()).sum(-1) * self._looks(antennas, like=grid)).sum((1, 2))
+        excess = (misfit - misfit.amin(-1, keepdim=True)) / MOST_NATS
+        return prior.sub(excess.tanh(), alpha=MOST_NATS).unsqueeze(1)
 
-    def wary(self, chances: Tensor) -> Tensor:
-        """The chances with each shift weighted by its size, since too small a variance is what loses frames."""
-        weighted = chances * self.table(like=chances).clamp_min(self.shifts[1])
-        return weighted / weighted.sum(-1, keepdim=True)
+    def _outside_bursts(self, grid: Tensor) -> Tensor:
+        """[batch, 1, 1, symbol]: zero on bursts of interference. Fading has short dips as well as short peaks."""
+        payload, reach = self.frame.payload_weight(like=grid), BURST * (2 if self.frame.waveform.real else 1)
+        nats = (((energy(grid, 1) * payload).sum(1) + 1e-3 * grid.shape[1]) / (payload.sum(0) + 1e-3)).log()
+        both = torch.stack([nats, -nats], 1)
+        opened = max_pool1d(-max_pool1d(-both, 2 * reach + 1, 1, reach), 2 * reach + 1, 1, reach)
+        peaks, dips = (both - opened).chunk(2, 1)
+        return (PEAK + dips.mean(-1, keepdim=True) * PEAK_OVER_DIPS - peaks).mul(8).clamp(0, 1).unsqueeze(1)
 
     @constant
     def table(self) -> np.ndarray:
@@ -142,31 +150,78 @@ class DopplerPrior:
 
     def _tones(self, shift: float, times: np.ndarray) -> np.ndarray:
         """Rows whose Gram matrix is J₀(2π·shift·Δt)."""
-        angles = 2 * np.pi * shift / self.frame.waveform.fft_size * np.outer(self._cosines, times - self.length / 2)
-        return np.concatenate([np.cos(angles), np.sin(angles)]) / len(self._cosines) ** 0.5
+        cycles = shift / self.frame.waveform.fft_size * (times - self.length / 2)
+        return jakes_waves(torch.from_numpy(cycles), self._lines).numpy()
 
     @constant
-    def _factor(self, index: int) -> np.ndarray:
-        return self._factors[index]
+    def log_shifts(self) -> np.ndarray:
+        return np.log(self.shifts.clip(self.shifts[1] / RATIO))
 
     @constant
     def _covariances(self) -> np.ndarray:
-        return np.stack([factor @ factor.T + 1e-12 * np.eye(len(factor)) for factor in self._factors])
+        return self._spectra.reshape(len(self.shifts), -1)
+
+    @constant
+    def _precisions(self) -> np.ndarray:
+        values, vectors = np.linalg.eigh(self._spectra)
+        return vectors / values[:, None] @ vectors.mT
+
+    @constant
+    def _log_volumes(self) -> np.ndarray:
+        return np.log(np.linalg.eigvalsh(self._spectra)).sum(-1) / 2
+
+    @constant
+    def _identity(self) -> np.ndarray:
+        return np.eye(self.size)
 
     @constant
     def _log_prior(self) -> np.ndarray:
         return math.log(STILL_ODDS) * (self.shifts == 0)
 
     @constant
-    def _used_groups(self) -> np.ndarray:
-        payload = self.frame.payload_mask.mean(1)
-        shares = np.pad(payload, (0, -len(payload) % GROUP)).reshape(-1, GROUP).mean(1)
-        return shares / shares.sum()
+    def _pairs(self, antennas: int, side: int) -> np.ndarray:
+        return np.triu_indices(antennas)[side]
 
     @constant
-    def _power_spectra(self) -> np.ndarray:
+    def _looks(self, antennas: int) -> np.ndarray:
+        """[pair, group, 1]. An antenna's own power is real, and so counts half."""
+        payload, (first, second) = self.frame.payload_mask.mean(1), np.triu_indices(antennas)
+        shares = np.pad(payload, (0, -len(payload) % GROUP)).reshape(-1, GROUP).mean(1)
+        return LOOKS * np.outer(1 / (1 + (first == second)), shares / shares.sum())[..., None]
+
+    @constant
+    def _power_spectra(self, bins: int) -> np.ndarray:
         """[shift, bin]: the cosine spectrum of a process with the correlation J₀², whose tones are differences."""
-        tones = np.append(self._cosines, -self._cosines)
+        tones = np.outer([1, -1], jakes_shifts(self._lines)).ravel()
         beats = np.quantile(np.abs(tones[:, None] - tones), (np.arange(len(tones)) + 0.5) / len(tones))
         turns = np.outer(beats, self.times / self.frame.waveform.fft_size)
-        return np.stack([(np.abs(dct(np.exp(2j * np.pi * s * turns), norm="ortho")) ** 2).mean(0) for s in self.shifts])
+        spectra = [(np.abs(dct(np.exp(2j * np.pi * s * turns), norm="ortho")) ** 2).mean(0) for s in self.shifts]
+        level = self.frame.subcarriers / self.frame.active.sum()  # the whole grid has unit power
+        return FADING * level**2 * np.stack(spectra)[:, 1:bins] + 1e-6
+
+
+class DopplerPosterior(nn.Module):
+    """The chances of the shifts: softmax(evidence_weight·log-likelihood + blind_weight·log-prior + margin·log shift).
+
+    For the likelihood the taps, weighted by their power, count as a few of one common power.
+    """
+
+    def __init__(self, learnable: bool) -> None:
+        super().__init__()
+        self.evidence_weight, self.blind_weight = correction(learnable, 0.6), correction(learnable, 0.7)
+        self.margin = Bounded("Doppler margin", 0.5, -4, 8, learnable)
+
+    def forward(
+        self, prior: DopplerPrior, matched: Tensor, gram: Tensor, profile: Tensor, rx: int, blind: Tensor
+    ) -> Tensor:
+        """From z [batch·tx, tap·rx·2, function], G, and the taps' powers [batch·tx, tap, 1], to [batch·tx, shift]."""
+        total = profile.sum(1, keepdim=True) + 1e-12
+        shares = profile / total
+        scatter = torch.bmm((matched.view(*shares.shape[:2], -1) * shares).view_as(matched).mT, matched)
+        concentration = shares.square().sum(1, keepdim=True) + 1e-6
+        strength = (total * concentration).unsqueeze(1)
+        evidence = prior.log_likelihood(gram.unsqueeze(1), scatter.unsqueeze(1), strength, rx)
+        evidence = evidence * (self.evidence_weight() / concentration.view(-1, 1))
+        belief = self.blind_weight() * blind + self.margin() * prior.log_shifts(like=blind)
+        chances = (evidence.view(blind.shape[0], -1, blind.shape[-1]) + belief).softmax(-1)
+        return chances.flatten(0, 1).clamp_min(1e-14)  # less would breed subnormal numbers, which are slow

@@ -3,47 +3,77 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from unfolded.layers.adaptive.network import Correction
-from unfolded.layers.adaptive.slope import slope_of
+from unfolded.layers.adaptive.correction import Correction
+from unfolded.layers.adaptive.network import Network
 from unfolded.layers.adaptive.taps import AdaptiveTaps
-from unfolded.layers.bins import local_mean, sampled_rows
+from unfolded.layers.bins import local_mean, nearby_mean
+from unfolded.layers.parameters import Bounded
 from unfolded.layers.state import State, floored
-from unfolded.link import Frame
-from unfolded.tensors import power, tiny
 
-SCORING_STEPS = 2
-PRIOR_POINTS = 2.0  # how many sure points the model's own word is worth
-LEAST_SCALE = 0.4  # decisions that are all wrong alike can look right
-CHANCE = 6.0  # scatter within this many times the root of the points' number may be noise
+FEATURES, OUTPUTS = 7, 2
 
 
 class Reliability(nn.Module):
-    """Scale the channel's share of each symbol's variance.
+    """Scale the two parts of each symbol's variance: that of the noise, and that of the channel's error.
 
     The model's variance is a mean over channels. One symbol's error is a single draw, shared by its subcarriers, and
-    may be far above or below it.
+    may be far above or below it. With ρ the channel's share of the variance, and S the symbol's mean squared distance
+    from the constellation over that variance,
+
+        variance ← variance · ((1 − ρ)·exp(a) + ρ·κ),  κ = (error_factor + max(S − tolerance, 0)/ρ)·exp(b)
+
+    The `network` gives a and b, which start at zero. The factor is at least `local_factor` times the S of a point's
+    neighbours, which holds what the model leaves out at some subcarriers only.
 
     Args:
-        teaches: let gradients reach the correction. Only the readout does: a loss there asks for an honest
-            variance, where one through the fit would reward any decision that is admitted sooner.
+        correction: a further factor on κ, from weights of format version 1.
+        teaches: has no effect, as every layer's gradient now reaches the weights.
     """
 
-    def __init__(self, correction: Correction, teaches: bool = False) -> None:
+    def __init__(
+        self,
+        correction: Correction | None = None,
+        teaches: bool = False,
+        network: Network | None = None,
+        learnable: bool = False,
+    ) -> None:
         super().__init__()
-        self.correction, self.teaches = correction, teaches
+        self.correction, self.network = correction, network
+        self.error_factor = Bounded("error factor", 1.0, 1 / 32, 32, learnable)
+        self.local_factor = Bounded("local factor", 0.8, 0.1, 4, learnable)
+        self.tolerance = Bounded("tolerance", 1.2, 0.5, 4, learnable)
 
     def forward(self, state: State) -> State:
         frame, model, variance = state.frame, state.model_of(AdaptiveTaps), floored(state.equalized_variance)
-        uncertainty = model.uncertainty()
-        of_channel = variance * uncertainty / (uncertainty + state.noise[:, None, None, None])
-        of_noise = floored(variance - of_channel)
-        surprise = _likeliest_scale(frame, state.equalized, of_noise, of_channel, state.prior)
-        with torch.set_grad_enabled(self.teaches and torch.is_grad_enabled()):
+        payload, noise, uncertainty = (
+            frame.payload_weight(like=variance),
+            state.noise.view(-1, 1, 1, 1),
+            model.uncertainty(),
+        )
+        # Behind a precoder, any stream may show any antenna's error.
+        earlier = model.surprise if model.surprise.shape[1] == frame.tx else model.surprise.mean(1, keepdim=True)
+        share = uncertainty / (uncertainty + noise)
+        weight, count = payload / variance, payload.sum(0).clamp_min(1)
+        distance = frame.constellation.squared_distance(state.equalized)
+        distance = distance * (weight / frame.constellation.axes)
+        scatter = distance.sum(-2, keepdim=True) / count
+        surprise = self.error_factor() + (local_mean(scatter, 0, 1) - self.tolerance()).relu() / (share + 0.05)
+        of_noise = 1 - share
+        if self.network is not None:
+            snr = weight.sum(-2, keepdim=True) * (frame.constellation.step**2 / count)
+            step = noise.new_full((), frame.constellation.step**2)
+            ratios = scatter, share, snr, uncertainty / (model.level + noise), model.reach, step, earlier
+            features = (torch.cat(torch.broadcast_tensors(*ratios), 2) + 0.01).log()
+            factors = self.network(features.flatten(0, 1)).exp().unflatten(0, features.shape[:2]).chunk(2, 2)
+            of_noise, surprise = of_noise * factors[0], surprise * factors[1]
+        if self.correction is not None and len(self.correction.weights):
             surprise = surprise * self.correction(state.replace(model=replace(model, surprise=surprise)))
-        variance = of_noise + surprise * of_channel
-        variance = variance * _excess_scatter(frame, state.equalized, variance)
+        factor = torch.addcmul(of_noise, share, surprise)
+        variance = variance * torch.maximum(factor, nearby_mean(distance) * self.local_factor())
+        if earlier is not model.surprise:
+            surprise = surprise.mean(1, keepdim=True).expand_as(model.surprise)
         return state.replace(model=replace(model, surprise=surprise), equalized_variance=variance)
 
 
@@ -51,47 +81,10 @@ class LocalScatterFloor(nn.Module):
     """Raise the variance around each point to what the symbols' scatter shows."""
 
     def forward(self, state: State) -> State:
-        variance = floored(state.equalized_variance)
-        return state.replace(equalized_variance=variance * _excess_scatter(state.frame, state.equalized, variance))
-
-
-def _excess_scatter(frame: Frame, equalized: Tensor, variance: Tensor) -> Tensor:
-    constellation, payload = frame.constellation, frame.payload_weight(like=variance)
-    scatter = _squared_error(frame, equalized, constellation.decide(equalized)) * payload / variance
-    return (local_mean(scatter, 2, 3) / (local_mean(payload, 2, 3) + 1e-6)).clamp_min(1)
-
-
-@torch.no_grad()
-def _likeliest_scale(
-    frame: Frame, equalized: Tensor, of_noise: Tensor, of_channel: Tensor, prior: Tensor | None
-) -> Tensor:
-    """[batch, tx, 1, symbol], by Fisher scoring."""
-    constellation, slope, reach = frame.constellation, slope_of(frame.constellation), int(frame.waveform.real)
-    rows = sampled_rows(frame.subcarriers)
-    payload = frame.payload_weight(like=of_noise)[rows]
-    equalized, of_noise, of_channel = (values[:, :, rows] for values in (equalized, of_noise, of_channel))
-    prior = None if prior is None else prior[:, :, rows]
-    # Scoring takes small steps, so it starts from what the distance to the nearest symbols proves.
-    scatter = _squared_error(frame, equalized, constellation.decide(equalized)) / of_noise
-    count, beyond, room = (
-        local_mean((values * payload).sum(-2, keepdim=True), 0, reach)
-        for values in (torch.ones_like(scatter), scatter - 1, of_channel / of_noise)
-    )
-    scale = ((beyond - CHANCE * count.sqrt()) / (room + tiny(room))).clamp_min(1)
-    for _ in range(SCORING_STEPS):
-        variance = of_noise + scale * of_channel
-        mean, spread = constellation.posterior(equalized, variance, prior)
-        misfit = (_squared_error(frame, equalized, mean) + spread / constellation.axes) / variance - 1
-        share = scale * of_channel / variance * payload
-        score, information = (
-            local_mean(values.sum(2, keepdim=True), 0, reach)
-            for values in (share * misfit, (share * (1 - slope(variance, prior))).square())
+        frame, variance = state.frame, floored(state.equalized_variance)
+        payload = frame.payload_weight(like=variance)
+        scatter = (
+            frame.constellation.squared_distance(state.equalized) * payload / (frame.constellation.axes * variance)
         )
-        scale = scale * (1 + score / (information + PRIOR_POINTS)).clamp(0.25, 6)
-    return scale.clamp_min(LEAST_SCALE)
-
-
-def _squared_error(frame: Frame, equalized: Tensor, symbols: Tensor) -> Tensor:
-    """On one real axis."""
-    error = equalized - symbols
-    return power(error) / 2 if frame.constellation.axes == 2 else error.real.square()
+        excess = (local_mean(scatter, 2, 3) / (local_mean(payload, 2, 3) + 1e-6)).clamp_min(1)
+        return state.replace(equalized_variance=variance * excess)

@@ -6,6 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded.layers.algebra import diagonal
+from unfolded.layers.bins import local_mean
+from unfolded.layers.precoded import precoded_slope
+from unfolded.layers.state import State
 from unfolded.link import Constellation
 from unfolded.tensors import constant, tiny
 
@@ -24,9 +28,9 @@ class DecisionSlope:
             (POINTS - 1) / (HIGHEST - LOWEST)
         )
         place = place.nan_to_num().clamp(0, POINTS - 1.001)
-        table, index = self._table(like=variance), place.long()
-        below = table[index]
-        slope = below + place.frac() * (table[index + 1] - below)
+        table, index = self._table(like=variance), place.long().flatten()
+        below, rise = (values.index_select(0, index).view_as(place) for values in (table, table.diff()))
+        slope = torch.addcmul(below, place.frac(), rise)
         if prior is None:
             return slope
         # Rare errors fall with the overlap of neighbouring levels' priors, and those of a guess with its square.
@@ -60,3 +64,17 @@ class DecisionSlope:
 def slope_of(constellation: Constellation) -> DecisionSlope:
     """One for each constellation. Training swaps the frame's, so steps cannot keep their own."""
     return constellation.__dict__.setdefault("_slope", DecisionSlope(constellation))
+
+
+def decision_slope(state: State) -> Tensor:
+    """[batch, 1, subcarrier, symbol]: the streams' mean slope on the payload. Joint decisions show their own."""
+    precoder = state.frame.precoder
+    if precoder is not None and precoder.spreads:
+        return precoded_slope(state)
+    if state.joint is not None and state.covariance is not None:
+        slope = local_mean(state.joint.slope(state.covariance), 1, 1).clamp(0, 1)
+    else:
+        slope = slope_of(state.frame.constellation)(state.equalized_variance, state.prior)
+        slope = slope if precoder is None else diagonal(precoder.covariance(slope))
+        slope = slope if state.frame.tx == 1 else slope.mean(1, keepdim=True)
+    return slope * state.frame.payload_weight(like=slope)

@@ -1,32 +1,101 @@
-"""Moving taps with all that a frame has shown of their statistics."""
+"""Moving taps on fixed bases in delay and time, with all that a frame has shown of their statistics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
+import torch
 from torch import Tensor
 
-from unfolded.layers.moving import MovingTaps
+from unfolded.layers.adaptive.blocks import Blocks
+from unfolded.layers.adaptive.doppler import DopplerPrior
+from unfolded.layers.algebra import channel_gram
+from unfolded.layers.model import Bands, Decisions
+from unfolded.layers.moving import MovingTaps, missing_in_time
+from unfolded.layers.symbols import NEGLIGIBLE_LEAKAGE
+from unfolded.link import Frame
+from unfolded.tensors import energy, tiny
 
-RELAPSE = 3.0
+# What `unrest` weighs. They are set by hand, for the fewest layers that cost no bit errors.
+NEGLIGIBLE = 0.1  # of the noise: a smaller error of the channel changes no decision
+HARMLESS = 1e-5  # squared half-distances: nor does noise below this
+ADMITTED = 0.98  # of the symbols must be
+REVISION = 10.0  # squared standard errors, for a change of the decisions as strong as the noise
+COUPLED = 0.03  # of the power: with so much leakage, that change counts in full
+NULLING = 4.0  # standard errors, for one direction more or less that is nulled on the whole band
+FALLING = 3.0  # standard errors, for a fall of the noise by one nat
 
 
 @dataclass(frozen=True)
 class AdaptiveTaps(MovingTaps):
-    """Each transmit antenna has a prior of its own, which its links to all receive antennas share."""
+    """h(t, l) = Σₖ c(l, k)·bₖ(t). Each transmit antenna has one prior, for its links to all receive antennas."""
 
-    profile: Tensor  # the power at each fractional delay, [batch, tx, delay]
-    support: Tensor  # one from the first tap to the last, [batch, tx, tap]
-    hunch: Tensor  # the log-prior of each Doppler shift, from the grid's power alone: [batch, 1, shift]
+    blind_prior: Tensor  # the log-prior of each Doppler shift, from the grid's power alone: [batch, 1, shift]
     chances: Tensor  # their posterior, [batch, tx, shift]
-    variance: Tensor  # of the error of a link's response, [batch, tx, subcarrier, symbol]
+    variance: Tensor  # of the error of a link's response, [batch, tx, 1, symbol]
     surprise: Tensor  # the error that the symbols show over that variance, [batch, tx, 1, symbol]
     admitted: Tensor  # how far each point counts in the fit, [batch, 1, subcarrier, symbol]
+    reach: Tensor  # the same for each symbol's payload, [batch, 1, 1, symbol]
     level: Tensor  # the power received at an antenna, [batch, 1, 1, symbol]
-    motion: Tensor  # [batch], what `unrest` returns
-    misfit: Tensor  # [batch], the power that the last fit found unexplained; infinite until all is admitted
-    least_misfit: Tensor  # [batch], of all the fits so far
+    coefficients: Tensor  # c, real and in double precision: [batch, tx·tap·rx·2, function]
+    leaked: Tensor  # what `leakage` returns
+    blocks: Blocks
+    offsets: Tensor | None = None  # each user's own, [batch, tx]
+    spectra: Tensor | None = None  # of the taps, from `Blocks.spectra`
+    left: Tensor | None = None  # the grid's residual as the last fit left it; None once it is out of date
+
+    @property
+    def basis(self) -> DopplerPrior:
+        return self.blocks.doppler
+
+    def remodulated(self, decisions: Decisions) -> Self:
+        return replace(super().remodulated(decisions), left=None)
+
+    def corrected(self, frame: Frame, change: Tensor | None) -> Self:
+        return replace(self, left=None)
+
+    def scaled(self, factors: Tensor) -> Self:
+        pairs = torch.view_as_complex(self.coefficients.unflatten(1, (-1, 2)).mT.contiguous()) * factors[:, None, None]
+        spectra = None if self.spectra is None else self.spectra * factors[:, None, None, None, None]
+        coefficients = torch.view_as_real(pairs).mT.flatten(1, 2)
+        return replace(super().scaled(factors), coefficients=coefficients, spectra=spectra, left=None)
+
+    def prepared(self, decisions: Decisions) -> Self:
+        """With the taps' spectra, where both the detector and the next fit will need them."""
+        if decisions.samples is None or self.blocks.bins == 2:
+            return self
+        return replace(self, spectra=self._spectra_in_blocks())
+
+    def residual(self, samples: Tensor) -> Tensor:
+        """[batch, rx, time], over whole blocks. It is zero where there are no samples."""
+        return self.blocks.residual(samples, self._spectra_in_blocks(), self._turned(self.signal, 1))
+
+    def residual_grid(self, decisions: Decisions) -> Tensor:
+        return super().residual_grid(decisions) if self.left is None else self.left
+
+    def bands(self, decisions: Decisions) -> Bands:
+        """The matched filter follows the taps within a block, and the gain after it is that of their mean."""
+        assert decisions.samples is not None
+        blocks, spectra = self.blocks, self._spectra_in_blocks()
+        weighted = spectra if decisions.whitening is None else blocks.whitened(spectra, decisions.whitening.precision)
+        return Bands(
+            matched=blocks.matched(weighted, self.residual(decisions.samples)).mT,
+            gram=channel_gram(spectra[..., : blocks.count, :], weighted[..., : blocks.count, :]).mT,
+            unknown=blocks.on_bins(missing_in_time(decisions)),
+            uncertainty=blocks.at_blocks(self.uncertainty()),
+            to_samples=lambda values: self._turned(blocks.overlap_add(values.mT), -1),
+            to_grid=self._between_streams,
+        )
+
+    def response(self, frame: Frame, weights: Tensor | None = None) -> Tensor:
+        filters = self.operator.filters if weights is None else self.operator.filters * weights
+        spectra = torch.fft.fft(filters.roll(-self.operator.lead, -1))[..., : frame.subcarriers]
+        return self.basis.turned(spectra.mT @ self.basis.at_symbols(like=spectra), self.offsets)
+
+    def leakage(self, decisions: Decisions) -> Tensor:
+        return self.leaked
 
     def uncertainty(self) -> Tensor:
-        return self.variance.sum(1, keepdim=True)
+        return self.variance if self.variance.shape[1] == 1 else self.variance.sum(1, keepdim=True)
 
     def error_variance(self) -> Tensor:
         return self.variance * self.surprise
@@ -34,8 +103,49 @@ class AdaptiveTaps(MovingTaps):
     def credence(self) -> Tensor:
         return self.admitted
 
-    def relapsed(self) -> Tensor:
-        return self.misfit.isfinite() & (self.misfit > RELAPSE * self.least_misfit)
+    def unrest(self, later: Decisions, earlier: Decisions) -> Tensor:
+        """How far the channel moved, in its own standard errors, with what decisions and admission have yet to do."""
+        frame, noise = later.frame, self._noise_that_matters(later)
+        active, change = frame.active_weight(like=noise)[:, None], self.gain - earlier.link.one_tap(earlier)
+        moved, total = ((energy(values, 1) * active).mean((1, 2, 3)) for values in (change, self.gain))
+        if later.phase is not None:  # tracking and the fit would pass a small common phase back and forth for ever
+            turn = ((change * self.gain.conj()).imag.sum(1) * active).mean((1, 2, 3))
+            moved = (moved - turn.square() / (total + tiny(moved))).clamp_min(0)
+        error = (self.variance.mean((1, 2, 3)) + NEGLIGIBLE * noise) * active.mean() * change.shape[1]
+        waiting = (ADMITTED - self.reach.mean((1, 2, 3))).clamp_min(0)
+        falling = (self._noise_that_matters(earlier) / noise).log().clamp_min(0)
+        unfinished = REVISION * self._interfering_revision(frame) / noise + 100 * waiting + (FALLING * falling).square()
+        if later.whitening is not None and earlier.whitening is not None:
+            nulls = (later.whitening.precision - earlier.whitening.precision).real.diagonal(0, 1, 2).sum(-1)
+            unfinished = unfinished + (NULLING * nulls.abs().mean((1, 2))).square()
+        return (moved / error + unfinished).sqrt()
 
-    def unrest(self) -> Tensor:
-        return self.motion
+    def merit(self, decisions: Decisions) -> Tensor:
+        """Decisions that are still changing have fitted some of the noise, so their change counts with it."""
+        level = 1 if decisions.whitening is None else decisions.whitening.level.mean((1, 2, 3))
+        return 10 * self.reach.mean((1, 2, 3)) - (self._noise_that_matters(decisions) * level + self.revision).log()
+
+    def _interfering_revision(self, frame: Frame) -> Tensor:
+        """With one stream on orthogonal subcarriers, a new decision reaches the others only by what the taps leak."""
+        alone = frame.tx == 1 and frame.precoder is None and frame.waveform.leakage <= NEGLIGIBLE_LEAKAGE
+        return self.revision * (self.leaked[:, 0] / COUPLED).clamp_max(1) if alone else self.revision
+
+    def _noise_that_matters(self, decisions: Decisions) -> Tensor:
+        return decisions.noise + HARMLESS * decisions.frame.constellation.step**2
+
+    def _spectra_in_blocks(self) -> Tensor:
+        return self.blocks.spectra(self.operator.filters, self.offsets) if self.spectra is None else self.spectra
+
+    def _turned(self, signal: Tensor, sign: int) -> Tensor:
+        """[batch, tx, time] with each user's offset put in or taken out."""
+        if self.offsets is None:
+            return signal
+        return self.basis.turned(signal[:, None, :, None], sign * self.offsets, samples=True)[:, 0, :, 0]
+
+    def _between_streams(self, values: Tensor) -> Tensor:
+        """Gains [batch, tx, tx, bin, block] on the grid, where streams turn against each other."""
+        values = self.blocks.on_grid(values)
+        if self.offsets is None:
+            return values
+        turn = self.basis.turned(torch.ones_like(values[:, :1, :, :1]), self.offsets)
+        return values * turn * turn.transpose(1, 2).conj()

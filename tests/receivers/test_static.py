@@ -1,0 +1,133 @@
+"""`unfolded_net` is one fixed sequence of operations, which never waits on the host."""
+
+import itertools
+
+import pytest
+import torch
+from torch.utils._pytree import tree_leaves
+
+import unfolded as uf
+from tests.devices import META, Strict
+from unfolded.compiled import native, traced
+
+WAVEFORMS = {
+    "ofdm": lambda: uf.OFDM(8, [3, 2]),
+    "fbmc": lambda: uf.FBMC(8),
+    "fmt": lambda: uf.FMT(8, overlap=4),
+    "gfdm": lambda: uf.GFDM(8, 3, 2),
+}
+LINKS = list(itertools.product(WAVEFORMS, (1, 2), ("qpsk", "16qam")))
+FORBIDDEN = ("eig", "svd", "nonzero", "_local_scalar_dense", "masked_select", "_linalg_check_errors", "equal")
+
+
+def make_frame(waveform, tx=1, constellation="qpsk"):
+    return uf.Frame(WAVEFORMS[waveform](), 12, constellation, tx=tx)
+
+
+def network(*link, iterations=3, **options):
+    """On a frame of its own, so that no table has been built. The third layer is the first with every step."""
+    return uf.pretrained("unfolded_net", make_frame(*link), iterations=iterations, **options)
+
+
+def received(*link, on_grid=False, seed=0):
+    frame = make_frame(*link)
+    samples = uf.Simulator(frame, "peda")(3, 15, seed=seed).samples
+    return frame.waveform.demodulate(samples, frame.symbols) if on_grid else samples
+
+
+def llr(receiver, signal):
+    return (receiver.from_grid(signal) if signal.ndim == 4 else receiver(signal)).llr
+
+
+def assert_close(ours, theirs, tolerance=1e-4):
+    assert ours.shape == theirs.shape and (ours - theirs).abs().max() <= tolerance * theirs.abs().max()
+
+
+class Recorded(Strict):
+    """Lists every operation, and those that touch a tensor on the CPU."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.on_host = [], []
+
+    def run(self, operation, args, kwargs, away):
+        result = operation(*args, **kwargs)
+        self.names.append(operation.name())
+        if any(isinstance(value, torch.Tensor) and value.is_cpu for value in tree_leaves((args, kwargs, result))):
+            self.on_host.append(operation.name())
+        return result
+
+
+@pytest.mark.parametrize("on_grid", [False, True])
+@pytest.mark.parametrize("link", LINKS, ids=str)
+def test_no_operation_reads_the_data_or_solves_an_eigenproblem(link, on_grid):
+    receiver, signal = network(*link), received(*link, on_grid=on_grid)
+    llr(receiver, signal)
+    with Recorded() as calls:
+        llr(receiver, signal)
+    assert "aten::linalg_cholesky_ex" in calls.names
+    assert not {name for name in calls.names if any(word in name for word in FORBIDDEN)}
+
+
+@pytest.mark.parametrize(
+    ("link", "on_grid"),
+    [
+        (("ofdm", 2, "qpsk"), False),
+        (("fbmc", 1, "16qam"), False),
+        (("fmt", 1, "qpsk"), True),
+        (("gfdm", 2, "16qam"), True),
+    ],
+    ids=str,
+)
+def test_on_another_device_only_the_first_call_copies_from_the_host(link, on_grid):
+    receiver, signal = network(*link).to(META), received(*link, on_grid=on_grid).to(META)
+    with Recorded() as first:
+        llr(receiver, signal)
+    with Recorded() as second:
+        result = llr(receiver, signal)
+    assert result.is_meta and result.shape == (3, receiver.frame.bits)
+    assert first.on_host and not second.on_host
+
+
+def test_a_receiver_that_was_never_called_compiles_to_one_graph():
+    link, graphs = ("fbmc", 1, "qpsk"), []
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    compiled, receiver = torch.compile(llr, fullgraph=True, backend=backend), network(*link, iterations=1)
+    for seed in range(2):
+        signal = received(*link, seed=seed)
+        assert_close(compiled(receiver, signal), llr(network(*link, iterations=1), signal))
+    assert len(graphs) == 1
+
+
+@pytest.mark.skipif(native.compiler() is None, reason="needs a C++ compiler")
+def test_the_tuned_path_agrees_and_builds_like_layers_once(monkeypatch):
+    monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)  # trace and lower as always, with no build
+    monkeypatch.setattr(traced, "_builds", {})
+    receiver, signal = network("ofdm", iterations=6, compiled=True), received("ofdm", on_grid=True)
+    assert_close(llr(receiver, signal), llr(network("ofdm", iterations=6), signal))
+    (solver,) = receiver._tuned.solvers.values()
+    *_, fourth, _, sixth, _ = solver.stages.values()
+    assert len(solver.stages) == 8 and fourth.build is sixth.build
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("on_grid", [False, True])
+@pytest.mark.parametrize("link", LINKS, ids=str)
+def test_it_replays_as_a_cuda_graph(link, on_grid):
+    receiver = network(*link).cuda()
+    signal, later = (received(*link, on_grid=on_grid, seed=seed).cuda() for seed in range(2))
+    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):  # tables, FFT plans and workspaces cannot be made during a capture
+        for _ in range(3):
+            llr(receiver, signal)
+    torch.cuda.current_stream().wait_stream(stream)
+    with torch.cuda.graph(graph):
+        result = llr(receiver, signal)
+    signal.copy_(later)
+    graph.replay()
+    assert_close(result, llr(receiver, later))

@@ -1,0 +1,83 @@
+"""How fast a channel may change, in frequency and in time, for a frame's pilots to follow it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded.layers.adaptive.fit import WIDE_BAND
+from unfolded.link import Frame
+
+# The depth of the network, set by hand
+NEAR = 5.0  # FFT lengths from the pilots, within which the first layer admits every symbol
+FIRST_STRIDE = 4.0  # beyond that, the way from the pilots doubles every second layer
+DENSE_PILOTS = 1 / 8  # of the points
+
+
+class PilotLimits(NamedTuple):
+    """Each limit holds while the channel stays well within the other. Both are zero if there are too few pilots."""
+
+    taps: int  # the greatest delay spread; the FFT size if every subcarrier has pilots
+    doppler_hz: float  # the greatest Doppler shift; zero if the pilots cover less than half the frame's duration
+
+
+def pilot_limits(frame: Frame) -> PilotLimits:
+    """What the sampling theorem allows at the widest gaps between pilots.
+
+    >>> import unfolded as uf
+    >>> pilot_limits(uf.Frame(uf.OFDM(128, 32), pilots="comb", pilot_spacing=6))
+    PilotLimits(taps=21, doppler_hz=6000.0)
+    """
+    waveform, pilots = frame.waveform, frame.pilots[:, frame.active]
+    rows = soundings(pilots.transpose(1, 0, 2))
+    if not len(rows):
+        return PilotLimits(0, 0.0)
+    gap = np.diff(rows).max() if len(rows) > 1 else pilots.shape[1]
+    return PilotLimits(int(waveform.fft_size // gap), doppler_limit(frame, pilots))
+
+
+def doppler_limit(frame: Frame, pilots: np.ndarray) -> float:
+    """The limit in Hz of these of the frame's pilots, [tx, subcarrier, symbol]."""
+    times = frame.waveform.symbol_times(frame.symbols)
+    sounded = times[soundings(pilots.transpose(2, 0, 1))]
+    if len(sounded) < 2 or 2 * np.ptp(sounded) < np.ptp(times):
+        return 0.0
+    return round(float(frame.waveform.sample_rate / (2 * np.diff(sounded).max())), 6)
+
+
+def soundings(lines: np.ndarray) -> np.ndarray:
+    """Where in [line, tx, point] enough pilots have come together, each time, to tell the antennas apart."""
+    used = np.flatnonzero(lines.any((1, 2)))
+    if lines.shape[1] == 1:
+        return used
+    found, gram = [], 0
+    for line in used:
+        gram = gram + lines[line] @ lines[line].conj().T
+        least, *_, greatest = np.linalg.eigvalsh(gram)
+        if least > 1e-3 * greatest:
+            found.append(line)
+            gram = 0
+    return np.array(found, dtype=int)
+
+
+def net_depth(frame: Frame) -> int:
+    """The layers of `unfolded_net`: some to walk out from the pilots, and some to converge.
+
+    Each layer lets the channel be predicted further, so the walk grows with the logarithm of the longest way. A dense
+    constellation converges more slowly, unless the band is wide: its pilots then leave little error.
+
+    >>> import unfolded as uf
+    >>> [net_depth(uf.Frame(uf.FBMC(), pilots=pilots)) for pilots in ("scattered", "preamble")]
+    [3, 10]
+    """
+    walk, denser = walking_layers(frame), frame.constellation.axis_bits - 1
+    if frame.active.sum() < WIDE_BAND:
+        return walk + (3, 6, 9, 13)[denser]
+    return walk + 2 + max(denser - 1, int(frame.pilot_mask[frame.active].mean() < DENSE_PILOTS))
+
+
+def walking_layers(frame: Frame) -> int:
+    times = frame.waveform.symbol_times(frame.symbols) / frame.waveform.fft_size
+    sounded = times[frame.pilots.any((0, 1))]
+    way = max(sounded[0] - times[0], times[-1] - sounded[-1], *np.diff(sounded) / 2) if len(sounded) else 0
+    return round(2 * math.log2(way / FIRST_STRIDE)) if way > NEAR else 0

@@ -1,0 +1,68 @@
+"""Strangers in the frame's own band, whom no receiver decodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError, check_number
+from unfolded.link.ranges import Range, limits
+from unfolded.link.streams import Stream
+from unfolded.link.users import Transmitter, User
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interferer(Transmitter):
+    """A transmitter of Gaussian noise, which reaches the antennas over a channel of its own.
+
+    Args:
+        channel, doppler_hz, speed_kmh: as in `Simulator`, whose own are the defaults.
+        sir_db: one over its power per sample while it is on, as `snr_db` is for the noise. It may be a range.
+        cfo: the centre of its band, in subcarrier spacings. It may be a range.
+        bandwidth: in subcarrier spacings; by default all that is sampled.
+        duty: the share of the frame that it is on for, in one burst at a random time.
+    """
+
+    sir_db: Range = 0
+    cfo: Range = 0
+    bandwidth: float | None = None
+    duty: float = 1
+
+    def as_user(self) -> User:
+        kind = type(self).__name__.lower()
+        check_number(f"{kind}.duty", self.duty, 0, 1)
+        if self.bandwidth is not None:
+            check_number(f"{kind}.bandwidth", self.bandwidth, 0)
+        power_db = [-end for end in limits(f"{kind}.sir_db", self.sir_db, 100)]
+        return User(
+            channel=self.channel, doppler_hz=self.doppler_hz, speed_kmh=self.speed_kmh, power_db=power_db, cfo=self.cfo
+        )
+
+    def signal(self, stream: Stream, frames: int, length: int, fft_size: int) -> Tensor:
+        """[frames, 1, length], of unit power while it is on."""
+        signal, start = stream.complex_normal(frames, 1, length), stream.uniform(frames, 1, 1)
+        times = torch.arange(length, device=start.device)
+        if self.bandwidth is not None:
+            inside = torch.minimum(times, length - times) <= self.bandwidth * length / (2 * fft_size)
+            signal = torch.fft.ifft(torch.fft.fft(signal) * inside) * (length / inside.sum()).sqrt()
+        if self.bandwidth == 0:
+            signal = signal.sgn()
+        since = times - start * (1 - self.duty) * length
+        return signal * ((since >= 0) & (since < self.duty * length))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tone(Interferer):
+    """A carrier, `cfo` subcarrier spacings from the centre of the band."""
+
+    bandwidth: float | None = 0
+
+
+def checked_interferers(given: Interferer | Sequence[Interferer] | None) -> tuple[Interferer, ...]:
+    group = [] if given is None else given if isinstance(given, Sequence) else [given]
+    if not all(isinstance(one, Interferer) for one in group):
+        raise UnfoldedError(
+            f"interferer must be an unfolded.Interferer or Tone, as Interferer(sir_db=3), or a list, not {given!r}"
+        )
+    return tuple(group)

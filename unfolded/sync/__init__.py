@@ -1,0 +1,1 @@
+"""Synchronisation: finding frames in a recording, and their offset, clock error and phase."""

@@ -1,0 +1,167 @@
+"""Where frames may be in a stretch of samples."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError
+from unfolded.link import Frame
+from unfolded.sync.band import Band
+from unfolded.sync.choice import Candidates
+from unfolded.sync.folding import fold
+from unfolded.sync.markers import (
+    SHARES,
+    Marker,
+    payload_envelope,
+    peaks,
+    preamble_marker,
+    sequence_marker,
+    windows_at,
+)
+from unfolded.tensors import power
+
+# Evidence is in nats: −log of the chance that noise, or another frame's payload, looks as much like a frame.
+PEAK_EVIDENCE = 4.0  # a single path with less is not looked at
+MARKER_EVIDENCE = 16.0  # the least that the known samples must give
+FRAME_EVIDENCE = 29.0  # with the rise in power at the frame's start
+CHANCE_EVIDENCE = 3.0  # what a second marker has where it is absent
+WHOLE_EVIDENCE = 40.0  # at a whole offset, a candidate with less must also decode
+AMBIGUOUS = 0.7  # a marker that matches this much of itself at another offset cannot tell the two apart
+RIDGE = 0.5  # the same, from which on neighbouring offsets are rivals
+CANDIDATES = 2**20  # samples of candidates that are examined at once
+CERTAIN_EVIDENCE = 70.0  # by one path
+PEAKEDNESS = 4.0  # E|x|⁴/(E|x|²)², which is 2 for noise and for a payload
+FEW_VALUES = 40  # a marker with fewer has too little evidence at the SNR of a coded link
+GAPS = (32, 128, 512)  # lengths of quiet before a frame that are tried
+SPREAD = 24  # samples by which the strongest path may move from one frame to the next
+
+
+class Detector:
+    """Two stages: a matched filter for the known samples, then the power before and after them.
+
+    Attributes:
+        markers: the sync sequence if there is one, then the preamble if there is one.
+        before: samples of the sequence, which comes before the frame's first.
+        band: what the frames may occupy. If `filters`, only that is searched.
+        folded: whether the evidence is also summed over the frames of a stream.
+        widest: the offset beyond which neither the marker nor the band's edges tell a frame from its alias.
+        ridge: the marker takes an offset for a delay, as a chirp does, so the offset that it shows may be a whole off.
+        spacing: two frames start at least this far apart.
+    """
+
+    def __init__(self, frame: Frame, sequence: Any = None, max_cfo: float = 0.5, period: float | None = None) -> None:
+        self.preamble = preamble_marker(frame)
+        markers = [None if sequence is None else sequence_marker(frame, sequence), self.preamble]
+        self.markers = [marker for marker in markers if marker is not None]
+        if not self.markers:
+            lack = "no preamble long enough to be found by" if frame.pilots.any() else "no pilots"
+            raise UnfoldedError(
+                f"cannot find frames that have {lack}: give the sync sequence that precedes them, or use a preamble"
+            )
+        self.before = max(0, -self.markers[0].start)
+        envelope = payload_envelope(frame)
+        loud = np.flatnonzero(envelope >= 0.5 * envelope.max())
+        self._parts = np.linspace(loud[0], loud[-1] + 1, 4).astype(int)
+        self._payload_level = float(envelope[loud[0] : loud[-1] + 1].mean())
+        self._onset = min(self.markers[0].start, int(loud[0]))
+        extent = int(loud[-1]) + 1 - self._onset
+        self.period = frame.length + self.before if period is None else period
+        extent = min(extent, int(self.period))
+        self.spacing = extent - min(SPREAD, extent // 4)
+        self._short = self.markers[0].values < FEW_VALUES
+        self.folded = period is not None or self._short
+
+        self.band = Band(frame, max_cfo)
+        self.filters = self.band.is_narrow and self.markers[0].share_within(self.band) > 0.9
+        sizes, self.widest = range(1, math.ceil(max_cfo + 0.5)), math.inf
+        if self.band.active.all():  # no edge of the band can settle what the marker leaves open
+            repeats = (size for size in sizes if min(one.likeness(size) for one in self.markers) > AMBIGUOUS)
+            self.widest = next(repeats, math.inf) / 2
+        self.ridge = max_cfo > 0.5 and self.widest > 1 and self.markers[0].likeness(1) > RIDGE
+        wholes = [sign * size for size in sizes if size <= self.widest for sign in (1, -1)]
+        self._penalties = {0: 0.0} | dict.fromkeys(wholes, 2 + math.log(len(wholes) or 1))
+
+    def __call__(self, samples: Tensor, first: int, stop: int) -> Candidates:
+        """The candidates whose strongest path starts from `first` to `stop`.
+
+        The samples [rx, time] must reach `before` + `GAPS[-1]` below `first`, and a frame past `stop`.
+        """
+        leader, loudness = self.markers[0], power(samples).sum(0).double()
+        running, squares = (np.append(0, values.cumsum(0).numpy()) for values in (loudness, loudness.square()))
+        found = []
+        shares = leader.shares(samples, self._penalties)
+        for (whole, cost), (strongest, share, evidence) in zip(self._penalties.items(), shares, strict=True):
+            starts = peaks(strongest, share > np.interp(PEAK_EVIDENCE + cost, evidence, SHARES)) - leader.start
+            found.append(self._weighed(samples, running, squares, starts[(starts >= first) & (starts < stop)], whole))
+            if self.folded:
+                nats = evidence.clip(0).astype(np.float32)[
+                    (share.nan_to_num().clamp(0, 1) * (len(SHARES) - 1)).int().numpy()
+                ]
+                starts, ranks = fold(nats, self.period, cost)
+                inside = (starts - leader.start >= first) & (starts - leader.start < stop)
+                found.append(self._of_stream(samples, starts[inside] - leader.start, ranks[inside], whole))
+        return Candidates.join(found)
+
+    def strongest(self, samples: Tensor) -> tuple[int, float]:
+        """Where in samples [rx, time] a frame is likeliest to start with no whole offset, and the evidence."""
+        samples = self.band.filtered(samples) if self.filters else samples
+        _, share, evidence = next(self.markers[0].shares(samples, [0]))
+        share, place = share.nan_to_num().max(0)
+        return max(0, int(place) - self.markers[0].start), max(0.0, float(np.interp(share, SHARES, evidence)))
+
+    def _of_stream(self, samples: Tensor, starts: np.ndarray, ranks: np.ndarray, whole: int) -> Candidates:
+        offset = self._evidence(self.markers[0], samples, starts, whole)[2]
+        return Candidates(starts, offset, np.full(len(starts), whole), ranks, np.ones(len(starts), dtype=bool))[
+            np.abs(offset) <= self.widest
+        ]
+
+    def _weighed(
+        self, samples: Tensor, running: np.ndarray, squares: np.ndarray, starts: np.ndarray, whole: int
+    ) -> Candidates:
+        rank, evidence, offset = self._evidence(self.markers[0], samples, starts, whole)
+        evidence = evidence - self._penalties[whole]
+        enough = (evidence >= MARKER_EVIDENCE) & (np.abs(offset) <= self.widest)
+        starts, rank, evidence, offset = (values[enough] for values in (starts, rank, evidence, offset))
+        for marker in self.markers[1:]:
+            single, spread, _ = self._evidence(marker, samples, starts, whole)
+            rank, evidence = rank + single, evidence + spread - CHANCE_EVIDENCE
+
+        weakest = (np.diff(running[starts[:, None] + self._parts]) / np.maximum(np.diff(self._parts), 1)).min(1)
+        likely = evidence + self._rise(running, starts, weakest) >= FRAME_EVIDENCE
+        sure = self._has_payload(running, starts, weakest) & (
+            (whole == 0) | (evidence >= min(WHOLE_EVIDENCE, self.markers[0].values))
+        )
+        # Sparse clicks, as of a converter that is barely driven, fit an impulsive preamble such as FBMC's.
+        sure &= (rank >= CERTAIN_EVIDENCE) | ~self._impulsive(running, squares, starts)
+        # A short marker never has much evidence, so there decoding decides.
+        return Candidates(starts, offset, np.full(len(starts), whole), rank, sure & likely)[likely | self._short]
+
+    def _evidence(self, marker: Marker, samples: Tensor, starts: np.ndarray, whole: int) -> np.ndarray:
+        """[3, n]: `Marker.evidence` for frames at `starts`, in bounded memory however many they are."""
+        if not len(starts):
+            return np.zeros((3, 0))
+        groups = np.array_split(starts + marker.start, -(-len(starts) * len(samples) * marker.length // CANDIDATES))
+        windows = (windows_at(samples, group, marker.length) for group in groups if len(group))
+        return np.hstack([marker.evidence(group, whole, self.filters) for group in windows])
+
+    def _impulsive(self, running: np.ndarray, squares: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        first, stop = starts + self._parts[0], starts + self._parts[-1]
+        return (squares[stop] - squares[first]) * (stop - first) > PEAKEDNESS * (running[stop] - running[first]) ** 2
+
+    def _rise(self, running: np.ndarray, starts: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """The evidence that it was quieter just before the frame than within it."""
+        gaps, onsets = np.array(GAPS), starts[:, None] + self._onset
+        quiet = np.maximum.accumulate((running[onsets] - running[onsets - gaps]) / gaps, axis=1)
+        ratio = (quiet / (level[:, None] + 1e-30)).clip(1e-6, 1)
+        counts = (self.band.share if self.filters else 1) / (1 / gaps + 1 / (self._parts[-1] - self._parts[0]))
+        return (counts * (ratio - 1 - np.log(ratio))).max(1)
+
+    def _has_payload(self, running: np.ndarray, starts: np.ndarray, weakest: np.ndarray) -> np.ndarray:
+        """Whether the power lasts through the frame, as it does not after a click or the end of another frame."""
+        marker = self.markers[-1]
+        seen = (running[starts + marker.start + marker.length] - running[starts + marker.start]) / marker.length
+        if marker.level is None:  # a sequence may be much louder than the frame
+            return weakest > 0.02 * seen * self._payload_level
+        return weakest > 0.35 * seen * min(1.0, self._payload_level / marker.level)
