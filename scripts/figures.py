@@ -7,20 +7,15 @@ import contextlib
 import re
 import shlex
 import sys
-import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import matplotlib
-import torch
 from matplotlib.figure import Figure
 from PIL import Image
 
-import unfolded as uf
 from unfolded.cli.main import main
-from unfolded.evaluation import evaluate as score
-from unfolded.evaluation.names import RECEIVERS
-from unfolded.evaluation.plots import STYLES, Row, add_legend, draw, plot
+from unfolded.evaluation.plots import Row, add_legend, draw, plot
 from unfolded.io.results import read_results, save_figure
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -88,21 +83,6 @@ def curves() -> None:
         )
 
 
-def matched() -> None:
-    lines = []
-    cases = [("unfolded", "peda", "[0,5,10,20,30,40]"), ("unfolded_prior", "peda", "10")]
-    for receiver, channel, snr_db in [*cases, ("unfolded_exact", "vehb", "[10,20,30]")]:
-        for waveform in ("fbmc", "ofdm")[: 1 if receiver == "unfolded" else 2]:
-            keys = f"waveform={waveform} channel={channel} snr_db={snr_db} weights={train(waveform, channel, receiver)}"
-            bound = "genie" if receiver == "unfolded_exact" else "perfect"
-            keys += f" receivers=[informed,{receiver},{bound}] receiver.tolerance=0"
-            rows = evaluate(f"matched_{waveform}_{receiver}", keys, frames=4000)
-            for start in range(0, len(rows), 3):
-                link = f"{waveform.upper()} {channel} {rows[start]['snr_db']:g} dB"
-                lines.append([f"`{receiver}`", link, *map(cell, rows[start : start + 3])])
-    table(["receiver", "link", "`informed`", "learned", "bound"], lines)
-
-
 def ablation() -> None:
     keys = "waveform=fbmc channel=vehb snr_db=[0,10,20]"
     lines = [["`informed`", "", *map(cell, evaluate("ablation", f"{keys} receivers=[informed]"))]]
@@ -117,40 +97,6 @@ def ablation() -> None:
     table(["receiver", "learned", "0 dB", "10 dB", "20 dB"], lines)
 
 
-def depth() -> None:
-    frame = uf.Frame(uf.FBMC())
-    simulator = uf.Simulator(frame, "vehb")
-    stacks = {("informed", layers): uf.ALS(frame, layers) for layers in (0, 1, 2, 4, 6, 10)}
-    for name in LEARNED:
-        deepest = len(uf.pretrained(name, frame).layers)
-        stacks |= {(name, layers): uf.pretrained(name, frame, iterations=layers) for layers in range(1, deepest + 1)}
-    scores = score(simulator, {str(key): stack for key, stack in stacks.items()}, 20, 2000, SEED)
-    samples, seconds = simulator(128, 20).samples, dict.fromkeys(stacks, float("inf"))
-    torch.set_num_threads(1)
-    for key in [*stacks] * 5:
-        start = time.process_time()
-        stacks[key](samples)
-        seconds[key] = min(seconds[key], (time.process_time() - start) / len(samples))
-
-    figure = Figure(figsize=(9.6, 7), dpi=110, layout="constrained")
-    panels = figure.subplots(2, 2, sharex="col", sharey="row")
-    for name in ("informed", *LEARNED):
-        keys = [key for key in stacks if key[0] == name]
-        style = {"color": STYLES[name][0], "marker": STYLES[name][1], "markerfacecolor": "none"}
-        style["label"] = RECEIVERS[name]
-        for column, cost in enumerate(([key[1] for key in keys], [1e3 * seconds[key] for key in keys])):
-            panels[0, column].plot(cost, [scores[str(key)].nmse_db for key in keys], **style)
-            panels[1, column].semilogy(cost, [scores[str(key)].ber for key in keys], **style)
-    panels[0, 0].set(ylabel="NMSE (dB)")
-    panels[1, 0].set(ylabel="BER", xlabel="Layers")
-    panels[1, 1].set(xlabel="Time per frame (ms), eager, one thread")
-    for axes in figure.axes:
-        axes.grid(linewidth=0.4, alpha=0.6)
-    figure.suptitle("FBMC on VehB at 20 dB, 1×2, QPSK", fontsize=10)
-    add_legend(figure)
-    save(figure, "depth")
-
-
 def profiles() -> None:
     tested, lines = ("peda", "etu", "vehb"), []
     for trained in ("peda", "vehb", "shipped"):
@@ -158,9 +104,6 @@ def profiles() -> None:
         keys = f"receivers=[unfolded_exact] snr_db=20 weights={weights}"
         lines.append([trained, *(cell(*evaluate(f"{trained}_on_{name}", f"{keys} channel={name}")) for name in tested)])
     table(["trained on", *tested], lines)
-    keys = "waveforms=[fbmc,ofdm] receivers=[unfolded_exact] snr_db=30"
-    names = ("peda", "pedb", "veha", "vehb", "epa", "eva", "etu")
-    table(["", "FBMC", "OFDM"], ([name, *map(cell, evaluate(name, f"{keys} channel={name}"))] for name in names))
 
 
 def presets() -> None:
@@ -183,7 +126,7 @@ def recipes() -> None:
 
 
 STUDIES: dict[str, Callable[[], None]] = {
-    study.__name__: study for study in (matched, curves, ablation, depth, profiles, presets, recipes)
+    study.__name__: study for study in (curves, ablation, profiles, presets, recipes)
 }
 
 if __name__ == "__main__":

@@ -16,14 +16,14 @@ from matplotlib.figure import Figure
 import unfolded as uf
 from unfolded.evaluation import evaluate as score
 from unfolded.evaluation.plots import Row, add_legend, draw
+from unfolded.training.history import learned_scalars
 
-ADAPTIVE = "unfolded_adaptive"
+NET, ADAPTIVE = "unfolded_net", "unfolded_adaptive"
 WAVEFORMS = ("fbmc", "ofdm")
 
 
-def against(rows: list[Row]) -> list[str]:
-    """The adaptive receiver's cell and depth, the other's cell, and the two gaps."""
-    ours, other = rows[:2]
+def against(ours: Row, other: Row) -> list[str]:
+    """Our cell and depth, the other's cell, and the two gaps."""
     ratio = f"{ours['ber'] / other['ber']:.2f}" if other["ber"] else ""
     gap = f"{ours['nmse_db'] - other['nmse_db']:+z.1f}".replace("-", "−")
     return [cell(ours), f"{ours['iterations']:.1f}", cell(other), ratio, gap]
@@ -33,27 +33,19 @@ def columns(other: str) -> list[str]:
     return ["adaptive", "layers", f"`{other}`", "BER ratio", "NMSE gap"]
 
 
+def gaps(ours: Row, other: Row) -> str:
+    return " / ".join(against(ours, other)[3:])
+
+
 def moving() -> None:
     lines = []
     for pilots, speed in (("preamble", 30), ("preamble", 120), ("scattered", 120), ("scattered", 300)):
         for waveform in WAVEFORMS:
             keys = f"waveform={waveform} channel=vehb frame.pilots={pilots} speed_kmh={speed} snr_db=20"
-            rows = evaluate(f"{waveform}_{pilots}_{speed}", f"{keys} receivers=[{ADAPTIVE},genie]", 1000)
-            lines.append([waveform.upper(), pilots, str(speed), *against(rows)])
-    table(["waveform", "pilots", "km/h", *columns("genie")], lines)
-
-
-def rest() -> None:
-    lines = []
-    for waveform in WAVEFORMS:
-        for name in ("qpsk", "64qam"):
-            keys = f"waveform={waveform} channel=vehb constellation={name} snr_db=[0,10,20,40]"
-            rows = evaluate(f"{waveform}_rest_{name}", f"{keys} receivers=[{ADAPTIVE},unfolded_exact]", 1000)
-            for pair in (rows[index : index + 2] for index in range(0, len(rows), 2)):
-                lines.append(
-                    [waveform.upper(), name.upper().replace("QAM", "-QAM"), f"{pair[0]['snr_db']:g}", *against(pair)]
-                )
-    table(["waveform", "constellation", "dB", *columns("unfolded_exact")], lines)
+            *ours, genie = evaluate(f"{waveform}_{pilots}_{speed}", f"{keys} receivers=[{NET},{ADAPTIVE},genie]", 1000)
+            cells = [text for row in ours for text in (gaps(row, genie), f"{row['iterations']:.3g}")]
+            lines.append([waveform.upper(), pilots, str(speed), cell(genie), *cells])
+    table(["waveform", "pilots", "km/h", "`genie`", "network", "layers", "adaptive", "layers"], lines)
 
 
 def sizes() -> None:
@@ -64,9 +56,9 @@ def sizes() -> None:
         found = []
         for channel in ("eva", "etu"):
             rows = evaluate(
-                f"{waveform}_{size}_{channel}", f"{keys} channel={channel} receivers=[{ADAPTIVE},genie]", 100, SEED + 1
+                f"{waveform}_{size}_{channel}", f"{keys} channel={channel} receivers=[{ADAPTIVE},genie]", 32, SEED + 1
             )
-            found += [" / ".join(against(rows[index : index + 2])[3:]) for index in (0, 2)]
+            found += [gaps(*rows[index : index + 2]) for index in (0, 2)]
         lines.append([f"{waveform.upper()} {size}", *found])
     table(["BER ratio / NMSE gap", "EVA 15 dB", "EVA 25 dB", "ETU 15 dB", "ETU 25 dB"], lines)
 
@@ -82,12 +74,12 @@ def nissel() -> None:
     keys = f"waveform.subcarriers=24 waveform.prototype=hermite frame.file={RUNS / 'diamond.npz'} constellation=256qam"
     keys += f" rx=1 channel=veha speed_kmh=500 snr_db=32 receivers=[{ADAPTIVE},genie,matched_filter]"
     rows = evaluate("nissel", keys, 1000)
-    table([*columns("genie"), "`matched_filter`"], [[*against(rows), cell(rows[2])]])
+    table([*columns("genie"), "`matched_filter`"], [[*against(*rows[:2]), cell(rows[2])]])
 
 
 def speeds() -> None:
     """The README's picture."""
-    still = evaluate("front", "experiment=demo receivers=[informed,unfolded_exact,unfolded_adaptive,genie]", 256)
+    still = evaluate("front", "experiment=demo receivers=[informed,unfolded_net,unfolded_adaptive,genie]", 256)
     figure = Figure(figsize=(9.6, 4.3), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     draw(right, evaluate("speed", "experiment=speed", 256), "ber", "speed_kmh")
@@ -101,16 +93,64 @@ def speeds() -> None:
 
 
 def training() -> None:
+    """BER against depth, trained and untrained, and what each layer learned. Each depth is a cut of one stack."""
+    figure, lines = Figure(figsize=(9.6, 7), layout="constrained"), []
+    links = [(uf.FBMC, "scattered", 300), (uf.OFDM, "scattered", 300), (uf.OFDM, "preamble", 120)]
+    (errors, walking), (steps, damping) = figure.subplots(2, 2)
+    for index, (waveform, pilots, speed) in enumerate(links):
+        frame, name = uf.Frame(waveform(), pilots=pilots), f"{waveform.__name__}, {pilots}, {speed} km/h"
+        sent, depth = uf.Simulator(frame, "vehb", speed_kmh=speed)(384, 16, SEED), len(uf.pretrained(NET, frame).layers)
+        rates = []
+        for build, label, line in ((uf.make_receiver, "untrained", "--"), (uf.pretrained, "trained", "-")):
+            receiver = build(NET, frame, iterations=max(depth, 6))
+            with torch.no_grad():
+                parts = [[layer.bits for layer in receiver.trace(part)] for part in sent.samples.split(32)]
+            curve = [float((torch.cat(bits) != sent.bits).float().mean()) for bits in zip(*parts, strict=True)]
+            axes = errors if pilots == "scattered" else walking
+            axes.semilogy(curve, line, marker="o", markersize=3, color=f"C{index}", label=f"{name}, {label}")
+            rates.append(curve[depth])
+        lines.append([name, str(depth), *(f"{rate:.1e}" for rate in rates), f"{rates[1] / rates[0]:.2f}"])
+        scalars = learned_scalars(receiver, depth)
+        for axes, key in ((steps, "update.step"), (damping, "damping")):
+            for part, line in ((f"channel_update.{key}", "-"), (f"projection.{key.rpartition('.')[2]}", ":")):
+                values = [float(scalar()) for scalar in scalars[part].values()]
+                label = f"{name}, {'channel' if line == '-' else 'symbols'}"
+                axes.plot(list(scalars[part]), values, line, marker="o", markersize=3, color=f"C{index}", label=label)
+    for axes, label in ((errors, "BER"), (walking, "BER"), (steps, "Learned step"), (damping, "Learned damping")):
+        axes.set(xlabel="Layer", ylabel=label)
+        axes.grid(linewidth=0.4, alpha=0.6)
+        axes.legend(fontsize=7)
+    damping.set_yscale("log")
+    figure.suptitle("unfolded_net on VehB at 16 dB, 1×2, QPSK", fontsize=10)
+    save(figure, "network")
+    table(["link", "layers", "untrained", "trained", "ratio"], lines)
+
+
+def random_link(index: int) -> tuple[str, uf.Simulator, float]:
+    """A link's description, its simulator and an SNR at which `genie` makes some errors."""
+    rng = np.random.default_rng([SEED, index])
+    name, size = rng.choice(["fbmc", "ofdm", "fmt", "gfdm"], p=[0.35, 0.35, 0.15, 0.15]), int(rng.choice([32, 64, 128]))
+    waveform = getattr(uf, name.upper())(size, **({"prefix": size // 4} if name in ("ofdm", "gfdm") else {}))
+    tx, rx = [(1, 1), (1, 2), (1, 2), (1, 4), (2, 4), (2, 3)][rng.integers(6)]
+    order, pilots = int(rng.integers(3)), str(rng.choice(["preamble", "scattered"]))
+    profile, speed = str(rng.choice(["peda", "pedb", "veha", "eva", "etu"])), int(rng.choice([3, 30, 60, 120]))
+    frame = uf.Frame(waveform, 30 * (1 + waveform.real), ("qpsk", "16qam", "64qam")[order], tx=tx, pilots=pilots)
+    snr_db = 6 * order + {0: 18, 1: 11, 2: 9, 3: 4}[rx - tx] + 2 * (tx - 1)
+    text = f"{name} {size}, {tx}×{rx}, {frame.constellation.name}, {pilots}, {profile}, {speed} km/h, {snr_db} dB"
+    return text, uf.Simulator(frame, profile, rx, speed_kmh=speed), snr_db
+
+
+def drawn() -> None:
+    """Forty links at random, with 16 frames each."""
     lines = []
-    for speed in (120, 250):
-        for weights in ("untrained", "shipped"):
-            keys = f"waveform=ofdm channel=vehb speed_kmh={speed} snr_db=20 receivers=[{ADAPTIVE}] weights={weights}"
-            depths = [f"receiver.iterations={depth}" for depth in ((4, 8, 16) if speed == 120 else (6, 12, 24))]
-            rows = [
-                evaluate(f"training_{speed}_{weights}_{n}", f"{keys} {key}", 256)[0] for n, key in enumerate(depths)
-            ]
-            lines.append([str(speed), weights, *map(cell, rows), f"{rows[-1]['iterations']:.1f}"])
-    table(["km/h", "weights", "4 or 6 layers", "8 or 12", "16 or 24", "mean of those taken"], lines)
+    for text, simulator, snr_db in map(random_link, range(40)):
+        receivers = {name: uf.pretrained(name, simulator.frame) for name in (NET, ADAPTIVE)}
+        receivers["genie"] = uf.make_receiver("genie", simulator.frame)
+        *ours, genie = score(simulator, receivers, snr_db, 16, SEED).values()
+        lines.append(
+            [text, str(genie.bit_errors), *(f"{one.bit_errors / max(genie.bit_errors, 1):.2f}" for one in ours)]
+        )
+    table(["link", "errors of `genie`", "network", "adaptive"], lines)
 
 
 def radios() -> None:
@@ -135,7 +175,7 @@ def growth() -> None:
     lines, sizes = [], (256, 1024, 4096)
     for size in sizes:
         frame = uf.Frame(uf.OFDM(size, size * 9 // 128), 14, "16qam")
-        receiver = uf.pretrained(ADAPTIVE, frame, iterations=4, tolerance=0)
+        receiver = uf.pretrained(NET, frame, iterations=4)
         simulator = uf.Simulator(frame, "etu", speed_kmh=120)
         score(simulator, {"": receiver}, 20, 1, SEED)
         samples, start = simulator(4096 // size, 20, SEED).samples, time.process_time()
@@ -152,7 +192,7 @@ def growth() -> None:
 
 
 STUDIES: dict[str, Callable[[], None]] = {
-    study.__name__: study for study in (moving, rest, sizes, nissel, speeds, training, radios, growth)
+    study.__name__: study for study in (moving, sizes, nissel, speeds, training, radios, growth, drawn)
 }
 
 if __name__ == "__main__":

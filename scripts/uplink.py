@@ -37,8 +37,9 @@ CURVES = {
     "stock": Curve("Sionna's stock receiver", "training", (4, 5), 0.25),
     "lmmse_k_best": Curve("Sionna's LMMSE, K-best", "lmmse", (2, 3), 0.25),
     "true_k_best": Curve("K-best, true channel", "genie", (1, 2, 3)),
-    "unfolded": Curve("unfolded", "unfolded_adaptive", (2, 3)),
-    "unfolded_turbo": Curve("unfolded, decoder in the loop", "unfolded_turbo", (1, 2)),
+    "unfolded_net": Curve("unfolded_net", "unfolded_net", (2, 3), 0.5),
+    "unfolded": Curve("unfolded_adaptive", "unfolded_adaptive", (2, 3), 0.5),
+    "unfolded_turbo": Curve("the same, decoder in the loop", "unfolded_turbo", (1, 2), 0.5),
 }
 KEY = ("resource_blocks", "receiver", "ebno_db")
 
@@ -147,7 +148,7 @@ def main() -> None:
     print("| receiver | lost blocks | Eb/N0 at 10% (dB) | from the true channel (dB) |\n|---|---|---|---|")
     print(*(report(name, curves) for name in curves), sep="\n", flush=True)
     for name in curves if args.wide_slots else ():
-        if name in (REFERENCE, "unfolded", "unfolded_turbo"):
+        if name in (REFERENCE, "unfolded_net", "unfolded", "unfolded_turbo"):
             blocks, lost = counts.at(ALL_BLOCKS, name, CONFIRMED_AT, args.wide_slots).sum(0)
             print(f"{ALL_BLOCKS} resource blocks at {CONFIRMED_AT} dB, {CURVES[name].label}: {lost} of {blocks} lost")
 
