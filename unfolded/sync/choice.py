@@ -101,8 +101,8 @@ class Choice:
             earlier = slice(found.around(index, self.spacing).start, index)
             alike = np.abs(np.log(found.rank[earlier] / found.rank[index])) < SAME_RANK
             alike &= np.abs(readings.cfo[earlier] - readings.cfo[index]) < SAME_OFFSET
-            copies = np.unique((found.start[index] - found.start[earlier][alike] + self.paths // 2) // self.paths)
-            merit[index] += LATER * readings.deviation * np.count_nonzero(copies)
+            gaps = np.diff(found.start[earlier][alike], append=found.start[index])
+            merit[index] += LATER * readings.deviation * np.count_nonzero(gaps >= self.paths // 2)
         kept, ambiguous = np.zeros((2, len(found)), dtype=bool)
         for index in np.argsort(-merit, kind="stable"):
             near = found.around(index, self.spacing)
