@@ -32,6 +32,14 @@ def test_the_last_of_equal_training_symbols_is_taken(copy, comb):
     assert np.abs(result.position - capture.starts).max() <= 12
 
 
+@pytest.mark.parametrize("index", [69, 198], ids=["a chirp's ridge spreads each copy", "only the first stands out"])
+def test_a_copy_of_the_training_symbol_misplaces_no_frame(index):
+    capture = draw([13, index])
+    result = uf.decode(capture.samples, frame_of(capture), sync=True)
+    assert len(result.position) >= 3 and np.abs(result.position[:, None] - capture.starts).min(1).max() <= 8
+    assert np.abs(result.cfo - capture.traits["offset"]).max() < 0.05
+
+
 @pytest.mark.parametrize("offset", [-0.52, 0.45, 1.48])
 @pytest.mark.parametrize("root", [1, 40])
 def test_a_chirp_gives_the_right_whole_offset(offset, root):

@@ -9,7 +9,7 @@ from torch import Tensor
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
 from unfolded.sync.band import Band
-from unfolded.sync.choice import Candidates
+from unfolded.sync.choice import RIVAL, Candidates
 from unfolded.sync.folding import fold
 from unfolded.sync.markers import (
     SHARES,
@@ -122,14 +122,17 @@ class Detector:
     ) -> Candidates:
         rank, evidence, offset = self._evidence(self.markers[0], samples, starts, whole)
         evidence = evidence - self._penalties[whole]
-        enough = (evidence >= MARKER_EVIDENCE) & (np.abs(offset) <= self.widest)
+        # Of two copies of a training symbol, the first may pass by chance and the second not. It must still be a rival.
+        last_passed = np.maximum.accumulate(np.where(evidence >= MARKER_EVIDENCE, starts, -np.inf))
+        least = MARKER_EVIDENCE * np.where(starts - last_passed <= self.markers[0].length + SPREAD, RIVAL, 1)
+        enough = (evidence >= least) & (np.abs(offset) <= self.widest)
         starts, rank, evidence, offset = (values[enough] for values in (starts, rank, evidence, offset))
         for marker in self.markers[1:]:
             single, spread, _ = self._evidence(marker, samples, starts, whole)
             rank, evidence = rank + single, evidence + spread - CHANCE_EVIDENCE
 
         weakest = (np.diff(running[starts[:, None] + self._parts]) / np.maximum(np.diff(self._parts), 1)).min(1)
-        likely = evidence + self._rise(running, starts, weakest) >= FRAME_EVIDENCE
+        likely = (evidence >= MARKER_EVIDENCE) & (evidence + self._rise(running, starts, weakest) >= FRAME_EVIDENCE)
         sure = self._has_payload(running, starts, weakest) & (
             (whole == 0) | (evidence >= min(WHOLE_EVIDENCE, self.markers[0].values))
         )
