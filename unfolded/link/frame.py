@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.link.bands import occupancy
 from unfolded.link.constellation import Constellation
+from unfolded.link.layout import active_subcarriers, ascending_bins, checked_mask, own_pilots
 from unfolded.link.pilots import pilot_pattern
 from unfolded.link.precoders import Precoder, antennas_of, for_file, from_file, make_precoder
 from unfolded.tensors import constant, power
@@ -83,7 +84,7 @@ class Frame(nn.Module):
             raise UnfoldedError(f"a frame needs a waveform such as unfolded.FBMC(), not {waveform!r}")
         self.waveform, self.subcarriers = waveform, waveform.subcarriers
         self.constellation = Constellation(constellation, waveform.real)
-        self.active = _active_subcarriers(waveform, active, guards, empty_dc)
+        self.active = active_subcarriers(waveform, active, guards, empty_dc)
         if isinstance(pilots, str):
             if pilot_mask is not None:
                 raise UnfoldedError("pilot_mask goes with an array of pilots: pass both or neither")
@@ -95,11 +96,13 @@ class Frame(nn.Module):
                 raise UnfoldedError(f"a frame holds at most {MAX_POINTS} symbols in all: lower frame.symbols")
             values, mask = pilot_pattern(pilots, waveform, symbols, tx, self.active, pilot_spacing)
         else:
-            values, mask = _own_pilots(waveform, pilots, pilot_mask, tx, symbols)
+            values, mask = own_pilots(waveform, pilots, pilot_mask, tx, symbols)
         self.tx, _, self.symbols = values.shape
         self.pilot_mask = mask & self.active[:, None]
         self.open_mask = ~mask & self.active[:, None]
-        unknown = np.zeros_like(mask) if unknown_mask is None else _mask("unknown_mask", unknown_mask, mask.shape)
+        unknown = (
+            np.zeros_like(mask) if unknown_mask is None else checked_mask("unknown_mask", unknown_mask, mask.shape)
+        )
         if not isinstance(pilots, str) and (unknown & self.pilot_mask).any():
             raise UnfoldedError("a point is in both pilot_mask and unknown_mask: take it out of one")
         self.unknown_mask, self.payload_mask = self.open_mask & unknown, self.open_mask & ~unknown
@@ -163,7 +166,7 @@ class Frame(nn.Module):
     @property
     def ascending(self) -> np.ndarray:
         """The subcarriers in the order of their frequencies."""
-        return _ascending(self.waveform)
+        return ascending_bins(self.waveform)
 
     def pilot_values(self) -> Tensor:
         """`pilots` in double precision on the CPU, with their gradient."""
@@ -308,61 +311,3 @@ class Frame(nn.Module):
 def check_frame(user: str, frame: object) -> None:
     if not isinstance(frame, Frame):
         raise UnfoldedError(f"{user} needs an unfolded.Frame, not {type(frame).__name__}")
-
-
-def _array(values: Any) -> np.ndarray:
-    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
-
-
-def _mask(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = _array(values)
-    if array.squeeze().shape == tuple(size for size in shape if size != 1):  # a frame may have just one symbol
-        array = array.reshape(shape)
-    if array.shape != shape or not np.isin(array, (0, 1)).all():
-        raise UnfoldedError(f"{name} must be true or false with the shape {list(shape)}, not {list(array.shape)}")
-    return array.astype(bool)
-
-
-def _ascending(waveform: Waveform) -> np.ndarray:
-    """With every bin in use the band's edges lie around the middle bin; otherwise they are the first and last."""
-    bins = np.arange(waveform.subcarriers)
-    return np.fft.fftshift(bins) if waveform.fft_size == waveform.subcarriers else bins
-
-
-def _active_subcarriers(waveform: Waveform, active: Any, guards: Sequence[int], empty_dc: bool) -> np.ndarray:
-    count = waveform.subcarriers
-    mask = np.ones(count, dtype=bool) if active is None else _mask("active", active, (count,))
-    if not isinstance(guards, Sequence) or len(guards) != 2:
-        raise UnfoldedError(f"frame.guards must be two counts, as [3,2], not {guards!r}")
-    for guard in guards:
-        check_count("frame.guards", guard, 0)
-    ascending = _ascending(waveform)
-    mask[ascending[: guards[0]]] = mask[ascending[::-1][: guards[1]]] = False
-    mask[0] &= not empty_dc
-    if not mask.any():
-        raise UnfoldedError(f"none of the {count} subcarriers is active: use fewer guards")
-    return mask
-
-
-def _own_pilots(
-    waveform: Waveform, pilots: Any, pilot_mask: Any, tx: int | None, symbols: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    values = _array(pilots)
-    values = values[None] if values.ndim == 2 else values
-    if values.ndim != 3 or values.shape[1] != waveform.subcarriers or values.dtype.kind not in "iufc":
-        raise UnfoldedError(
-            f"pilots must be numbers of the shape [tx, {waveform.subcarriers}, symbol], not {list(values.shape)}: "
-            "check waveform.subcarriers"
-        )
-    for key, given, found in (("tx", tx, values.shape[0]), ("frame.symbols", symbols, values.shape[2])):
-        if given not in (None, found):
-            raise UnfoldedError(f"{key} is {given} but the pilots have {found}: leave {key} out")
-    waveform.check_symbols(values.shape[2])
-    if pilot_mask is None:
-        raise UnfoldedError("an array of pilots needs its pilot_mask [subcarrier, symbol]")
-    mask = _mask("pilot_mask", pilot_mask, values.shape[1:])
-    if not np.isfinite(values[:, mask]).all():
-        raise UnfoldedError("the pilots hold NaN or infinity: give every point of pilot_mask a finite value")
-    if waveform.real and np.abs(values[:, mask].imag).max(initial=0) > 1e-9:
-        raise UnfoldedError("FBMC/OQAM pilots must be real: pass them without the phase rotation")
-    return values.real.astype(float) if waveform.real else values.astype(complex), mask

@@ -1,0 +1,68 @@
+"""Checking the arrays with which a user lays out a frame: its active subcarriers, masks and pilots."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from unfolded.errors import UnfoldedError, check_count
+from unfolded.waveforms import Waveform
+
+
+def checked_mask(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = _array(values)
+    if array.squeeze().shape == tuple(size for size in shape if size != 1):  # a frame may have just one symbol
+        array = array.reshape(shape)
+    if array.shape != shape or not np.isin(array, (0, 1)).all():
+        raise UnfoldedError(f"{name} must be true or false with the shape {list(shape)}, not {list(array.shape)}")
+    return array.astype(bool)
+
+
+def ascending_bins(waveform: Waveform) -> np.ndarray:
+    """With every bin in use the band's edges lie around the middle bin; otherwise they are the first and last."""
+    bins = np.arange(waveform.subcarriers)
+    return np.fft.fftshift(bins) if waveform.fft_size == waveform.subcarriers else bins
+
+
+def active_subcarriers(waveform: Waveform, active: Any, guards: Sequence[int], empty_dc: bool) -> np.ndarray:
+    count = waveform.subcarriers
+    mask = np.ones(count, dtype=bool) if active is None else checked_mask("active", active, (count,))
+    if not isinstance(guards, Sequence) or len(guards) != 2:
+        raise UnfoldedError(f"frame.guards must be two counts, as [3,2], not {guards!r}")
+    for guard in guards:
+        check_count("frame.guards", guard, 0)
+    ascending = ascending_bins(waveform)
+    mask[ascending[: guards[0]]] = mask[ascending[::-1][: guards[1]]] = False
+    mask[0] &= not empty_dc
+    if not mask.any():
+        raise UnfoldedError(f"none of the {count} subcarriers is active: use fewer guards")
+    return mask
+
+
+def own_pilots(
+    waveform: Waveform, pilots: Any, pilot_mask: Any, tx: int | None, symbols: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    values = _array(pilots)
+    values = values[None] if values.ndim == 2 else values
+    if values.ndim != 3 or values.shape[1] != waveform.subcarriers or values.dtype.kind not in "iufc":
+        raise UnfoldedError(
+            f"pilots must be numbers of the shape [tx, {waveform.subcarriers}, symbol], not {list(values.shape)}: "
+            "check waveform.subcarriers"
+        )
+    for key, given, found in (("tx", tx, values.shape[0]), ("frame.symbols", symbols, values.shape[2])):
+        if given not in (None, found):
+            raise UnfoldedError(f"{key} is {given} but the pilots have {found}: leave {key} out")
+    waveform.check_symbols(values.shape[2])
+    if pilot_mask is None:
+        raise UnfoldedError("an array of pilots needs its pilot_mask [subcarrier, symbol]")
+    mask = checked_mask("pilot_mask", pilot_mask, values.shape[1:])
+    if not np.isfinite(values[:, mask]).all():
+        raise UnfoldedError("the pilots hold NaN or infinity: give every point of pilot_mask a finite value")
+    if waveform.real and np.abs(values[:, mask].imag).max(initial=0) > 1e-9:
+        raise UnfoldedError("FBMC/OQAM pilots must be real: pass them without the phase rotation")
+    return values.real.astype(float) if waveform.real else values.astype(complex), mask
+
+
+def _array(values: Any) -> np.ndarray:
+    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
