@@ -18,7 +18,9 @@ def test_a_random_transmitter_is_found_and_no_wrong_frame_is_trusted(index):
     assert not counts["missed"] and not counts["wrong and trusted"] and not counts["worse beyond chance"]
 
 
-@pytest.mark.parametrize("index", [69, 740, 418], ids=["BPSK header", "short, with a header", "OQAM's image"])
+@pytest.mark.parametrize(
+    "index", [69, 740, 418, 779], ids=["BPSK header", "short, with a header", "OQAM's image", "that image after a lead"]
+)
 def test_no_slip_to_other_valid_symbols_is_trusted(index):
     counts = tally(draw([12, index]))
     assert not counts["wrong and trusted"] and not counts["worse beyond chance"]

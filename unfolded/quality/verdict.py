@@ -12,6 +12,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter, uniform_filter1d
 
 from unfolded.link import Frame
+from unfolded.link.channels import LEAD
 from unfolded.quality.measures import Decoded, delay_profile
 
 GROUP = 48  # real values over which the fit is averaged; noise then has a fit of 0 ± 0.1
@@ -197,7 +198,8 @@ def _rough(frame: Frame, channel: np.ndarray, fit: np.ndarray) -> np.ndarray:
     width = min(size, max(4, size // 8) * size // (last + 1 - first))
     rough &= ~((uniform_filter1d(delays, width, mode="wrap").min(-1) < 0.01) & (fit > 0.8)[:, None, None])
     if _mirrors_to_a_delay(frame):
-        rough |= np.abs(delays.argmax(-1) - size / 2) < size / 8
+        late = delays.argmax(-1) - size / 2  # a search leaves the first path `LEAD` samples in
+        rough |= (late > -size / 8) & (late < size / 8 + LEAD)
     return rough.mean((1, 2)) > ASTRAY_SHARE
 
 
