@@ -50,7 +50,7 @@ class Bounded(nn.Module):
 @contextmanager
 def scalars_read_together(module: nn.Module) -> Iterator[None]:
     """Work out all of a module's learned scalars in a few operations, in place of three for each at every use."""
-    logits = {part: part.logit for part in _bounded(module) if part.logit is not None}
+    logits = {part: part.logit for part in module.modules() if type(part) is Bounded and part.logit is not None}
     scalars = {part: logit for part, logit in logits.items() if not logit.ndim}
     read: dict[nn.Module, Tensor] = {}
     if len({(logit.device, logit.dtype) for logit in scalars.values()}) == 1:
@@ -62,17 +62,6 @@ def scalars_read_together(module: nn.Module) -> Iterator[None]:
         yield
     finally:
         _read.reset(token)
-
-
-def _bounded(module: nn.Module) -> list[Bounded]:
-    """In the order of `modules`, which is slower and would cost a still frame a tenth of its time."""
-    found: dict[nn.Module, None] = {}
-    waiting: list[nn.Module | None] = [module]
-    while waiting:
-        if (part := waiting.pop()) is not None and part not in found:
-            found[part] = None
-            waiting += reversed(part._modules.values())
-    return [part for part in found if type(part) is Bounded]
 
 
 @constant
