@@ -12,6 +12,7 @@ import torch
 
 import unfolded as uf
 from unfolded.io.weights import ANY_CONSTELLATION
+from unfolded.layers.adaptive import Admission
 from unfolded.link.channels import Channel, DelayProfile, Exponential, RandomProfiles
 from unfolded.receivers.als import DISTINCT_LAYERS
 from unfolded.training import Settings, train
@@ -110,6 +111,19 @@ def links_of(name: str, pilots: str) -> Links:
     return links
 
 
+@torch.no_grad()
+def back_off(receiver: uf.ALS, times: int) -> None:
+    """Walk out from the preamble with more care than training chose.
+
+    A frame in a thousand is lost by walking too fast. That is too rare for the gradient to see, so OFDM's walk ends up
+    at the very edge. The shifts come from errors counted on validation frames of six links.
+    """
+    for step in receiver.modules():
+        if isinstance(step, Admission):
+            for scalar, shift in ((step.risk_limit, -0.4), (step.steepness, 0.7)):
+                scalar.get_parameter("logit").add_(times * shift)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("waveform", choices=WAVEFORMS)
@@ -125,6 +139,8 @@ def main() -> None:
         kind = WAVEFORMS[uf.io.weights.read_config(args.start)["waveform"]["name"]]
         earlier = uf.pretrained("unfolded_net", uf.Frame(kind()), args.start, iterations=DISTINCT_LAYERS)
         receiver.load_state_dict(earlier.state_dict())
+        if (kind, args.waveform, args.pilots) == (uf.OFDM, "gfdm", "preamble"):  # it must cross a block in each step
+            back_off(receiver, -1)
     settings = Settings(
         args.steps,
         batch=5,
@@ -136,7 +152,10 @@ def main() -> None:
     notes = {"receiver_name": "unfolded_net", "constellation": ANY_CONSTELLATION, "depth_chosen": False}
     notes["training"] = dataclasses.asdict(settings) | {"links": "scripts/network.py"}
     path = args.out / "receiver.safetensors"
-    train(receiver, links, settings, out=args.out, save=lambda trained: uf.save_weights(trained, path, **notes))
+    train(receiver, links, settings, out=args.out)
+    if (args.waveform, args.pilots) == ("ofdm", "preamble") and not args.start:
+        back_off(receiver, 1)
+    uf.save_weights(receiver, path, **notes)
 
 
 if __name__ == "__main__":
