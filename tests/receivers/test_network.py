@@ -251,3 +251,13 @@ def test_a_scalar_that_starts_on_its_bound_is_saved(tmp_path):
     receiver.spare = torch.nn.Parameter(torch.tensor(torch.inf))
     with pytest.raises(uf.UnfoldedError, match="spare is not finite"):
         train(receiver, uf.Simulator(frame), settings)
+
+
+@pytest.mark.parametrize("name", ["unfolded_net", "unfolded_adaptive"])
+def test_the_walk_from_a_preamble_does_not_outrun_a_fade(name):
+    """The three of a thousand frames that a bolder admission loses, with 300 to 900 errors each."""
+    frame = uf.Frame(uf.OFDM())
+    simulator, receiver = uf.Simulator(frame, "vehb", speed_kmh=120), uf.pretrained(name, frame)
+    for index in (310, 407, 604):
+        sent = simulator(1, 20, 2026, start=index)
+        assert (receiver(sent.samples).bits != sent.bits).sum() < 10
