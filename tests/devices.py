@@ -1,5 +1,9 @@
 """Stand-ins for a GPU: its rules on mixing devices, a count of its kernels, and a second device that has values."""
 
+import functools
+import re
+from importlib import resources
+
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -11,6 +15,19 @@ META = torch.device("meta")
 TRANSFERS = (aten._to_copy, aten.copy_)
 INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 ALLOCATING = (aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty, aten._unsafe_view)
+READING = (aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal, aten._linalg_check_errors)
+NOT_DETERMINISTIC = (aten.median.dim, aten.nanmedian.dim, aten.kthvalue.default, aten.histc.default)
+
+
+@functools.cache
+def unchecked():
+    """The operations for which PyTorch generates no check that all tensors are on one device."""
+    entries = (
+        (resources.files("torchgen") / "packaged/ATen/native/native_functions.yaml").read_text().split("\n- func: ")
+    )
+    return {
+        f"aten::{entry.partition('(')[0]}" for entry in entries if re.search(r"^  device_check: NoCheck", entry, re.M)
+    }
 
 
 class DeviceMix(AssertionError):
@@ -18,14 +35,15 @@ class DeviceMix(AssertionError):
 
 
 class Strict(TorchDispatchMode):
-    """Refuses what CUDA refuses and `meta` lets through, and lists the operations that would launch a kernel.
+    """Refuses what CUDA refuses and `meta` lets through, and lists the kernels, the uploads and the reads by the host.
 
-    CUDA takes CPU tensors only to copy them, as indices in brackets, and as scalars of elementwise arithmetic.
+    CUDA takes CPU tensors only to copy them, as indices in brackets, and as scalars of the elementwise operations that
+    have no check of their devices.
     """
 
     def __init__(self):
         super().__init__()
-        self.kernels = []
+        self.kernels, self.uploads, self.reads = [], [], []
 
     @classmethod
     def _should_skip_dynamo(cls):
@@ -38,10 +56,21 @@ class Strict(TorchDispatchMode):
         _each(tensors.append, operands)
         indices = [index for index in args[1] if index is not None] if kind in INDEXING else []
         away = any(not tensor.is_cpu for tensor in (*tensors, *indices))
-        takes_scalars = torch.Tag.pointwise in operation.tags or kind in (aten.fill_, aten.masked_fill)
+        elementwise = torch.Tag.pointwise in operation.tags or kind in (aten.fill_, aten.masked_fill)
+        takes_scalars = elementwise and operation.name() in unchecked()
         strays = [tensor for tensor in tensors if tensor.is_cpu and (tensor.ndim or not takes_scalars)]
         if away and strays and kind not in TRANSFERS:
             raise DeviceMix(f"{operation} got a CPU tensor {list(strays[0].shape)} among those of another device")
+        if away and operation in NOT_DETERMINISTIC and torch.are_deterministic_algorithms_enabled():
+            raise RuntimeError(f"{operation} does not have a deterministic implementation")
+        if kind in TRANSFERS:
+            source, target = (args[1], args[0].device) if kind is aten.copy_ else (args[0], kwargs.get("device"))
+            if isinstance(source, Tensor) and target not in (None, source.device):
+                (self.uploads if source.is_cpu else self.reads).append(operation)
+        elif away and (kind in READING or any(index.dtype == torch.bool for index in indices)):
+            self.reads.append(operation)
+        elif away and any(index.is_cpu for index in indices):
+            self.uploads.append(operation)
         away = away or kwargs.get("device") == META
         if away and not operation.is_view and kind not in ALLOCATING:
             self.kernels.append((kind, [tensor.shape for tensor in tensors]))

@@ -52,6 +52,31 @@ def table_of(attribute: str) -> Callable[..., Tensor]:
     return constant(build)
 
 
+def uploaded(owner: Any, name: str, weights: Tensor, device: torch.device) -> Tensor:
+    """Weights on `device`. Those of a module that was left on the CPU are copied only when their values change."""
+    if weights.device == device or not weights.is_cpu or torch.compiler.is_compiling():
+        return weights.to(device)
+    tables, key = owner.__dict__.setdefault("_tables", {}), (name, device, weights.dtype, weights.shape)
+    content = weights.numpy(force=True).tobytes()  # a write through `.data` leaves no other trace
+    if key not in tables or tables[key][0] != content:
+        with torch.inference_mode(False):
+            tables[key] = content, weights.detach().to(device)
+    copy = tables[key][1]
+    return _Copy.apply(weights, copy) if weights.requires_grad and torch.is_grad_enabled() else copy
+
+
+class _Copy(torch.autograd.Function):
+    """Leads the gradient of a copy back to its original on the CPU."""
+
+    @staticmethod
+    def forward(_: Any, original: Tensor, copy: Tensor) -> Tensor:
+        return copy.clone()
+
+    @staticmethod
+    def backward(_: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return gradients[0].cpu(), None
+
+
 def as_tensor(values: Any) -> Tensor:
     """A single or double precision tensor from a tensor or an array."""
     if not isinstance(values, Tensor):
@@ -110,6 +135,13 @@ def _squares(values: Tensor) -> Tensor:
     if torch.compiler.is_compiling():  # it cannot trace `is_conj`
         return torch.view_as_real(values.resolve_conj()).square()
     return torch.view_as_real(values.conj() if values.is_conj() else values).square()
+
+
+def median(values: Tensor, axis: int, keepdim: bool = False) -> Tensor:
+    """The lower median of what is not NaN. `Tensor.median(axis)` has no deterministic form on CUDA."""
+    middle = ((~values.isnan()).sum(axis, keepdim=True) - 1).clamp_min(0) // 2
+    found = values.sort(axis).values.gather(axis, middle)  # NaN sorts last
+    return found if keepdim else found.squeeze(axis)
 
 
 def phasor(angle: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import check_number
-from unfolded.tensors import constant
+from unfolded.tensors import constant, uploaded
 
 FAR = 40.0  # the logit of a value on its bound: exact in double precision, and finite, so that it can be saved
 _read: ContextVar[dict[nn.Module, Tensor]] = ContextVar("scalars")
@@ -27,7 +27,7 @@ class Bounded(nn.Module):
     ) -> None:
         super().__init__()
         check_number(name, value, low, high)
-        self.value, self.low, self.high = float(value), low, high
+        self.value, self.low, self.high, self._shape = float(value), low, high, shape
         fraction = math.log(value / low) / math.log(high / low) if low > 0 else (value - low) / (high - low)
         self.logit = nn.Parameter(torch.full(shape, fraction).logit().clamp(-FAR, FAR)) if learnable else None
 
@@ -48,15 +48,19 @@ class Bounded(nn.Module):
 
 
 @contextmanager
-def scalars_read_together(module: nn.Module) -> Iterator[None]:
-    """Work out all of a module's learned scalars in a few operations, in place of three for each at every use."""
+def scalars_read_together(module: nn.Module, device: torch.device | None = None) -> Iterator[None]:
+    """Work out all of a module's learned scalars in a few operations, in place of three for each at every use.
+
+    They are then on `device`, wherever the module is.
+    """
     logits = {part: part.logit for part in module.modules() if type(part) is Bounded and part.logit is not None}
     scalars = {part: logit for part, logit in logits.items() if not logit.ndim}
-    read: dict[nn.Module, Tensor] = {}
+    read = dict(_read.get({}))
     if len({(logit.device, logit.dtype) for logit in scalars.values()}) == 1:
-        fractions = torch.stack(list(scalars.values())).sigmoid()
+        stacked = torch.stack(list(scalars.values()))
+        fractions = uploaded(module, "logits", stacked, device or stacked.device).sigmoid()
         factor, base, slope, shift = _ranges(module, tuple((part.low, part.high) for part in scalars), like=fractions)
-        read = dict(zip(scalars, torch.addcmul(shift, slope, fractions) + factor * base**fractions, strict=True))
+        read |= zip(scalars, torch.addcmul(shift, slope, fractions) + factor * base**fractions, strict=True)
     token = _read.set(read)
     try:
         yield

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from unfolded.layers.parameters import Bounded
 from unfolded.layers.state import State
 from unfolded.link import Frame
+from unfolded.tensors import uploaded
 from unfolded.waveforms.base import Neighbourhood
 
 
@@ -26,7 +27,8 @@ class Reconstruction(nn.Module):
         learned, gains = self.gains(), None
         if isinstance(learned, Tensor):
             turn = (state.channel[..., :-1] * state.channel[..., 1:].conj()).sum((1, 3)).detach()
-            gains = learned.to(turn.device)[:, None, None] ** torch.atan2(turn.imag, turn.real).abs().clamp_max(1)
+            learned = uploaded(self, "gains", learned, turn.device)
+            gains = learned[:, None, None] ** torch.atan2(turn.imag, turn.real).abs().clamp_max(1)
         return state.replace(virtual=state.frame.waveform.virtual_symbols(state.symbols, self.neighbourhood, gains))
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfolded.link import Frame
 from unfolded.quality.estimate import Estimate
-from unfolded.tensors import energy, power, tiny
+from unfolded.tensors import energy, median, power, tiny
 
 LEAST_SHARE = (0.06, 0.02)  # of the power, with no prefix and with one: one tap leaves less of long echoes
 LEAST_COLOUR = 0.2  # as of an interferer as strong as the noise at two antennas
@@ -41,15 +41,17 @@ def is_interfered(estimate: Estimate, grid: Tensor) -> Tensor:
     burst, tone = _has_burst(series, 2 * stride), _has_tone(power(received).mean((2, 3)))
     if not spare:  # fading, unlike interference, also makes the power dip
         total = power(received).mean((1, 2))[:, full]
-        return tone | strong & burst & (total.amin(1) > total.median(1).values / 2)
+        return tone | strong & burst & (total.amin(1) > median(total, 1) / 2)
     looks = max(1, frame.symbols / stride - frame.tx)
     # Decisions that follow the noise leave next to nothing along H, and that little is what the fit missed.
     follows = power(along).sum((1, 2, 3)) * spare < FOLLOWING * frame.tx * power(beside).sum((1, 2, 3))
     coloured = colour(beside, spare, looks) + _coherence(beside, along, looks) * ~follows
-    spectrum, motion = level.mean(2), _share_of_motion(received[..., full], frame.tx, stride)
-    uneven = burst | (spectrum.amax(1) > TONE * spectrum.median(1).values)
+    spectrum = level.mean(2)
+    uneven = burst | (spectrum.amax(1) > TONE * median(spectrum, 1))
     coloured = torch.where(uneven, 1, coloured.clamp_max(1))
-    return tone | strong & (coloured > LEAST_COLOUR) & (motion < MOST_MOTION * coloured)
+    if not (suspect := strong & (coloured > LEAST_COLOUR)).any():  # the test for motion takes as long as all the rest
+        return tone
+    return tone | suspect & (_share_of_motion(received[..., full], frame.tx, stride) < MOST_MOTION * coloured)
 
 
 def colour(residual: Tensor, dimensions: int, looks: float) -> Tensor:
@@ -78,7 +80,7 @@ def _coherence(first: Tensor, second: Tensor, looks: float) -> Tensor:
 def _has_tone(spectrum: Tensor) -> Tensor:
     """Of the received power, [batch, subcarrier]: a peak that is narrower than paths can make."""
     around = torch.maximum(spectrum.roll(TONE_WIDTH, 1), spectrum.roll(-TONE_WIDTH, 1))
-    return (spectrum > TONE * around.maximum(spectrum.median(1, keepdim=True).values)).any(1)
+    return (spectrum > TONE * around.maximum(median(spectrum, 1, keepdim=True))).any(1)
 
 
 def _share_of_motion(received: Tensor, streams: int, stride: int) -> Tensor:

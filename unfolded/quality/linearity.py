@@ -13,7 +13,7 @@ from unfolded.linalg import conjugate_gradients
 from unfolded.link import Frame
 from unfolded.link.propagation import mix, shift_frequency
 from unfolded.quality.estimate import Estimate
-from unfolded.tensors import map_tensors, phasor, power
+from unfolded.tensors import map_tensors, median, phasor, power
 
 FRAMES, LAYERS, FITTING_STEPS = 4, 3, 30
 SURE = 0.12  # squared half-distances of scatter, on most subcarriers, below which decisions can stand for the truth
@@ -37,7 +37,7 @@ def is_no_convolution(estimate: Estimate, samples: Tensor) -> bool:
     exact = map_tensors(lambda values: values[:FRAMES], estimate)
     level = samples[:FRAMES].abs().amax((1, 2))
     own = _noise_by_subcarrier(exact, level)
-    noise = own.median(1).values
+    noise = median(own, 1)
     suspect = (exact.noise_variance / level / level > EXCESS * noise) | (own.amax(1) > UNEVEN * noise)
     if not (suspect | estimate.exceeds_span[:FRAMES]).any():
         return False

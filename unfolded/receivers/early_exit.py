@@ -46,7 +46,7 @@ def _leaving(layers: Sequence[nn.Module], state: State, tolerance: float) -> Ite
     rows, progress = torch.arange(len(state.scale), device=state.scale.device), _Progress(state)
     for depth, layer in enumerate(layers, 1):
         earlier, state = state, layer(state)
-        if not tolerance or rows.is_meta:
+        if not tolerance:
             continue
         done = state.settled(earlier, tolerance)
         done = done if state.model is None else done | progress.stalled(rows, state, depth)

@@ -14,7 +14,7 @@ from unfolded.link.propagation import mix
 from unfolded.quality.estimate import Estimate, untrusted
 from unfolded.quality.measures import boundary_evm, expected_errors, snr_db
 from unfolded.sync.delays import Delays, advanced
-from unfolded.tensors import map_tensors, power, tiny
+from unfolded.tensors import map_tensors, median, power, tiny
 
 MATTERS = 0.05  # of the noise: two models that differ by less decode alike
 CONFIRMED = 0.8  # of the interference that the convolution predicts must be there
@@ -46,7 +46,7 @@ def doubts_convolution(state: State) -> Tensor | None:
     uneven = left.amax(1) > (UNEVEN + 8 / looks**0.5) * state.noise * state.frame.waveform.noise_gain
     if state.whitening is not None and not state.frame.waveform.prefix:  # the noise's estimate may have taken it up
         levels = state.whitening.level.mean((1, 3))
-        absent = absent | (levels.amax(1) > UNEVEN * levels.median(1).values)
+        absent = absent | (levels.amax(1) > UNEVEN * median(levels, 1))
     if state.frame.waveform.real:  # OQAM has an image half an FFT later, which turns every second subcarrier over
         profile, late = model.powers.sum((1, 2)), model.operator.lead + state.frame.waveform.fft_size // 2
         absent = absent | (2 * profile[:, late:].sum(1) > profile.sum(1))
@@ -60,7 +60,7 @@ class SecondOpinion(nn.Module):
     """
 
     def forward(self, estimate: Estimate, acquired: State, receivers: Sequence[Tunable]) -> Estimate:
-        if estimate.one_tap is None or estimate.one_tap.is_meta:
+        if estimate.one_tap is None:
             return estimate
         lost, unproven = untrusted(estimate), estimate.one_tap
         doubted = unproven | lost.masked_scatter(lost, snr_db(estimate.select(lost.nonzero()[:, 0])) > SIGNAL_DB)

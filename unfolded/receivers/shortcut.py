@@ -11,6 +11,7 @@ from unfolded.layers import State
 from unfolded.layers.adaptive.doppler import DopplerPrior
 from unfolded.layers.exact import exceeds_span
 from unfolded.layers.model import missing_share
+from unfolded.layers.parameters import scalars_read_together
 from unfolded.layers.resolution import pilot_limits
 from unfolded.layers.still import StillTaps
 from unfolded.link import Frame
@@ -49,9 +50,14 @@ class Shortcut(nn.Module):
     ) -> None:
         super().__init__()
         self.doppler, self.steps, self.depth = doppler, (initialiser, *layers, readout), len(layers)
+        self._together = (nn.ModuleList(self.steps),)
 
     def forward(self, acquired: State) -> tuple[list[tuple[Tensor, Estimate]], Tensor]:
         """The rows that still taps explain, in groups with their estimates, and the rows that are left."""
+        with scalars_read_together(self._together[0], acquired.scale.device):
+            return self._sorted(acquired)
+
+    def _sorted(self, acquired: State) -> tuple[list[tuple[Tensor, Estimate]], Tensor]:
         initialiser, *layers, readout = self.steps
         state, rows, parts = initialiser(acquired), torch.arange(len(acquired.scale), device=acquired.scale.device), []
         moving = rows[:0]

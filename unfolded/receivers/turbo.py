@@ -42,7 +42,7 @@ class Turbo:
             estimate = finish(state, depths)
             extrinsic = self._extrinsic(estimate.llr)
             done = torch.sigmoid(-(estimate.llr + extrinsic).abs()).sum(1) < self.doubt
-            if not done.is_meta and done.any():
+            if self.doubt and done.any():
                 leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
                 yield rows[leaving], estimate.select(leaving)
                 if not len(staying):

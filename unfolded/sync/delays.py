@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.link import Frame
-from unfolded.tensors import constant, phasor, power, tiny
+from unfolded.tensors import constant, median, phasor, power, tiny
 
 OVERSAMPLING = 8
 TAP_PENALTY = 3.5  # nats of evidence at which a delay is as likely to hold a path as not
@@ -48,7 +48,7 @@ class Delays:
     def earlier_path(self, channel: Tensor, strongest: int, reach: int) -> Tensor:
         """int64 [batch]: how many samples, up to `reach`, the first path comes before the one at `strongest`."""
         profile = self.profile(channel * self._taper(like=channel))
-        least = torch.maximum(FAINTEST_PATH * profile.amax(-1), PATH_MARGIN * profile.median(-1).values)
+        least = torch.maximum(FAINTEST_PATH * profile.amax(-1), PATH_MARGIN * median(profile, -1))
         image = OQAM_IMAGE * profile.roll(self.size // 2, -1) if self.frame.waveform.real else 0
         paths = (
             (profile > least[:, None] + image) & (profile >= profile.roll(1, -1)) & (profile >= profile.roll(-1, -1))

@@ -82,7 +82,7 @@ class UserOffsetSearch:
         symbols, error = self._separated(grid, gone)
         tones = self._tones(symbols, error, shift)
         sure = (tones.strength > SURE) & ~gone
-        if rounds == 1 or grid.is_meta or not len(rows := (sure.any(1) & ~(sure | gone).all(1)).nonzero()[:, 0]):
+        if rounds == 1 or not len(rows := (sure.any(1) & ~(sure | gone).all(1)).nonzero()[:, 0]):
             return tones
         turn = phasor(tones.phase[..., None] + 2 * math.pi * tones.offset[..., None] * self._elapsed(like=shift))
         rest = self._cancelled(*(values[rows] for values in (grid, symbols, error, turn[:, :, None], sure)))

@@ -9,7 +9,7 @@ from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.algebra import channel_gram, invert, loaded
 from unfolded.layers.state import State
 from unfolded.link.propagation import mix
-from unfolded.tensors import power, tiny
+from unfolded.tensors import power, tiny, uploaded
 
 FEATURES, WIDTH = 10, 24
 REACH = 3.0  # nats: a correction is a factor of at most 20 either way
@@ -37,7 +37,10 @@ class Correction(nn.Module):
         if not len(self.weights):
             return 1.0
         features = _features(state)
-        first, first_bias, last, last_bias = (weight.to(features) for weight in self.weights)
+        first, first_bias, last, last_bias = (
+            uploaded(self, str(index), weight, features.device).to(features)
+            for index, weight in enumerate(self.weights)
+        )
         padded = nn.functional.pad(features.flatten(0, 1), (1, 1), mode="replicate")
         hidden = nn.functional.silu(nn.functional.conv1d(padded, first, first_bias))
         output = nn.functional.conv1d(hidden, last, last_bias).unflatten(0, features.shape[:2])

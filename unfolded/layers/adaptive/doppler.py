@@ -75,7 +75,7 @@ class DopplerPrior:
         """[batch, any, tx, any, symbol or sample] turning by each user's offset [batch, tx] in subcarrier spacings."""
         if offsets is None:
             return values
-        times = torch.arange(values.shape[-1]).to(offsets) if samples else self._times(like=offsets)
+        times = torch.arange(values.shape[-1], device=offsets.device) if samples else self._times(like=offsets)
         return values * phasor(offsets[:, None, :, None, None] * times * (2 * math.pi / self.frame.waveform.fft_size))
 
     @constant

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, silu
 
+from unfolded.tensors import uploaded
+
 HIDDEN, KERNEL = 16, 5
 INPUT_SCALE = 0.25  # the features are logarithms that span about ±8
 REACH = 6.0  # nats: the most that an output moves, so that no input is far from the rule
@@ -24,5 +26,9 @@ class Network(nn.Module):
         self.last_bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, features: Tensor) -> Tensor:
-        hidden = conv1d(features, self.first.to(features), self.first_bias.to(features), padding=KERNEL // 2)
-        return conv1d(silu(hidden), self.last.to(features), self.last_bias.to(features)).clamp(-REACH, REACH)
+        first, first_bias, last, last_bias = (
+            uploaded(self, name, getattr(self, name), features.device).to(features)
+            for name in ("first", "first_bias", "last", "last_bias")
+        )
+        hidden = conv1d(features, first, first_bias, padding=KERNEL // 2)
+        return conv1d(silu(hidden), last, last_bias).clamp(-REACH, REACH)

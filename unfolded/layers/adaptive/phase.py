@@ -14,7 +14,7 @@ from unfolded.layers.state import State
 from unfolded.layers.tracking import Carrier, PhaseTracking
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
-from unfolded.tensors import phasor, power
+from unfolded.tensors import median, phasor, power
 
 WANDER = 0.1  # radians in the time of one FFT: the search's prior
 LEAST_VARIANCE = 0.05  # in squared half-distances; the phase also moves within a symbol
@@ -40,7 +40,7 @@ class PhaseSearch(nn.Module):
     def forward(self, state: State) -> State:
         with torch.no_grad():
             count = max(72, 4 * math.ceil(4 / state.frame.constellation.step))
-            angles = torch.arange(count).to(state.noise) * (2 * math.pi / count)
+            angles = torch.arange(count, dtype=state.noise.dtype, device=state.noise.device) * (2 * math.pi / count)
             even, odd = self._scores(state, angles)
             steps = (angles[:, None] - angles + math.pi) % (2 * math.pi) - math.pi
             scores = even + odd
@@ -95,12 +95,10 @@ class AdmittedPhaseTracking(PhaseTracking):
         if frame.waveform.real or frame.tx > 1 or frame.precoder is not None:
             return super().forward(state)
         slips = _slips(state)
-        if slips.is_meta or slips.any():
-            equalized = state.equalized * phasor(-slips)[:, None, None]
-            decided = torch.where(slips[:, None, None] != 0, frame.decide(equalized), state.symbols)
-            state = self.carrier.remove(state, torch.zeros_like(state.noise), slips)
-            state = Remodulation()(state.replace(equalized=equalized, symbols=decided))
-        return super().forward(state)
+        equalized = state.equalized * phasor(-slips)[:, None, None]
+        decided = torch.where(slips[:, None, None] != 0, frame.decide(equalized), state.symbols)
+        state = self.carrier.remove(state, torch.zeros_like(state.noise), slips)
+        return super().forward(Remodulation()(state.replace(equalized=equalized, symbols=decided)))
 
     def measure(self, state: State) -> tuple[Tensor, Tensor]:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
@@ -129,9 +127,9 @@ def _slips(state: State) -> Tensor:
     own = scatter(values, payload)
     worst, places = own.topk(min(SLIPS, frame.symbols))
     index = places[:, None].expand(-1, values.shape[1], -1)
-    angles = torch.linspace(-SLIP_RANGE, SLIP_RANGE, 41).to(own)
+    angles = torch.linspace(-SLIP_RANGE, SLIP_RANGE, 41, dtype=own.dtype, device=own.device)
     turned = values.gather(-1, index)[:, None] * phasor(-angles)[:, None, None]
     least, best = scatter(turned, payload.gather(-1, index)[:, None]).min(1)
-    usual = own.median(-1, keepdim=True).values
+    usual = median(own, -1, keepdim=True)
     slipped = (least < SLIP_GAIN * worst) & (worst > 2 * usual) & (worst > constellation.step**2 / 4)
     return torch.zeros_like(own).scatter(-1, places, angles[best] * slipped)
