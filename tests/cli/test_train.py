@@ -62,3 +62,11 @@ def test_recorded_frames_bring_their_pilots_and_antennas():
     run(f"{tune} out=implied")
     run(f"{tune} frame.file=sent/frames.npz rx=3 out=told")
     torch.testing.assert_close(*(load_file(f"{out}/receiver.safetensors") for out in ("implied", "told")))
+
+
+def test_a_sweeps_objective_is_computed_where_it_trained(monkeypatch):
+    devices = []
+    monkeypatch.setattr(train, "validation_loss", lambda *given: devices.append(given[3]))
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", lambda _: pytest.fail("every GPU was seeded"))
+    run(f"{TRAIN} receiver.iterations=1 device=cpu:0 out=out")
+    assert devices == [torch.device("cpu:0")]

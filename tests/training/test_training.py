@@ -6,12 +6,15 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 import unfolded as uf
+from tests.devices import Pretended
 from unfolded.evaluation import evaluate
 from unfolded.layers import ChannelFit
 from unfolded.receivers.als import DISTINCT_LAYERS
 from unfolded.receivers.presets import LEARNED
 from unfolded.training import Settings, train
 from unfolded.training.losses import residual_loss
+from unfolded.training.module import ReceiverTraining, _seeded
+from unfolded.training.trainer import validation_loss
 
 FRAME = uf.Frame(uf.FBMC(16), symbols=24)
 BRIEF = {"batch": 4, "validation_frames": 4, "prior_frames": 256}
@@ -103,6 +106,32 @@ def test_all_goes_back_to_the_device_that_it_was_on(monkeypatch):
     receiver, simulator = network().to("meta"), uf.Simulator(FRAME).to("meta")
     train(receiver, simulator)
     assert values(receiver).is_meta and simulator.anchor.is_meta
+
+
+def test_training_leaves_every_generator_as_it_was(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", lambda _: pytest.fail("every GPU was seeded"))
+    receiver, before = network(), torch.get_rng_state()
+    train(receiver, uf.Simulator(FRAME), Settings(steps=2, **BRIEF))
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_a_step_seeds_its_own_gpu_alone_and_gives_the_state_back(monkeypatch):
+    other, own = generators = torch.Generator().manual_seed(1), torch.Generator().manual_seed(2)
+    monkeypatch.setattr(torch.cuda, "default_generators", generators)
+    before = own.get_state()
+    with _seeded(7, torch.device("cuda", 1)):
+        assert (other.initial_seed(), own.initial_seed(), torch.initial_seed()) == (1, 7, 7)
+        torch.rand(3, generator=own)
+    assert torch.equal(own.get_state(), before)
+
+
+def test_the_validation_loss_is_that_of_the_frames_of_its_device(monkeypatch):
+    monkeypatch.setattr(ReceiverTraining, "to", lambda self, device: self.source.to(device))  # the weights can stay
+    receiver, settings = network(), Settings(**BRIEF)
+    with Pretended():
+        asked = validation_loss(receiver, uf.Simulator(FRAME), settings, "meta")
+        assert asked == validation_loss(receiver, uf.Simulator(FRAME).to("meta"), settings)
+    assert asked != pytest.approx(validation_loss(receiver, uf.Simulator(FRAME), settings), rel=0.01)
 
 
 def test_pilots_and_pulse_train_with_a_frozen_receiver_and_come_back_from_its_file(tmp_path):

@@ -51,7 +51,7 @@ def run(hydra_config: DictConfig) -> float:
         raise UnfoldedError(f"input has its own link: leave out the keys of {' and '.join(simulator.conditions())}")
     source = simulator if recorded is None else recorded.to(simulator.anchor.dtype.to_complex())
 
-    torch.manual_seed(settings.seed)  # for the first weights of a user's own steps
+    torch.default_generator.manual_seed(settings.seed)  # for the first weights of a user's own steps
     name, start = config["receiver"]["name"], config["weights"] or UNTRAINED
     span = checkpoint_span(Path(str(config["out"])) / CHECKPOINT) if config["resume"] else None
     span = span or (span_for(simulator) if recorded is None else None)
@@ -83,7 +83,7 @@ def run(hydra_config: DictConfig) -> float:
         raise
     if not external_rank():
         print(f"wrote {out / WEIGHTS}, and {PICTURE} beside it")
-    return validation_loss(receiver, source, settings)
+    return validation_loss(receiver, source, settings, device)
 
 
 def _recorded_frames(config: Config, frame: Frame) -> Tensor:

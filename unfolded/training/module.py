@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, cast
 
 import numpy as np
@@ -100,8 +101,8 @@ class ReceiverTraining(LightningModule):
     def training_step(self, _: Any) -> Tensor:
         # The step and the rank name the frames, so ranks never share any and a resumed run sees the same ones.
         start = (self.global_step * self.trainer.world_size + self.global_rank) * self.settings.batch
-        torch.manual_seed(int(np.random.SeedSequence([self.settings.seed, start]).generate_state(1)[0]))  # for dropout
-        loss = stack_loss(self.settings.loss, *self.decode("train", start, self.settings.batch))
+        with _seeded(int(np.random.SeedSequence([self.settings.seed, start]).generate_state(1)[0]), self.device):
+            loss = stack_loss(self.settings.loss, *self.decode("train", start, self.settings.batch))
         if not loss.requires_grad:
             raise UnfoldedError(
                 "no gradient leads from the loss to a parameter: return LLRs, not decisions, and thaw them"
@@ -175,6 +176,21 @@ class ReceiverTraining(LightningModule):
             optimizer, lambda step: (1 + math.cos(math.pi * step / settings.steps)) / 2
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+@contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """For dropout. Only this device's generator and the CPU's are seeded, and both get their state back."""
+    gpus = [device.index] if device.type == "cuda" else []
+    generators = [torch.default_generator, *(torch.cuda.default_generators[index] for index in gpus)]
+    states = [generator.get_state() for generator in generators]
+    try:
+        for generator in generators:
+            generator.manual_seed(seed)
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
 
 
 def _layer_estimates(receiver: Receiver, samples: Tensor, depth: int) -> list[Estimate]:

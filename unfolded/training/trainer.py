@@ -100,7 +100,7 @@ def train(
     saving: Any = partial(_with_module, save) if bare else save  # type: ignore[arg-type]
     training = ReceiverTraining(trained, source, settings, saving, links)
     with (
-        _left_as_found(trained, *training.simulators),
+        _left_as_found(trained, *training.simulators, source),
         writing(_log_file(logger)),
         plain_lightning(),
         tempfile.TemporaryDirectory() as empty,
@@ -139,12 +139,22 @@ def train(
 
 
 @torch.no_grad()
-def validation_loss(receiver: nn.Module, source: Simulator | Tensor, settings: Settings | None = None) -> float:
-    """The loss on the validation frames, as training logs it under val/loss."""
+def validation_loss(
+    receiver: nn.Module,
+    source: Simulator | Tensor,
+    settings: Settings | None = None,
+    device: str | torch.device | None = None,
+) -> float:
+    """The loss on the validation frames, as training logs it under val/loss.
+
+    A GPU simulates other frames than the CPU, so pass the `device` that trained. By default it is the simulator's.
+    """
     settings = settings or Settings()
     trained, total = _trainable(receiver, source, settings), 0.0
     training = ReceiverTraining(trained, source, settings, None)
-    with modes_kept(trained):
+    with _left_as_found(trained, source):
+        if device is not None:
+            training.to(device)
         trained.eval()
         for start in range(0, settings.validation_frames, VALIDATION_BATCH):
             count = min(VALIDATION_BATCH, settings.validation_frames - start)
@@ -229,9 +239,10 @@ def _indices(numbers: Any) -> DataLoader[int]:
 
 
 @contextmanager
-def _left_as_found(receiver: nn.Module, *others: nn.Module) -> Iterator[None]:
-    """Lightning leaves all on the CPU, and each step seeds torch."""
-    homes = [(module, next(chain(module.parameters(), module.buffers())).device) for module in (*others, receiver)]
+def _left_as_found(receiver: nn.Module, *others: nn.Module | Tensor) -> Iterator[None]:
+    """Lightning leaves all on the CPU, and its loaders draw from the CPU's generator."""
+    modules = [module for module in (*others, receiver) if isinstance(module, nn.Module)]
+    homes = [(module, next(chain(module.parameters(), module.buffers())).device) for module in modules]
     try:
         with modes_kept(receiver), torch.random.fork_rng(devices=[]):
             yield
