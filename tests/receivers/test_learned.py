@@ -102,3 +102,10 @@ def test_the_truth_never_loses_to_an_estimate(waveform, channel):
     assert found["perfect"].ber < found["informed"].ber
     assert found["genie"].ber < 1.01 * found["unfolded_exact"].ber
     assert found["genie"].nmse_db < found["unfolded_exact"].nmse_db
+
+
+def test_a_prefix_as_long_as_the_symbol_is_decoded():
+    """The spectra of neighbouring subcarriers then have nulls in common."""
+    frame = uf.Frame(uf.OFDM(32, 32), symbols=12)
+    sent = uf.Simulator(frame, "awgn")(2, 20)
+    assert torch.equal(uf.make_receiver("unfolded_exact", frame, iterations=1)(sent.samples).bits, sent.bits)

@@ -188,6 +188,7 @@ class Waveform(nn.Module, ABC):
         size = bins * self.fft_size
         pulse = self.modulate(self._impulse(0))
         spectrum = power(torch.fft.fft(pad(pulse, (0, -len(pulse) % size)).reshape(-1, size).sum(0)))
+        spectrum = spectrum + 1e-20  # where both have a null, they share alike
         return spectrum[:bins] / (spectrum[:bins] + spectrum[-bins:])
 
     def _impulse(self, subcarrier: int) -> Tensor:
