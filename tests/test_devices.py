@@ -13,7 +13,7 @@ from unfolded.evaluation.memory import peak_bytes
 from unfolded.layers import algebra
 from unfolded.link.channels import Fading
 from unfolded.receivers.presets import BOUNDS, LEARNED, PRESETS
-from unfolded.tensors import map_tensors
+from unfolded.tensors import map_tensors, median
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded.errors.UnfoldedWarning")
 
@@ -56,11 +56,75 @@ def build(name, frame, **options):
         lambda away, here: away.index_select(0, here[0].long()),
         lambda away, here: here[away[0].long()],
         lambda away, here: torch.stack([away[0, 0], here[0, 0]]),
+        lambda away, here: away.clamp_min(here[0, 0]),
     ],
 )
 def test_the_stand_in_refuses_a_mix(mix):
     with Strict(), pytest.raises(DeviceMix):
         mix(torch.zeros(2, 2, device="meta"), torch.zeros(2, 2))
+
+
+def test_the_stand_in_takes_scalars_where_cuda_does_and_sees_each_wait():
+    with Pretended() as device:
+        away = torch.ones(3).to("meta")
+        assert (away * torch.tensor(2.0)).maximum(torch.tensor(3.0)).sum().item() == 9
+        away[torch.arange(2)], away[away > 0], away.cpu()
+    assert (len(device.uploads), len(device.reads)) == (2, 3)
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def test_the_median_is_deterministic_and_passes_over_nan(deterministic):
+    values = torch.tensor([[3, 1, 2, 5], [torch.nan, 4, 9, torch.nan], [torch.nan] * 4])
+    with Pretended():
+        found = median(values.to("meta"), 1).cpu()
+        with pytest.raises(RuntimeError, match="deterministic"):
+            values.to("meta").median(1)
+    torch.testing.assert_close(found, torch.tensor([2, 4, torch.nan]), equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "waveform", "layout", "options"),
+    [
+        ("informed", uf.FBMC, {"tx": 2}, {"tolerance": 0}),
+        ("unfolded", uf.FBMC, {}, {}),
+        ("unfolded", uf.OFDM, {}, {"track_cfo": True, "track_iq": True}),
+        ("unfolded_prior", uf.OFDM, {}, {}),
+        ("unfolded_exact", uf.FBMC, {}, {"iterations": 2}),
+        ("unfolded_net", uf.FBMC, {}, {"iterations": 3}),
+        ("unfolded_net", uf.OFDM, {"pilots": "scattered"}, {"iterations": 3, "track_cfo": True}),
+        ("unfolded_net", uf.OFDM, {"tx": 2}, {"iterations": 3, "track_cfo": True}),
+    ],
+)
+@torch.no_grad()
+def test_a_receiver_that_was_not_moved_waits_only_in_its_first_call(name, waveform, layout, options, deterministic):
+    frame = uf.Frame(waveform(), symbols=24, **layout)
+    samples, receiver = uf.Simulator(frame)(2, 15).samples, build(name, frame, **options)
+    with Pretended() as device:
+        away = samples.to("meta")
+        assert not receiver(away).llr.is_cpu and device.uploads
+        device.uploads, device.reads = [], []
+        llr = receiver(away).llr
+        assert not device.uploads and not device.reads
+        llr = llr.cpu()
+    torch.testing.assert_close(llr, receiver(samples).llr, rtol=1e-2, atol=1e-2)
+
+
+def test_weights_left_on_the_cpu_are_followed_and_get_their_gradients():
+    frame = uf.Frame(uf.FBMC(), symbols=12)
+    samples, receiver = uf.Simulator(frame).double()(2, 5).samples, uf.ALS(frame, 2, learnable=True).double()
+    weights = list(receiver.parameters())
+    with Pretended():
+        receiver(samples.to("meta"))
+        for weight in weights:
+            weight.data.add_(0.3)
+        found = torch.autograd.grad(receiver(samples.to("meta")).llr.square().sum(), weights)
+    torch.testing.assert_close(found, torch.autograd.grad(receiver(samples).llr.square().sum(), weights))
 
 
 @pytest.mark.parametrize(("waveform", "track_cfo"), [(uf.FBMC, False), (uf.OFDM, True)])
@@ -152,8 +216,8 @@ def test_a_channel_of_your_own_may_draw_any_shape():
     ("name", "options", "most_kernels", "most_copies"),
     [
         ("informed", {"iterations": 5, "tolerance": 0}, 300, 12),
-        ("unfolded", {}, 650, 15),
-        ("unfolded_exact", {}, 1800, 19),
+        ("unfolded", {}, 580, 15),
+        ("unfolded_exact", {}, 1600, 19),
         ("unfolded_net", {}, 9300, 60),
     ],
 )

@@ -5,9 +5,9 @@ import sys
 import numpy as np
 import pytest
 import torch
-from torch import nn
 
 import unfolded as uf
+from tests.compiled.kernels import Branching, Counting
 from unfolded.compiled import fused, native, path, repays_compiling, traced
 from unfolded.layers import ChannelFit, Projection
 
@@ -205,19 +205,6 @@ def test_traced_stacks_follow_their_weights_and_split_a_batch(unbuilt, monkeypat
         check(receiver, traced.Traced, lambda r: r(samples, 0.1))
 
 
-class Branching(nn.Module):
-    def forward(self, state):
-        return state.replace(channel=2 * state.channel) if state.scale.max() > 100 else state
-
-
-class Counting(nn.Module):
-    calls = 0
-
-    def forward(self, state):
-        self.calls += 1
-        return state
-
-
 @pytest.mark.parametrize("step", [Branching, Counting])
 def test_steps_that_cannot_be_traced_warn_once_and_run_eagerly(unbuilt, step):
     frame = uf.Frame(uf.OFDM(8, 2), symbols=6)
@@ -230,16 +217,24 @@ def test_steps_that_cannot_be_traced_warn_once_and_run_eagerly(unbuilt, step):
     assert_same(loud, eagerly(receiver, lambda r: r(1e4 * samples)), 0)
 
 
-@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
-def test_torch_compile_equals_the_modules(device, monkeypatch):
-    if device == "cpu":  # builds are slow, so of the three stages only the layer gets one
-        compilers = [lambda graph, **_: graph, torch.compile, lambda graph, **_: graph]
-        monkeypatch.setattr(torch, "compile", lambda graph, **options: compilers.pop()(graph, **options))
-        monkeypatch.setattr(traced, "_builds", {})
+def test_torch_compile_equals_the_modules(monkeypatch):
+    compilers = [lambda graph, **_: graph, torch.compile, lambda graph, **_: graph]  # only the layer gets a slow build
+    monkeypatch.setattr(torch, "compile", lambda graph, **options: compilers.pop()(graph, **options))
+    monkeypatch.setattr(traced, "_builds", {})
     frame = uf.Frame(uf.OFDM(8, 2), symbols=8)
-    grid = frame.waveform.demodulate(received(frame, frames=2), frame.symbols).to(device)
+    grid = frame.waveform.demodulate(received(frame, frames=2), frame.symbols)
     with torch.inference_mode():
         check(uf.ALS(frame, 1, soft=True, compiled=True), traced.Traced, lambda r: r.from_grid(grid.clone()))
+
+
+@pytest.mark.filterwarnings("error::unfolded.errors.UnfoldedWarning")
+@pytest.mark.parametrize("name", ["unfolded_adaptive", "unfolded_net"])
+def test_the_networks_run_as_their_modules_on_a_cpu(name, monkeypatch):
+    monkeypatch.delattr(traced.Traced, "__init__")
+    frame = uf.Frame(uf.OFDM(), symbols=12)
+    samples, receiver = received(frame, snr_db=20, dtype=torch.float32), uf.pretrained(name, frame, compiled=True)
+    assert_same(receiver(samples), uf.pretrained(name, frame)(samples), 0)
+    assert list(receiver._tuned.solvers.values()) == [None] and not repays_compiling(receiver, 10**9, 2, CPU)
 
 
 @pytest.mark.parametrize("command", ["no-such-compiler", f"{sys.executable} -c 'exit(1)'"])

@@ -58,6 +58,15 @@ def test_the_checks_are_rationed_but_never_end():
     granted = [allowance.grants(1) for _ in range(8000)]
     assert all(granted[:16]) and 1 <= sum(granted[4000:]) <= 4
     assert all(allowance.grants(1024) for _ in range(50))
+    assert [call for call in range(40) if allowance.grants(1024, 10 + call % 2 / 10)] == [0, 16, 32]
+
+
+@pytest.mark.parametrize("snr_db", [10, 25])
+def test_a_link_that_starts_to_move_is_noticed_in_the_next_call(snr_db):
+    frame = uf.Frame(uf.OFDM())
+    receiver = uf.make_receiver("informed", frame, compiled=True)
+    still, moving = (uf.Simulator(frame, "vehb", speed_kmh=speed)(32, snr_db).samples for speed in (0, 60))
+    assert not said(receiver, still) and not said(receiver, still) and "move" in said(receiver, moving)
 
 
 def test_pilot_limits_follow_the_sampling_theorem():

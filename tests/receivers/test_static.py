@@ -104,12 +104,12 @@ def test_a_receiver_that_was_never_called_compiles_to_one_graph():
 
 
 @pytest.mark.skipif(native.compiler() is None, reason="needs a C++ compiler")
-def test_the_tuned_path_agrees_and_builds_like_layers_once(monkeypatch):
+def test_tracing_agrees_and_builds_like_layers_once(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)  # trace and lower as always, with no build
     monkeypatch.setattr(traced, "_builds", {})
-    receiver, signal = network("ofdm", iterations=6, compiled=True), received("ofdm", on_grid=True)
-    assert_close(llr(receiver, signal), llr(network("ofdm", iterations=6), signal))
-    (solver,) = receiver._tuned.solvers.values()
+    receiver, signal = network("ofdm", iterations=6), received("ofdm", on_grid=True)
+    solver = traced.Traced(receiver, signal, None)
+    assert_close(solver(signal, None).llr, llr(receiver, signal))
     *_, fourth, _, sixth, _ = solver.stages.values()
     assert len(solver.stages) == 8 and fourth.build is sixth.build
 

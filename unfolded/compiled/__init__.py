@@ -1,4 +1,4 @@
-"""The tuned path: a fused kernel for the paper's receiver, and torch.compile for every other stack."""
+"""The tuned path: fused kernels for the paper's receiver, and a CUDA graph or torch.compile for other stacks."""
 
 from unfolded.compiled.path import TunedPath, repays_compiling
 from unfolded.compiled.tunable import Tunable

@@ -5,25 +5,20 @@ import functools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from unfolded.compiled import native
+from unfolded.compiled.recognition import one_period, recognise
 from unfolded.compiled.tunable import Tunable
-from unfolded.compiled.watch import outline
-from unfolded.layers import ChannelFit, Combining, Detection, Layer, Projection, Reconstruction, State
-from unfolded.layers.pilot_estimate import PilotEstimate
+from unfolded.layers import State
 from unfolded.layers.state import floored
 from unfolded.layers.symbols import NOISE_ITERATIONS
 from unfolded.link import Frame
-from unfolded.link.constellation import Constellation
 from unfolded.quality.estimate import Estimate, in_chunks
 from unfolded.tensors import keep_freed_memory
-from unfolded.waveforms import FilterBank, Waveform
-from unfolded.waveforms.interference import Stencil
 
 SOURCE = Path(__file__).with_name("informed.cpp")
 WIDEST_VECTOR = 16
@@ -35,42 +30,18 @@ class _Link(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_int64) for name in ("subcarriers", "fft_size", "symbols", "width")),
         *((name, ctypes.c_int64) for name in ("reach_up", "reach_later", "period", "noise_iterations")),
-        *((name, ctypes.c_double) for name in ("step", "noise_gain", "variance_floor")),
+        *((name, ctypes.c_double) for name in ("noise_gain", "variance_floor")),
         *((name, ctypes.c_void_p) for name in ("layouts", "layout", "active", "weights", "offsets")),
     )
 
 
 def is_classical(receiver: Tunable) -> bool:
     """Whether the receiver is, step for step, what the kernel computes."""
-    frame, waveform = receiver.frame, receiver.frame.waveform
-    if (
-        frame.tx > 1
-        or frame.precoder is not None
-        or type(frame) is not Frame
-        or type(frame.constellation) is not Constellation
-    ):
+    try:
+        options = recognise(receiver)
+    except native.Unavailable:
         return False
-    if frame.has_unknown:
-        return False
-    if type(waveform).virtual_symbols not in (FilterBank.virtual_symbols, Waveform.virtual_symbols):
-        return False
-    neighbourhood = _neighbourhood(receiver)
-    if waveform.real:
-        if len(receiver.layers) and _stencil(receiver) is None:
-            return False
-    elif waveform.interference_terms() or waveform.interference_terms(neighbourhood):
-        return False
-
-    def update(soft: bool) -> nn.Module:
-        return nn.Sequential(Combining(), Detection(soft))
-
-    layer = outline(Layer(update(False), Projection(), Reconstruction(frame, neighbourhood), ChannelFit()))
-    return (
-        type(receiver.acquisition) is nn.Identity
-        and type(receiver.initialiser) is PilotEstimate
-        and all(outline(own) == layer for own in receiver.layers)
-        and outline(receiver.readout) == outline(update(True))
-    )
+    return receiver.frame.tx == 1 and not options.learnable and not options.soft
 
 
 class Fused:
@@ -82,18 +53,18 @@ class Fused:
         self.initialiser, self.layers, self.tolerance = receiver.initialiser, len(receiver.layers), receiver.tolerance
         self.blank = State.start(frame, like.new_zeros(1, 1, 1, 1))
 
-        stencil = _stencil(receiver) if frame.waveform.real and self.layers else None
+        stencil = recognise(receiver).stencil
         offsets = stencil.offsets if stencil else []
         macros = definitions(frame, self.real, like.shape[1], len(offsets))
         with _BUILDING:
             self.library = _library(tuple(macros.items()))
-        weights = _one_period(stencil, frame.symbols) if stencil and offsets else np.zeros((1, 0, frame.subcarriers))
+        weights = one_period(stencil, frame.symbols) if stencil else np.zeros((1, 0, frame.subcarriers))
         known = frame.pilots[0].T
         columns = np.stack([frame.payload_mask.T, known.real, known.imag], 1)
         layouts, layout = np.unique(columns, axis=0, return_inverse=True)
         tables = {"layouts": layouts, "active": frame.active, "weights": weights}
-        indices = {"layout": layout.ravel(), "offsets": offsets}
         padding = -frame.subcarriers % WIDEST_VECTOR
+        indices = {"layout": layout.ravel() * 3 * (frame.subcarriers + padding), "offsets": offsets}
         self.tables = {
             name: nn.functional.pad(torch.tensor(table, dtype=self.real, device="cpu"), (0, padding)).contiguous()
             for name, table in tables.items()
@@ -107,7 +78,6 @@ class Fused:
             reach_later=stencil.reach[1] if stencil else 0,
             period=len(weights),
             noise_iterations=NOISE_ITERATIONS,
-            step=frame.constellation.step,
             noise_gain=frame.waveform.noise_gain,
             variance_floor=float(floored(like.real.new_zeros(()))),
             **{name: table.data_ptr() for name, table in self.tables.items()},
@@ -162,6 +132,7 @@ def definitions(frame: Frame, real: torch.dtype, rx: int = 2, neighbours: int = 
         "OQAM": int(frame.waveform.real),
         "AXES": frame.constellation.axes,
         "LEVELS": len(frame.constellation.levels),
+        "STEP": frame.constellation.step,
         "RX": rx,
         "NEIGHBOURS": neighbours,
     }
@@ -175,20 +146,3 @@ def _library(macros: tuple[tuple[str, object], ...]) -> ctypes.CDLL:
     library.decode.argtypes = (link, count, count, ctypes.c_double, count, *[ctypes.c_void_p] * 7)
     library.decode.restype = None
     return library
-
-
-def _neighbourhood(receiver: Tunable) -> Any:
-    steps = (step for step in receiver.layers.modules() if type(step) is Reconstruction)
-    return next((step.neighbourhood for step in steps), None)
-
-
-def _stencil(receiver: Tunable) -> Stencil | None:
-    waveform = receiver.frame.waveform
-    return waveform.stencil(_neighbourhood(receiver)) if isinstance(waveform, FilterBank) else None
-
-
-def _one_period(stencil: Stencil, symbols: int) -> np.ndarray:
-    """The weights as [symbol, neighbour, subcarrier], cut short where they repeat, as those of FBMC do."""
-    weights = stencil.weights(symbols, like=torch.zeros((), dtype=torch.float64, device="cpu")).numpy()
-    repeats = (lag for lag in (1, 2, 4) if np.allclose(weights[..., lag:], weights[..., :-lag], rtol=0, atol=1e-12))
-    return weights[..., : next(repeats, symbols)].transpose(2, 0, 1)

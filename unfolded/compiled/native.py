@@ -9,6 +9,8 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from unfolded.atomic import atomic_path
@@ -19,6 +21,20 @@ TARGETS = (("-march=native",), ("-mcpu=native",), ())  # the first that the comp
 
 class Unavailable(Exception):
     """The tuned path cannot run here. The message says why."""
+
+
+@contextmanager
+def failures_as(what: str) -> Iterator[None]:
+    """Make any error within an `Unavailable` that names it. The modules then run, and raise what is the caller's."""
+    try:
+        yield
+    except Exception as error:
+        first = error
+        while isinstance(first.__cause__, Exception) and not isinstance(first, Unavailable):
+            first = first.__cause__  # Triton wraps an error once for each function that it passed through
+        line = str(first).strip().partition("\n")[0][:200]
+        cause = line if isinstance(first, Unavailable) else f"{type(first).__name__}: {line}"
+        raise Unavailable(f"{what} ({cause})") from error
 
 
 def compiler() -> list[str] | None:

@@ -21,7 +21,7 @@ def in_stages(
     depths = torch.zeros_like(done, dtype=torch.int64)
     for layer in layers:
         state, done, depths = run(_advance, layer, tolerance, state, done, depths)
-        if not done.is_meta and done.all():
+        if done.all():
             break
     return state, depths
 

@@ -12,7 +12,7 @@ from torch import Tensor, fx
 from unfolded.compiled import native
 from unfolded.compiled.planes import OnPlanes, Planes, join, split
 from unfolded.compiled.tunable import Tunable
-from unfolded.compiled.watch import Watch
+from unfolded.compiled.watch import check_stateless
 from unfolded.quality.estimate import Estimate
 from unfolded.tensors import chunk_frames
 
@@ -25,12 +25,7 @@ class Traced:
     def __init__(self, receiver: Tunable, signal: Tensor, noise: Tensor | None) -> None:
         if signal.device.type == "cpu":
             native.require_compiler()
-        example = signal[:1], None if noise is None else noise[:1]
-        receiver.solve(*example)  # bad input is refused here, and the steps fill their tables
-        watch = Watch(receiver)
-        receiver.solve(*example)
-        if watch.changed():
-            raise native.Unavailable("a step changes its own attributes as it runs")
+        check_stateless(receiver, signal[:1], None if noise is None else noise[:1])
         points = signal.shape[1] * receiver.frame.subcarriers * receiver.frame.symbols
         self.receiver, self.fitting, self.size = receiver, chunk_frames(points, signal.device), 1
         self.stages: dict[Any, _Stage] = {}
@@ -66,7 +61,7 @@ class _Stage:
 
         whole = [join(leaf) for leaf in _leaves(arguments)]
         self.template = _map(_hollow, function(*_rebuild(arguments, iter(whole))))
-        try:
+        with native.failures_as("torch.compile cannot take these steps"):
             # Fake tensors make a step that branches on its data fail, where real ones would fix one branch.
             graph = make_fx(torch.func.functionalize(flat), tracing_mode="fake", _allow_non_fake_inputs=True)(*whole)
             self.constants = [split(constant.detach()) for constant in _lift_constants(graph)]
@@ -84,9 +79,6 @@ class _Stage:
                     build(*_unpack(inputs))
                 _builds[key] = build
             self.build = _builds[key]
-        except Exception as error:  # the stage ran eagerly above, so the fault is not the caller's
-            cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:120]}"
-            raise native.Unavailable(f"torch.compile cannot take these steps ({cause})") from error
 
     def __call__(self, arguments: tuple[Any, ...]) -> Any:
         planes = self.build(*_unpack([*self.constants, *_leaves(arguments)]))

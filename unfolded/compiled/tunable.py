@@ -16,6 +16,7 @@ class Tunable(nn.Module):
 
     frame: Frame
     tolerance: float
+    compiled: bool | str = True
     acquisition: nn.Module
     initialiser: nn.Module
     layers: nn.ModuleList
@@ -26,3 +27,7 @@ class Tunable(nn.Module):
 
     def from_state(self, state: State) -> Estimate:
         raise NotImplementedError
+
+    def _beyond_stack(self) -> str | None:
+        """What it does besides running the initialiser, the layers and the readout, if anything."""
+        return None

@@ -20,6 +20,7 @@ using real = REAL;
 using int64 = int64_t;
 typedef real vec __attribute__((vector_size(VECTOR_BYTES), aligned(sizeof(real))));
 struct cvec { vec re, im; };
+using mask = decltype(vec{} < vec{});
 
 constexpr int64 LANES = VECTOR_BYTES / sizeof(real);
 constexpr real EPS = std::numeric_limits<real>::epsilon(), TINY = EPS * EPS;
@@ -39,6 +40,12 @@ inline void add_times_conjugate(cvec& sum, cvec x, cvec y) {
 template <class T> inline T at_least(T x, T low) { return x < low ? low : x; }  // NaN passes
 template <class T> inline T at_most(T x, T high) { return x > high ? high : x; }
 inline vec magnitude(vec x) { return at_least(x, -x); }
+
+inline bool any(mask x) {
+    bool found = false;
+    for (int64 lane = 0; lane < LANES; ++lane) found |= x[lane] != 0;
+    return found;
+}
 
 inline double total(vec x) {
     double sum = 0;

@@ -1,10 +1,15 @@
 """Comparing modules: with each other, and with what they were when they were compiled."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from logging import Logger
+from types import ModuleType
 from typing import Any
 
 from torch import Tensor, nn
 
+from unfolded.compiled.native import Unavailable
+from unfolded.compiled.tunable import Tunable
+from unfolded.layers.parameters import scalars_read_together
 from unfolded.link import Frame
 from unfolded.waveforms import Waveform
 
@@ -33,8 +38,8 @@ class Watch:
 
     def __init__(self, module: nn.Module) -> None:
         self.attributes = [vars(step) for step in steps_of(module)]
-        containers = (value for own in self.attributes for key, value in own.items() if _watched(key, value))
-        self.live = [*self.attributes, *containers]
+        settings = (value for own in self.attributes for key, value in own.items() if _watched(key))
+        self.live = [*self.attributes, *_containers(settings)]
         self.copies = [container.copy() for container in self.live]
         owners = (own[kind] for own in self.attributes for kind in ("_parameters", "_buffers"))
         self.slots = [(owner, name) for owner in owners for name in owner if owner[name] is not None]
@@ -55,6 +60,32 @@ class Watch:
         return [(id(tensor), tensor.data_ptr()) for tensor in self.tensors()]
 
 
-def _watched(key: str, value: Any) -> bool:
+def check_stateless(receiver: Tunable, signal: Tensor, noise: Tensor | None) -> None:
+    """Have the steps fill their tables, and refuse a step whose state a recording of its operations would miss."""
+    with scalars_read_together(receiver, signal.device):
+        receiver.solve(signal, noise)  # bad input is refused here
+        watch = Watch(receiver)
+        receiver.solve(signal, noise)
+    if watch.changed():
+        raise Unavailable("a step changes its own attributes as it runs")
+
+
+def _watched(key: str) -> bool:
     own = key not in _HOUSEKEEPING or key in ("_modules", "_parameters", "_buffers") or key.startswith("_forward")
-    return own and isinstance(value, dict | list) and not key.endswith(("_kwargs", "_called"))
+    return own and not key.endswith(("_kwargs", "_called"))
+
+
+def _containers(values: Iterable[Any]) -> list[Any]:
+    """The dicts and lists among the values and within them. An object of the user's counts as its attributes."""
+    found: dict[int, Any] = {}
+    waiting = list(values)
+    while waiting:
+        value = waiting.pop()
+        ours = type(value).__module__.partition(".")[0] in ("unfolded", "torch")
+        if ours or callable(value) or isinstance(value, ModuleType | Logger | Tensor):
+            continue
+        held = value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
+        if id(held) not in found:
+            found[id(held)] = held
+            waiting += held.values() if isinstance(held, dict) else held
+    return [held for held in found.values() if not isinstance(held, tuple)]

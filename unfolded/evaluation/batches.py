@@ -102,10 +102,15 @@ def _frame_bytes(simulator: Simulator, receiver: nn.Module, decode: Decode) -> f
 @contextmanager
 def _plain(receiver: Any) -> Iterator[None]:
     """With no build, whose memory cannot be counted, and no shortcut, which other frames may not take."""
-    plain = {"compiled": False, "shortcut": None} if isinstance(receiver, Receiver) else {}
-    earlier = {key: getattr(receiver, key) for key in plain if hasattr(receiver, key)}
+    plain, modules = {"compiled": False, "shortcut": None}, receiver.modules() if isinstance(receiver, Receiver) else ()
+    parts = [vars(part) for part in modules if isinstance(part, Receiver)]  # bands have receivers of their own
+    earlier = [{key: part[key] for key in plain if key in part} for part in parts]
     try:
-        vars(receiver).update({key: plain[key] for key in earlier})
+        for part in parts:
+            part.update(plain)  # this hides a submodule of the same name
         yield
     finally:
-        vars(receiver).update(earlier)
+        for part, own in zip(parts, earlier, strict=True):
+            for key in plain:
+                del part[key]
+            part.update(own)

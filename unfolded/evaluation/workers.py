@@ -12,9 +12,10 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from unfolded.compiled.fused import is_classical
+from unfolded.compiled.path import runs_alone
 from unfolded.compiled.watch import has_hooks
 from unfolded.receivers import Receiver
+from unfolded.receivers.banded import Banded
 
 Result = TypeVar("Result")
 
@@ -41,8 +42,9 @@ def is_ours(part: Any) -> bool:
 
 
 def is_traced(receiver: Any) -> bool:
-    """torch.compile changes every module of the process while it builds, and then has threads of its own."""
-    return isinstance(receiver, Receiver) and receiver.compiled and not is_classical(receiver)
+    """Whether it, or a band's receiver within it, needs the process to itself."""
+    parts = receiver.modules() if isinstance(receiver, nn.Module) else ()
+    return any(isinstance(part, Receiver) and not isinstance(part, Banded) and runs_alone(part) for part in parts)
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import TypeVar
@@ -26,7 +27,7 @@ from unfolded.quality.linearity import is_no_convolution
 from unfolded.quality.lost_track import flickers, why_lost
 from unfolded.quality.measures import delay_profile, steadied_grid, unsure_share
 from unfolded.sync.users import UserOffsetSearch
-from unfolded.tensors import map_tensors, power
+from unfolded.tensors import map_tensors, median, power
 
 Value = TypeVar("Value")
 
@@ -44,25 +45,34 @@ COMMON = 0.05  # a fault of fewer frames than this share is not reported
 
 
 class Allowance:
-    """Rations the checks where a call takes no longer than they do: the first calls, then one in so many frames."""
+    """Rations the checks where a call takes no longer than they do: the first calls, then one in so many frames.
 
-    CALLS, FRAMES = 16, 1024  # a check takes as long as simulating and decoding some 50 frames
+    A fault that costs bits lowers the SINR. So of the calls with the SINR of the last one checked, few need a check.
+    """
+
+    CALLS, FRAMES = 16, 1024  # a check takes as long as the C++ kernel does for 400 frames
+    ALIKE_DB = 0.3
 
     def __init__(self) -> None:
-        self.left = float(self.CALLS)
+        self.left, self.checked_db, self.alike = float(self.CALLS), math.nan, 0
 
-    def grants(self, frames: int) -> bool:
+    def grants(self, frames: int, sinr_db: float = math.nan) -> bool:
         self.left = min(self.left + frames / self.FRAMES, self.CALLS)
-        granted = self.left >= 1
-        self.left -= granted
-        return granted
+        self.alike = self.alike + 1 if abs(sinr_db - self.checked_db) < self.ALIKE_DB else 0
+        if self.left < 1 or 0 < self.alike < self.CALLS:
+            return False
+        self.left, self.checked_db, self.alike = self.left - 1, sinr_db, 0
+        return True
+
+
+def mean_sinr_db(estimate: Estimate) -> float:
+    """Over all frames and subcarriers, up to a constant."""
+    return -10 * float(estimate.variance.log10().mean())
 
 
 @torch.no_grad()
 def warn_of_misfit(estimate: Estimate, signal: Tensor) -> None:
     """Say why the estimate of these samples, or of this grid, is poor. It waits on the device."""
-    if signal.is_meta:
-        return
     if has_user_offsets(estimate, signal):
         _warn(
             "the transmit antennas seem to be off in frequency, and this receiver does not follow each: "
@@ -243,7 +253,7 @@ def _fits_unevenly(estimate: Estimate) -> Tensor:
     # A stream's gain lies between that of zero forcing and that with the other streams cancelled.
     least, most = diagonal(invert(loaded(gram))).reciprocal().flatten(1), diagonal(gram).flatten(1)
     clean = scatter < SURE
-    noise = (scatter * most).where(clean, torch.nan).nanmedian(1, keepdim=True).values
+    noise = median((scatter * most).where(clean, torch.nan), 1, keepdim=True)
     return (clean.float().mean(1) > 0.25) & ((scatter > 2 * SURE) & (scatter * least > UNEVEN * noise)).any(1)
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeGuard
 
 from torch import nn
 
+from unfolded.compiled.path import check_compiled
 from unfolded.errors import UnfoldedError, check_count, check_name, check_switch
 from unfolded.layers import (
     ChannelFit,
@@ -96,7 +97,7 @@ class ALS(Receiver):
         track_cfo: bool = False,
         track_iq: bool = False,
         tolerance: float = 0.0,
-        compiled: bool = False,
+        compiled: bool | str = False,
         decoder: Decoder | None = None,
         turbo: int | None = None,
         pure_delays: bool = False,
@@ -111,8 +112,8 @@ class ALS(Receiver):
             soft = learnable or model != "one_tap" or "projection" in steps or frame.precoder is not None
         if frame.precoder is not None and model not in MOVING and (learnable or model != "one_tap"):
             raise UnfoldedError("the learned receivers for still channels take no precoder: use unfolded_net")
-        switches = {"learnable": learnable, "tied": tied, "soft": soft, "track_cfo": track_cfo, "compiled": compiled}
-        for name, value in (switches | {"track_iq": track_iq}).items():
+        switches = {"learnable": learnable, "tied": tied, "soft": soft, "track_cfo": track_cfo, "track_iq": track_iq}
+        for name, value in switches.items():
             check_switch(name, value)
         shared = frame, model, learnable, soft, span, neighbourhood
         parts = _AdaptiveParts(*shared, pure_delays) if model in MOVING else _Parts(*shared)
@@ -164,6 +165,7 @@ class ALS(Receiver):
             track_offset(self)
         if track_iq:
             track_image(self)
+        check_compiled(self)
 
     @property
     def own_steps(self) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, cast
 from torch import nn
 
 from unfolded import layers
+from unfolded.compiled.path import check_compiled
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, known_name
 from unfolded.layers.lattice import SURVIVORS
 from unfolded.layers.pilot_estimate import PilotEstimate
@@ -111,10 +112,13 @@ def adaptive_depth(length: int, fft_size: int) -> int:
 
 def lmmse(frame: Frame, **options: Any) -> LMMSE:
     """Pilots only, with Wiener interpolation. See `LMMSE` for the options."""
-    options.pop("compiled", None)  # it has no compiled form
+    compiled = options.pop("compiled", False)
     for key in options:
         check_name("lmmse option", key, ("profile", "doppler_hz", "track_cfo", "track_iq"))
-    return LMMSE(frame, **options)
+    receiver = LMMSE(frame, **options)
+    receiver.compiled = compiled
+    check_compiled(receiver)  # it has no tuned path, which only "triton" minds
+    return receiver
 
 
 def _classical(name: str, frame: Frame, steps: dict[str, Any], options: dict[str, Any]) -> ALS:

@@ -15,7 +15,7 @@ from unfolded.layers import State
 from unfolded.layers.exact import exceeds_span
 from unfolded.layers.parameters import scalars_read_together
 from unfolded.link import Frame
-from unfolded.quality.diagnostics import Allowance, warn_of_long_channel, warn_of_misfit
+from unfolded.quality.diagnostics import Allowance, mean_sinr_db, warn_of_long_channel, warn_of_misfit
 from unfolded.quality.estimate import Estimate, in_chunks, in_order
 from unfolded.receivers.early_exit import merged, regrouped, until_converged
 from unfolded.receivers.rehearsal import rehearse
@@ -36,7 +36,8 @@ class Receiver(Tunable):
         readout: the symbol update that detects with the last channel estimate.
         tolerance: a frame stops once a layer changes its channel by less than this fraction. With 0 every frame
             takes every layer, and the stack does not wait on the host. The adaptive model's checks still do.
-        compiled: take the tuned path when no gradient is needed and no decoder is in the loop.
+        compiled: take the tuned path when no gradient is needed and there is one that gains. "triton" always takes
+            the GPU kernel, or says why it cannot.
         decoder: a module from LLRs [batch, bits] to extrinsic LLRs of the same shape. It is no part of the weights.
         turbo: the rounds with that decoder in the loop, after the layers. See `Turbo`, which `self.turbo` holds.
 
@@ -57,7 +58,7 @@ class Receiver(Tunable):
         readout: nn.Module,
         *,
         tolerance: float = 0.0,
-        compiled: bool = False,
+        compiled: bool | str = False,
         decoder: Decoder | None = None,
         turbo: int | None = None,
     ) -> None:
@@ -109,7 +110,7 @@ class Receiver(Tunable):
         with a decoder are left out.
         """
         samples = checked_samples(self.frame, samples)
-        with scalars_read_together(self):
+        with scalars_read_together(self, samples.device):
             states = [self._start(samples, _checked_noise(noise_variance, samples))]
             for layer in list(self.layers)[:depth]:
                 states.append(layer(map_tensors(Tensor.detach, states[-1]) if detach else states[-1]))
@@ -135,8 +136,10 @@ class Receiver(Tunable):
         """
         if run is not operator.call:
             return self.iterate(run(self._start, signal, noise), run)
+        if signal.is_meta:  # only the shapes are asked for, and no choice for a frame changes those
+            return self._through_every_layer(self._start(signal, noise))
         state = self._acquire(signal, noise)
-        if self.shortcut is None or not self.tolerance or signal.ndim == 4 or signal.is_meta:
+        if self.shortcut is None or not self.tolerance or signal.ndim == 4:
             estimate = self.from_state(state)
         else:
             still, rows = self.shortcut(state)
@@ -153,9 +156,7 @@ class Receiver(Tunable):
         if run is not operator.call and self.turbo is None:
             return run(self._finish, *in_stages(layers, state, self.tolerance, run))
         if self.turbo is None and not (self.tolerance and layers):
-            for layer in layers:
-                state = layer(state)
-            return self._finish(state, len(layers))
+            return self._through_every_layer(state)
         parts = until_converged(layers, state, self.tolerance, self.closing)
         if self.turbo is None:
             return in_order((rows, self._finish(state, depths)) for rows, state, depths in regrouped(parts))
@@ -163,22 +164,33 @@ class Receiver(Tunable):
         places, prior = rows.argsort(), state.frame.spread(state.noise.new_zeros(len(rows), state.frame.bits))
         return in_order(self.turbo(state.select(places).replace(prior=prior), depths[places], layers[-1], self._finish))
 
+    def _through_every_layer(self, state: State) -> Estimate:
+        for layer in self.layers:
+            state = layer(state)
+        return self._finish(state, len(self.layers))
+
     def _decode(self, signal: Tensor, noise_variance: Tensor | float | None) -> Estimate:
         if self.static and torch.compiler.is_dynamo_compiling():
             rehearse(self, operator.index(signal.shape[1]), signal.ndim == 4, signal.dtype, signal.device)
         noise = _checked_noise(noise_variance, signal)
-        tuned = self.compiled and type(self).solve is Receiver.solve  # the kernel knows no subclass's algorithm
-        estimate = self._tuned(self, signal, noise) if tuned and self.turbo is None else None
+        estimate = self._tuned(self, signal, noise) if self.compiled else None
         checked = not self.static and signal.is_cpu and not torch.compiler.is_compiling()  # elsewhere it would wait
-        checked = checked and (estimate is None or self._checks.grants(len(signal)))
+        checked = checked and (estimate is None or self._checks.grants(len(signal), mean_sinr_db(estimate)))
         if torch.compiler.is_compiling():  # each chunk would be a copy of the graph, and their number fix the batch
             estimate = self.solve(signal, noise)
         elif estimate is None:
-            with scalars_read_together(self):
+            with scalars_read_together(self, signal.device):
                 estimate = in_chunks(self.solve, self.frame, signal, noise, bool(self.tolerance), self.footprint)
         if checked:
             warn_of_misfit(estimate, signal)
         return estimate
+
+    def _beyond_stack(self) -> str | None:
+        if any(getattr(type(self), name) is not getattr(Receiver, name) for name in ("solve", "from_state", "iterate")):
+            return f"{type(self).__name__} has an algorithm of its own"
+        if self.turbo is not None:
+            return "it has a decoder in the loop"
+        return "it chooses a model for each frame" if self.shortcut or self.second_opinion else None
 
     def _check_loop(self, depth: int) -> None:
         if self.turbo is not None and not depth:
