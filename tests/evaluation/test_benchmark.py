@@ -4,9 +4,12 @@ import dataclasses
 import pytest
 import torch
 
+import unfolded as uf
+from tests.compiled.kernels import interpreted
 from unfolded.cli import benchmark as verb
 from unfolded.cli.main import main
-from unfolded.evaluation.benchmark import QUICK, Measurement, comparisons, costs, has_sionna
+from unfolded.compiled.gpu.launch import has_triton
+from unfolded.evaluation.benchmark import QUICK, Measurement, comparisons, costs, gpu, has_sionna, suite
 from unfolded.evaluation.benchmark.timing import Bench
 
 BENCH = Bench(torch.device("cpu"), dataclasses.replace(QUICK, frames=16, batches=(4, 8)))
@@ -63,3 +66,20 @@ def test_contestants_warm_up_and_then_take_turns():
 def test_growth_is_the_exponent():
     rows = [Measurement("scaling", "symbols", 3 * size**2, size=size) for size in (2, 4, 16)]
     assert costs.growth(rows) == pytest.approx(2)
+
+
+@interpreted
+@torch.no_grad()
+def test_the_rows_of_a_gpu_compare_like_with_like(monkeypatch):
+    monkeypatch.setattr(gpu, "LINKS", {"small": (lambda: uf.Frame(uf.FBMC(8), 12), 2)})
+    monkeypatch.setattr(gpu, "VALUES", 1)
+    monkeypatch.setattr(gpu, "REPEATS", 1)
+    bench = Bench(BENCH.device, dataclasses.replace(BENCH.effort, rounds=1))
+    rows = [*gpu.kernel_against_modules(bench, "small", False), *gpu.launches_against_copy(bench, "small")]
+    assert [row.agrees for row in rows[1:]] == [True] * 5 and all(row.ratio > 0 for row in rows[1:])
+
+
+def test_a_gpu_gets_its_own_rows_first():
+    names = list(suite.steps(Bench(torch.device("cuda"), QUICK), sionna=False))
+    assert "the network's graph" in names and "the plain baseline" in names and "the kernel's build" not in names
+    assert not has_triton() or names[:2] == ["the kernel, FBMC", "its launches, FBMC"]

@@ -10,6 +10,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.evaluation.benchmark import FULL, QUICK, Measurement, describe_hardware, has_sionna, measure
 from unfolded.evaluation.benchmark.costs import AXES, growth
 from unfolded.evaluation.benchmark.figure import plot_benchmark
+from unfolded.evaluation.benchmark.timing import HEADING, format_row
 from unfolded.io.results import save_figure, write_table
 
 
@@ -36,15 +37,9 @@ def run(hydra_config: DictConfig) -> None:
 
 
 def _format(rows: list[Measurement]) -> str:
-    lines = [f"{'work':<51} {'frames/s':>9}  {'against':<35} {'frames/s':>9} {'ratio':>6} {'target':>6}  results"]
-    for row in rows:
-        if row.section == "comparison":
-            lines.append(
-                f"{row.work:<51} {row.frames_per_second:>9.1f}  {row.against:<35} {row.against_frames_per_second:>9.1f}"
-                f" {row.ratio:>6.2f} {row.target:>6.2f}  {'agree' if row.agrees else 'DISAGREE'}"
-            )
-    lines += [f"compile time, {row.work}: {row.seconds:.1f} s" for row in rows if row.section == "compile"]
-    lines += [f"one frame, {row.work}: {1e3 * row.seconds:.2f} ms" for row in rows if row.section == "latency"]
+    lines = [HEADING]
+    for section in ("comparison", "compile", "latency"):
+        lines += [format_row(row) for row in rows if row.section == section]
     for axis in AXES:
         points = [row for row in rows if (row.section, row.work) == ("scaling", axis)]
         lines.append(f"from {points[0].size} to {points[-1].size} {axis}, time grows as the power {growth(points):.2f}")

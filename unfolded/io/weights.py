@@ -9,8 +9,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import load_file, save
 from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
@@ -46,6 +44,8 @@ Module = TypeVar("Module", bound=nn.Module)
 
 def save_weights(receiver: nn.Module, path: str | Path, **notes: Any) -> None:
     """Write the weights, learned pilots and prototypes, and the configuration. `notes` are kept with them, as JSON."""
+    from safetensors.torch import save
+
     frame, tensors = _frame_of(receiver), _own_tensors(receiver)
     config: dict[str, Any] = {
         "waveform": {} if frame is None else frame.waveform.describe(),
@@ -75,6 +75,8 @@ def module_name(receiver: nn.Module) -> str:
 
 def read_config(path: str | Path) -> dict[str, Any]:
     """What a weights file says of itself."""
+    from safetensors import SafetensorError, safe_open
+
     if not Path(path).is_file():
         raise UnfoldedError(f"there is no weights file {path}: give the receiver.safetensors of a training run")
     try:
@@ -105,12 +107,12 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
     misfit = frame and config["waveform"] and _misfit(config, frame)
     if misfit:
         raise UnfoldedError(f"{path} was made for another frame ({misfit}): use that frame, or train for this one")
-    stored, sources = load_file(path), {} if frame is None else _learnable(frame)
+    stored, sources = _load(path), {} if frame is None else _learnable(frame)
     learned = {name: stored.pop(name) for name in TRANSMITTER.values() if name in stored}
     if moves(receiver) and config["options"].get("model") in MOVING:
         assert frame is not None
         if config["format_version"] == 1 and config["options"]["learnable"]:  # it holds only the `Correction`
-            stored = load_file(shipped_weights("unfolded_net", frame)) | stored
+            stored = _load(shipped_weights("unfolded_net", frame)) | stored
         lacking = set(config["own_steps"]) - set(receiver.own_steps)
         if config["format_version"] > 1 and lacking:
             raise UnfoldedError(f"{path} was made for a network with its own {min(lacking)}: build it as trained")
@@ -200,6 +202,12 @@ def weights_model(model: str | None) -> str | None:
     return "net" if model in MOVING else model
 
 
+def _load(path: str | Path) -> dict[str, Tensor]:
+    from safetensors.torch import load_file  # on first use, so that a GPU can be measured on a machine that lacks it
+
+    return load_file(path)
+
+
 def _follows_more(receiver: ALS) -> bool:
     """Whether its layers do anything that those of the exact model would leave out."""
     return bool(receiver.own_steps or receiver.turbo or not isinstance(receiver.acquisition, nn.Identity))
@@ -212,7 +220,7 @@ def _shortcut(receiver: ALS) -> Shortcut | None:
     if not path.exists() or not suits_shortcut(frame):
         return None
     exact = ALS(frame, **read_config(path)["options"] | {"span": SPAN}).requires_grad_(False)
-    exact.load_state_dict(load_file(path), strict=False)
+    exact.load_state_dict(_load(path), strict=False)
     if len(exact.layers) > len(receiver.layers):
         return None
     fit = next(step for step in receiver.initialiser.modules() if isinstance(step, PilotFit))

@@ -47,10 +47,10 @@ class Link:
 def against_baseline(bench: Bench, fbmc: Link) -> Measurement:
     baseline = Baseline(fbmc.frame, ITERATIONS, bench.device)
     (channel, equalized), estimate = baseline(fbmc.grid), fbmc.tuned.from_grid(fbmc.grid)
-    differing = _differing(fbmc.frame.payload(equalized[:, None]) < 0, estimate.bits)
+    differing = differing_share(fbmc.frame.payload(equalized[:, None]) < 0, estimate.bits)
     distance = float(nmse(fbmc.frame, estimate.channel, channel[:, :, None]).median().sqrt())
     times = bench.race({"ours": lambda: fbmc.tuned.from_grid(fbmc.grid), "theirs": lambda: baseline(fbmc.grid)})
-    return _compared(
+    return compared(
         ("5 FBMC iterations from the grid", times["ours"] / fbmc.frames),
         ("plain eager PyTorch", times["theirs"] / fbmc.frames),
         target=20,
@@ -67,11 +67,11 @@ def learned_against_baseline(bench: Bench, fbmc: Link) -> Iterator[Measurement]:
     )
     samples, bits = fbmc.sent.samples[: _few(bench)], fbmc.sent.bits[: _few(bench)]
     receivers = {name: partial(pretrained(name, fbmc.frame).to(bench.device), samples) for name in targets}
-    theirs = _differing(fbmc.frame.payload(baseline(fbmc.grid[: len(bits)])[1][:, None]) < 0, bits)
+    theirs = differing_share(fbmc.frame.payload(baseline(fbmc.grid[: len(bits)])[1][:, None]) < 0, bits)
     times = bench.race({**receivers, "baseline": lambda: baseline(fbmc.grid)})
     for name, decode in receivers.items():
-        ours = _differing(decode().bits, bits)
-        yield _compared(
+        ours = differing_share(decode().bits, bits)
+        yield compared(
             (f"{name} from FBMC samples", times[name] / len(samples)),
             ("plain eager PyTorch", times["baseline"] / fbmc.frames),
             target=targets[name],
@@ -91,12 +91,12 @@ def network_against_adaptive(bench: Bench) -> Iterator[Measurement]:
         frames = max(1, _few(bench) * 8 // frame.subcarriers)
         sent = Simulator(frame, profile, RX, speed_kmh=NETWORK_KMH).to(bench.device)(frames, snr_db)
         receivers = {key: pretrained(key, frame).to(bench.device) for key in ("unfolded_net", "unfolded_adaptive")}
-        work = {key: partial(_llrs, receiver, sent.samples) for key, receiver in receivers.items()}
+        work = {key: partial(llrs, receiver, sent.samples) for key, receiver in receivers.items()}
         estimates = [receiver(sent.samples) for receiver in receivers.values()]
         kept = estimates[0].trusted  # one lost frame would outweigh all the others
         ours, theirs = (int((estimate.bits != sent.bits)[kept].sum()) for estimate in estimates)
         times = bench.race(work)
-        yield _compared(
+        yield compared(
             (f"unfolded_net at {NETWORK_KMH} km/h: {name}", times["unfolded_net"] / frames),
             ("unfolded_adaptive", times["unfolded_adaptive"] / frames),
             target=1,
@@ -105,19 +105,19 @@ def network_against_adaptive(bench: Bench) -> Iterator[Measurement]:
         )
 
 
-def _llrs(receiver: Receiver, samples: Tensor) -> Tensor:
-    return receiver(samples).llr
+def llrs(receiver: Receiver, signal: Tensor) -> Tensor:
+    return (receiver.from_grid(signal) if signal.ndim == 4 else receiver(signal)).llr
 
 
 def against_fixed_depth(bench: Bench, link: Link) -> Measurement:
     """What it costs that frames leave the batch. The time of the mean depth lies between those of two whole ones."""
     stopping, samples = ALS(link.frame, **CLASSICAL), link.sent.samples
     estimate, deepest = stopping(samples), ALS(link.frame, len(stopping.layers))
-    differing = _differing(estimate.bits[:FEW], deepest(samples[:FEW]).bits)
+    differing = differing_share(estimate.bits[:FEW], deepest(samples[:FEW]).bits)
     mean = float(estimate.iterations.float().mean())
     receivers = {"stopping": stopping, "less": ALS(link.frame, int(mean)), "more": ALS(link.frame, int(mean) + 1)}
     times = bench.race({name: partial(receiver, samples) for name, receiver in receivers.items()})
-    return _compared(
+    return compared(
         (f"informed from {link.name} samples, stopping early", times["stopping"] / link.frames),
         (f"{mean:.1f} fixed layers, eager", (times["less"] + mean % 1 * (times["more"] - times["less"])) / link.frames),
         target=0.65,
@@ -133,11 +133,11 @@ def against_sionna(bench: Bench, ofdm: Link) -> Iterator[Measurement]:
     sionna = SionnaLink(ofdm.frame, PROFILE, RX, SNR_DB, bench.device)
     grid, training = sionna.arrange(ofdm.grid), ALS(ofdm.frame, 0)
 
-    differing = _differing(sionna.receive(grid[:64]) > 0, training.from_grid(ofdm.grid[:64]).bits)
+    differing = differing_share(sionna.receive(grid[:64]) > 0, training.from_grid(ofdm.grid[:64]).bits)
     ours, batch, theirs = _against_best_batch(
         bench, lambda: ofdm.tuned.from_grid(ofdm.grid).llr, ofdm.frames, lambda size: sionna.receive(grid[:size])
     )
-    yield _compared(
+    yield compared(
         ("5 OFDM iterations from the grid, with LLRs", ours),
         (f"Sionna's receiver, batches of {batch}", theirs),
         target=10,
@@ -178,7 +178,7 @@ def _loops(
     rates = torch.cat([errors(batch) for _ in range(math.ceil(frames / batch))]) / ofdm.frame.bits
     score, ber = loop(ALS(ofdm.frame, 0)), float(rates.mean())
     scatter = (float(rates.var()) / len(rates) + score.ber_se**2) ** 0.5
-    return _compared(
+    return compared(
         (work, ours),
         (f"Sionna's link, batches of {batch}", theirs),
         target=target,
@@ -210,10 +210,10 @@ def against_k_best(bench: Bench) -> Iterator[Measurement]:
         "unfolded_net": lambda: link.detectors["unfolded_net"](slots),
         "theirs": lambda: link.k_best(slots.y, *link.lmmse(slots.y, slots.no), slots.no),
     }
-    rates = {name: _differing(work() > 0, link.coded_bits(slots)) for name, work in contestants.items()}
+    rates = {name: differing_share(work() > 0, link.coded_bits(slots)) for name, work in contestants.items()}
     times, theirs = bench.race(contestants), rates.pop("theirs")
     for name, ours in rates.items():
-        yield _compared(
+        yield compared(
             (f"{name}: 5G uplink to LLRs, {size} resource blocks", times[name] / SLOTS),
             ("Sionna's LMMSE and K-best", times["theirs"] / SLOTS),
             target=5,
@@ -225,7 +225,7 @@ def against_k_best(bench: Bench) -> Iterator[Measurement]:
 def against_ofdm(bench: Bench, fbmc: Link, ofdm: Link) -> Measurement:
     gap = max(abs(link.loop().ber - link.loop(ALS(link.frame, ITERATIONS)).ber) for link in (fbmc, ofdm))
     times = bench.race({"fbmc": fbmc.loop, "ofdm": ofdm.loop})
-    return _compared(
+    return compared(
         ("whole FBMC loop", times["fbmc"] / fbmc.frames),
         ("whole OFDM loop", times["ofdm"] / ofdm.frames),
         target=1 / 3,
@@ -237,9 +237,9 @@ def against_ofdm(bench: Bench, fbmc: Link, ofdm: Link) -> Measurement:
 def against_informed(bench: Bench, link: Link) -> Measurement:
     exact, informed = pretrained("unfolded_exact", link.frame).to(bench.device), ALS(link.frame, 10)
     samples, bits = link.sent.samples[:FEW], link.sent.bits[:FEW]
-    ours, theirs = (_differing(receiver(samples).bits, bits) for receiver in (exact, informed))
+    ours, theirs = (differing_share(receiver(samples).bits, bits) for receiver in (exact, informed))
     times = bench.race({"exact": lambda: exact(samples), "informed": lambda: informed(samples)})
-    return _compared(
+    return compared(
         (f"unfolded_exact from {link.name} samples", times["exact"] / len(samples)),
         ("10 informed iterations, eager", times["informed"] / len(samples)),
         target=1 / 4,
@@ -253,9 +253,9 @@ def against_eager(bench: Bench, link: Link) -> Iterator[Measurement]:
     eager, tuned = (pretrained("unfolded", link.frame, compiled=flag).to(bench.device) for flag in (False, True))
     samples = link.sent.samples
     yield Measurement("compile", "torch.compile, unfolded", bench.once(lambda: tuned(samples)))
-    differing = _differing(tuned(samples).bits, eager(samples).bits)
+    differing = differing_share(tuned(samples).bits, eager(samples).bits)
     times = bench.race({"tuned": lambda: tuned(samples), "eager": lambda: eager(samples)})
-    yield _compared(
+    yield compared(
         (f"unfolded from {link.name} samples, compiled", times["tuned"] / link.frames),
         ("the same, eager", times["eager"] / link.frames),
         target=1,
@@ -268,11 +268,11 @@ def _few(bench: Bench) -> int:
     return min(bench.effort.frames, FEW) if bench.device.type == "cpu" else bench.effort.frames
 
 
-def _differing(bits: Tensor, others: Tensor) -> float:
+def differing_share(bits: Tensor, others: Tensor) -> float:
     return float((bits.bool() != others.bool()).float().mean())
 
 
-def _compared(
+def compared(
     ours: tuple[str, float], theirs: tuple[str, float], target: float, agrees: bool, check: str
 ) -> Measurement:
     """Each side is a name and the seconds for a frame."""

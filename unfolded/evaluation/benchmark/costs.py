@@ -26,18 +26,14 @@ AXES = {
 
 
 def build(bench: Bench, link: Link) -> Iterator[Measurement]:
-    """Of the five iterations. The kernel is built from nothing, whatever the user's cache holds."""
-    if bench.device.type != "cpu":
-        if link.tuned.compiled:
-            yield Measurement("compile", "torch.compile, FBMC", bench.once(lambda: link.tuned.from_grid(link.grid)))
-    else:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as empty:
-            macros = fused.definitions(link.frame, torch.float32)
-            try:
-                seconds = bench.once(partial(native.load, fused.SOURCE, macros, Path(empty)))
-            except native.Unavailable:  # the receivers warn of it
-                return
-        yield Measurement("compile", "fused kernel", seconds)
+    """Of the C++ kernel, from nothing, whatever the user's cache holds."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as empty:
+        macros = fused.definitions(link.frame, torch.float32)
+        try:
+            seconds = bench.once(partial(native.load, fused.SOURCE, macros, Path(empty)))
+        except native.Unavailable:  # the receivers warn of it
+            return
+    yield Measurement("compile", "fused kernel", seconds)
 
 
 def latency(bench: Bench, link: Link) -> Iterator[Measurement]:
@@ -60,7 +56,7 @@ def scaling(bench: Bench, axis: str) -> Iterator[Measurement]:
         shape = {"subcarriers": 32, "symbols": 106, "antennas": RX} | {axis: size}
         frame = Frame(FBMC(shape["subcarriers"]), shape["symbols"])
         simulator = Simulator(frame, PROFILE, shape["antennas"]).to(bench.device)
-        receiver = ALS(frame, ITERATIONS, compiled=bench.device.type == "cpu")  # elsewhere each size is a long build
+        receiver = ALS(frame, ITERATIONS, compiled=bench.device.type == "cpu" or bench.effort.compile_cuda)
         counts[size] = min(default_batch(simulator), bench.effort.frames)
         loops[size] = partial(evaluate, simulator, {"": receiver}, SNR_DB, counts[size])
     for size, seconds in bench.race(loops, share=0.25).items():

@@ -15,6 +15,8 @@ from unfolded.compiled.native import processor
 Key = TypeVar("Key")
 Work = Callable[[], object]
 
+HEADING = f"{'work':<51} {'frames/s':>10}  {'against':<35} {'frames/s':>10} {'ratio':>6} {'target':>6}  results"
+
 
 @dataclass(frozen=True)
 class Effort:
@@ -25,12 +27,12 @@ class Effort:
     seconds: float  # that each contestant runs in a round, at least
     batches: tuple[int, ...]  # that Sionna is tried with
     sizes: int  # on each axis of the scaling
-    compile_cuda: bool  # on a GPU the tuned path is torch.compile, whose builds take minutes
+    compile_cuda: bool = True  # take the tuned path on a GPU too
     resource_blocks: int = 12  # of the 5G uplink
 
 
-FULL = Effort(frames=1024, rounds=5, seconds=0.2, batches=(16, 64, 256, 1024), sizes=6, compile_cuda=True)
-QUICK = Effort(frames=64, rounds=1, seconds=0.0, batches=(16, 64), sizes=2, compile_cuda=False, resource_blocks=2)
+FULL = Effort(frames=1024, rounds=5, seconds=0.2, batches=(16, 64, 256, 1024), sizes=6)
+QUICK = Effort(frames=64, rounds=1, seconds=0.0, batches=(16, 64), sizes=2, resource_blocks=2)
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,19 @@ class Bench:
                     calls.append(self.once(work))
                 times[name].append(statistics.mean(calls))
         return {name: statistics.median(values) for name, values in times.items()}
+
+
+def format_row(row: Measurement) -> str:
+    """A line of the table that `HEADING` leads."""
+    if row.section == "comparison":
+        return (
+            f"{row.work:<51} {row.frames_per_second:>10.1f}  {row.against:<35} {row.against_frames_per_second:>10.1f}"
+            f" {row.ratio:>6.2f} {row.target:>6.2f}  {'agree' if row.agrees else 'DISAGREE'}"
+        )
+    if row.section == "compile":
+        return f"compile time, {row.work}: {row.seconds:.1f} s"
+    work = row.work if row.size is None else f"{row.size} {row.work}"
+    return f"one frame, {work}: {1e3 * row.seconds:.3g} ms"
 
 
 def describe_hardware(device: torch.device) -> str:
