@@ -2,6 +2,7 @@
 
 import os
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -20,6 +21,12 @@ interpreted = pytest.mark.skipif(
 @pytest.fixture
 def unwarned(monkeypatch):
     monkeypatch.setattr(path, "_reasons_given", set())
+
+
+def skewed_bank():
+    """OQAM whose interference weights do not repeat from symbol to symbol."""
+    pulse = uf.FBMC(8).prototype
+    return uf.FilterBank(8, 4, pulse, phase=lambda m, n: (m + n) * np.pi / 2 + 0.01 * n**2, real=True)
 
 
 def received(frame, frames=2, rx=2, snr_db=(8, 25), seed=3):

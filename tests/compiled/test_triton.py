@@ -8,7 +8,16 @@ import torch
 
 import unfolded as uf
 from tests import foreign_transmitter as foreign
-from tests.compiled.kernels import FIELDS, assert_agree, grid_of, interpreted, needs_triton, received, shaken
+from tests.compiled.kernels import (
+    FIELDS,
+    assert_agree,
+    grid_of,
+    interpreted,
+    needs_triton,
+    received,
+    shaken,
+    skewed_bank,
+)
 from unfolded.compiled.gpu.launch import TritonALS
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
@@ -19,11 +28,6 @@ pytestmark = [
         "device", [pytest.param("cpu", marks=interpreted), pytest.param("cuda", marks=pytest.mark.cuda)]
     ),
 ]
-
-
-def skewed_bank():
-    """OQAM whose interference weights do not repeat from symbol to symbol."""
-    return uf.FilterBank(8, 4, uf.FBMC(8).prototype, phase=lambda m, n: (m + n) * np.pi / 2 + 0.01 * n**2, real=True)
 
 
 LINKS = {  # the waveform, the frame's options, the receive antennas and the receiver's options

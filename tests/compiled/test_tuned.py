@@ -2,12 +2,11 @@ import copy
 import pickle
 import sys
 
-import numpy as np
 import pytest
 import torch
 
 import unfolded as uf
-from tests.compiled.kernels import Branching, Counting
+from tests.compiled.kernels import Branching, Counting, skewed_bank
 from unfolded.compiled import fused, native, path, repays_compiling, traced
 from unfolded.layers import ChannelFit, Projection
 
@@ -52,12 +51,6 @@ def unbuilt(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)
     monkeypatch.setattr(traced, "_builds", {})
     monkeypatch.setattr(path, "_reasons_given", set())
-
-
-def skewed_bank():
-    """OQAM whose interference weights do not repeat from symbol to symbol."""
-    pulse = uf.FBMC(8).prototype
-    return uf.FilterBank(8, 4, pulse, phase=lambda m, n: (m + n) * np.pi / 2 + 0.01 * n**2, real=True)
 
 
 @pytest.mark.parametrize("tolerance", [0, 1e-3])

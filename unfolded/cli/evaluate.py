@@ -202,10 +202,7 @@ def _build_links(config: Config, device: torch.device) -> Links:
         if config["errors"] or config["block_errors"]:
             frames = min(frames, SURE_FRAMES)
         for label, receiver in receivers.items():
-            try:
-                tune(receiver, config["compiled"], frames, simulators[0].rx, device)
-            except UnfoldedError as error:
-                raise UnfoldedError(str(error).replace("this receiver", label)) from error
+            tune(receiver, config["compiled"], frames, simulators[0].rx, device, label)
         own["checksums"], coded = checksums(link_files(own)), simulators[0].code is not None
         columns = {label: receiver_columns(own, label, receiver, coded) for label, receiver in receivers.items()}
         links += [Link(simulator, receivers, link_columns(own, simulator), columns) for simulator in simulators]

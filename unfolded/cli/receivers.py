@@ -12,7 +12,7 @@ from torch import nn
 from unfolded.cli.job import Config, as_list, group_option, note, typed_keys
 from unfolded.cli.targets import build_own_receiver
 from unfolded.compiled import repays_compiling
-from unfolded.compiled.path import TRITON, check_compiled
+from unfolded.compiled.path import TRITON, UNNAMED, check_compiled
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
 from unfolded.evaluation.names import short_paths
 from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config, weights_model
@@ -159,17 +159,19 @@ def weight_files(config: Config) -> list[str]:
     return [str(path) for path in as_list(config["weights"]) if path not in (SHIPPED, UNTRAINED)]
 
 
-def tune(receiver: nn.Module, compiled: object, frames: int, rx: int, device: torch.device) -> None:
+def tune(
+    receiver: nn.Module, compiled: object, frames: int, rx: int, device: torch.device, name: str = UNNAMED
+) -> None:
     """Apply the key `compiled`: true, false, triton, or auto for jobs that are long enough to repay it."""
     if not isinstance(compiled, bool) and compiled not in ("auto", TRITON):
         raise UnfoldedError(f"compiled must be auto, true or false, or triton, not {compiled!r}")
     if isinstance(receiver, Banded):
         for part in receiver.receivers():
-            tune(part, compiled, frames, rx, device)
+            tune(part, compiled, frames, rx, device, name)
         receiver.compiled = any(part.compiled for part in receiver.receivers()) if compiled == "auto" else compiled
     elif isinstance(receiver, Receiver):
         receiver.compiled = repays_compiling(receiver, frames, rx, device) if compiled == "auto" else compiled
-        check_compiled(receiver)
+        check_compiled(receiver, name)
 
 
 def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, dict[str, Any]]:

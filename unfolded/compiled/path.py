@@ -1,7 +1,7 @@
 """Choosing how a receiver with `compiled` runs."""
 
 import warnings
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +19,7 @@ from unfolded.layers import Factorisation, Remodulation
 from unfolded.layers.adaptive import PilotFit
 from unfolded.quality.estimate import Estimate, Solver
 
-TRITON = "triton"
+TRITON, UNNAMED = "triton", "this receiver"
 # The work, in points of the grid times layers, from which on a build is worth its time. Those of the kernels take
 # seconds, and are kept on disk. That of torch.compile takes a minute or more, and then saves about half the time.
 KERNEL_WORK, TRITON_WORK, TORCH_COMPILE_WORK = 3e7, 1e6, 1e10
@@ -42,23 +42,18 @@ class TunedPath:
     def __call__(self, receiver: Tunable, signal: Tensor, noise: Tensor | None) -> Estimate | None:
         """What `receiver.solve` would give, or None if the modules must run."""
         if torch.compiler.is_compiling():  # the caller's own torch.compile must see the modules
-            return _refuse("it is being traced") if receiver.compiled == TRITON else None
+            _refuse_if_triton(receiver, "it is being traced")
+            return None
         if self.watch is None or self.watch.changed():
             self.watch, self.solvers = Watch(receiver), {}
         inputs = [signal, *([] if noise is None else [noise]), *self.watch.tensors()]
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
-            return (
-                _refuse("a gradient is needed", "call it under torch.no_grad()")
-                if receiver.compiled == TRITON
-                else None
-            )
+            _refuse_if_triton(receiver, "a gradient is needed", "call it under torch.no_grad()")
+            return None
         key = (signal.shape[1:], signal.dtype, signal.device, noise is None)
         if _is_capturing(signal) and not isinstance(self.solvers.get(key), TritonALS):  # the caller's own graph
-            return (
-                _refuse("its first call is being captured", "call it once before")
-                if receiver.compiled == TRITON
-                else None
-            )
+            _refuse_if_triton(receiver, "its first call is being captured", "call it once before")
+            return None
         try:
             if key not in self.solvers:
                 try:
@@ -69,14 +64,13 @@ class TunedPath:
             solver = self.solvers[key]
             return None if solver is None else solver(signal, noise)
         except Unavailable as reason:
-            if receiver.compiled == TRITON:
-                _refuse(reason)
+            _refuse_if_triton(receiver, reason)
             self.solvers[key] = None
             _say_once(str(reason))
             return None
 
 
-def check_compiled(receiver: Tunable) -> None:
+def check_compiled(receiver: Tunable, name: str = UNNAMED) -> None:
     """Refuse an unknown value of `compiled`, and "triton" for a receiver that the kernel cannot stand in for."""
     if receiver.compiled not in (True, False, TRITON):
         raise UnfoldedError(f"compiled must be true or false, or triton, not {receiver.compiled!r}")
@@ -84,7 +78,7 @@ def check_compiled(receiver: Tunable) -> None:
         try:
             kernel_options(receiver)
         except Unavailable as reason:
-            _refuse(reason)
+            _refuse_if_triton(receiver, reason, name=name)
 
 
 def repays_compiling(receiver: Tunable, frames: int, rx: int, device: torch.device) -> bool:
@@ -125,8 +119,12 @@ def _route(receiver: Tunable, device: torch.device, dtype: torch.dtype) -> type 
 
 def _build(receiver: Tunable, signal: Tensor, noise: Tensor | None) -> Solver | None:
     route = _route(receiver, signal.device, signal.dtype)
+    if route is None:
+        return None
+    if route is Fused:
+        return Fused(receiver, signal)
     if route is not TritonALS:
-        return None if route is None else Fused(receiver, signal) if route is Fused else route(receiver, signal, noise)
+        return route(receiver, signal, noise)
     with torch.inference_mode(False), torch.no_grad(), failures_as("the Triton kernel cannot run"):
         require_triton(signal)
         solver = TritonALS(receiver, signal)
@@ -146,10 +144,16 @@ def _is_capturing(signal: Tensor) -> bool:
     return signal.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
-def _refuse(reason: object, fix: str = "use compiled=true, which takes what suits the receiver") -> NoReturn:
-    raise UnfoldedError(f"compiled=triton cannot run this receiver, as {reason}; {fix}") from (
-        reason if isinstance(reason, Exception) else None
-    )
+def _refuse_if_triton(
+    receiver: Tunable,
+    reason: Unavailable | str,
+    fix: str = "use compiled=true, which takes what suits the receiver",
+    name: str = UNNAMED,
+) -> None:
+    """With any other value of `compiled`, the modules may run in place of the tuned path."""
+    if receiver.compiled == TRITON:
+        cause = reason if isinstance(reason, Unavailable) else None
+        raise UnfoldedError(f"compiled=triton cannot run {name}, as {reason}; {fix}") from cause
 
 
 def _say_once(reason: str) -> None:

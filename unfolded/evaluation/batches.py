@@ -102,7 +102,8 @@ def _frame_bytes(simulator: Simulator, receiver: nn.Module, decode: Decode) -> f
 @contextmanager
 def _plain(receiver: Any) -> Iterator[None]:
     """With no build, whose memory cannot be counted, and no shortcut, which other frames may not take."""
-    plain, modules = {"compiled": False, "shortcut": None}, receiver.modules() if isinstance(receiver, Receiver) else ()
+    plain = {"compiled": False, "shortcut": None}
+    modules = receiver.modules() if isinstance(receiver, Receiver) else ()
     parts = [vars(part) for part in modules if isinstance(part, Receiver)]  # bands have receivers of their own
     earlier = [{key: part[key] for key in plain if key in part} for part in parts]
     try:

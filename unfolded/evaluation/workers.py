@@ -15,7 +15,6 @@ from torch import nn
 from unfolded.compiled.path import runs_alone
 from unfolded.compiled.watch import has_hooks
 from unfolded.receivers import Receiver
-from unfolded.receivers.banded import Banded
 
 Result = TypeVar("Result")
 
@@ -44,7 +43,7 @@ def is_ours(part: Any) -> bool:
 def is_traced(receiver: Any) -> bool:
     """Whether it, or a band's receiver within it, needs the process to itself."""
     parts = receiver.modules() if isinstance(receiver, nn.Module) else ()
-    return any(isinstance(part, Receiver) and not isinstance(part, Banded) and runs_alone(part) for part in parts)
+    return any(isinstance(part, Receiver) and runs_alone(part) for part in parts)
 
 
 @contextmanager
