@@ -19,4 +19,4 @@ hydra:
   sweeper:
     params:
       frame.pilots: preamble,scattered
-      +receiver.without: "[],[whitening],[noise_levels],[delay_prior],[doppler_prior],[blind_doppler],[admission],[decision_weights],[reliability],[joint_detection]"
+      +receiver.without: "[],[whitening],[noise_levels],[delay_prior],[doppler_prior],[blind_doppler],[path_subspace],[admission],[decision_weights],[reliability],[joint_detection]"

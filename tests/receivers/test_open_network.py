@@ -55,8 +55,9 @@ def test_a_detector_gets_whitened_antennas():
 def test_a_denoiser_gets_the_taps_and_their_variance_and_sets_the_channel(tx):
     (frame, sent), seen = link(tx, snr_db=20), []
     plain = uf.pretrained(NET, frame)(sent.samples)
+    depth = len(uf.pretrained(NET, frame).layers)
     last = Step(lambda taps, variance: seen.append((taps, variance)) or -taps)
-    ours = uf.pretrained(NET, frame, denoiser=[*[Step(lambda taps, _: taps)] * 2, last], iterations=3)(sent.samples)
+    ours = uf.pretrained(NET, frame, denoiser=[*[Step(lambda taps, _: taps)] * (depth - 1), last])(sent.samples)
     torch.testing.assert_close(ours.channel_over_time, -plain.channel_over_time, atol=1e-3, rtol=0)
     ((taps, variance),) = seen
     assert taps.shape[:4] == (4, tx + 1, tx, 32) and variance.shape == taps[:, 0].shape and (variance > 0).all()
@@ -103,7 +104,10 @@ def test_plugins_train_on_several_links_and_each_layer_keeps_its_own(tmp_path):
     links = [(uf.Simulator(frame, "veha", 3), (0, 10)) for frame in frames]
     train(receiver, links, Settings(4, 2, validation_frames=1), progress=False)
     learned = [value for name, value in receiver.named_parameters() if name.endswith((".gain", ".threshold"))]
-    assert len({float(value.detach()) for value in learned} - {1.0, float(torch.tensor(0.1))}) == 7
+    assert (
+        len({float(value.detach()) for value in learned} - {1.0, float(torch.tensor(0.1))})
+        == 2 * len(receiver.layers) + 1
+    )
     uf.save_weights(receiver, path)
     samples = link()[1].samples
     with torch.no_grad():

@@ -43,7 +43,7 @@ MOVING = ("adaptive", "net")
 LAYER_STEPS = ("symbol_update", "projection", "reconstruction", "channel_update")
 PLUGINS = ("detector", "denoiser")
 PARTS = (  # of the network, that `without` switches off
-    *("whitening", "noise_levels", "delay_prior", "doppler_prior", "blind_doppler"),
+    *("whitening", "noise_levels", "delay_prior", "doppler_prior", "blind_doppler", "path_subspace"),
     *("admission", "decision_weights", "reliability", "joint_detection"),
 )
 DISTINCT_LAYERS = 10  # of the moving models; a deeper stack repeats the last

@@ -30,9 +30,9 @@ class Chains:
         powers = energy(signals, 2) / signals.shape[2]
         amplitudes = (powers + 1e-60).sqrt()
         outer = amplitudes[:, :, None] * amplitudes[:, None]
-        correlation = (signals @ signals.mH / (outer * signals.shape[2])).detach()
+        correlation = signals @ signals.mH / (outer * signals.shape[2])
         eye = torch.eye(grid.shape[1], dtype=powers.dtype, device=grid.device)
-        pivots = cholesky(correlation + eye * LOADING).real.diagonal(0, 1, 2)
+        pivots = cholesky(correlation.detach() + eye * LOADING).real.diagonal(0, 1, 2)
         live = (pivots.square() > DEPENDENT).to(powers.dtype)
         columns = correlation * live[:, None]
         root = inverse_root(columns * live[:, :, None] + eye * (1 - live[:, None]))

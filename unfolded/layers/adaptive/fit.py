@@ -16,7 +16,7 @@ from unfolded.layers.adaptive.priors import DopplerBelief
 from unfolded.layers.adaptive.slope import decision_slope
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.adaptive.update import TapUpdate
-from unfolded.layers.algebra import multiply
+from unfolded.layers.algebra import identity, multiply
 from unfolded.layers.bins import nearby_mean
 from unfolded.layers.mean_delay import MeanDelay
 from unfolded.layers.model import missing_share
@@ -29,6 +29,7 @@ from unfolded.tensors import energy, power
 from unfolded.waveforms.learnable import derived
 
 ROUNDS = 3
+BESIDE = 0.175  # of a symbol's leakage goes to each of the next subcarriers, as with the PHYDYAS pulse
 UNMODELLED = 0.06  # of the power: what a preamble's fit, or a wandering phase, may leave of the signal itself
 
 
@@ -133,6 +134,8 @@ class DecisionFit(nn.Module):
 
         w = a / ((σ² + leakage + error_factor·s·channel error) · (1 + extrinsic_factor·λ·s/(1 − s)))
 
+    The gradient is that of EM, w·(e·xᴴ − bias_factor·H·V), for the covariance V of the decisions' errors. w is at
+    most one over `outlier_factor` times the residual's power nearby, which is how a burst or a tone first shows.
     Decisions follow the channel's error too, and hide that share of it. So the Gram matrix takes the weight
     w·(1 − acceleration·λ·s + damping·v), where v is the decisions' relative variance.
 
@@ -149,8 +152,9 @@ class DecisionFit(nn.Module):
         self.update, self.noise_estimate = TapUpdate(learnable), NoiseEstimate(estimator, learnable)
         self.acceleration = Bounded("acceleration", 0.88, 0, 0.99, learnable)
         self.damping = Bounded("damping", 0.25, 0.02, 4, learnable)
+        self.bias_factor = Bounded("bias factor", 1.0, 0.25, 4, learnable)
         self.outlier_factor = correction(learnable, 0.7)
-        self.extrinsic_factor, self.error_factor = correction(learnable, 2.5), correction(learnable)
+        self.extrinsic_factor, self.error_factor = correction(learnable, 0.4), correction(learnable)
 
     def forward(self, state: State) -> State:
         frame, model, noise = state.frame, state.model_of(AdaptiveTaps), state.noise_on_grid()
@@ -168,10 +172,10 @@ class DecisionFit(nn.Module):
             followed = slope * (frame.load / model.chains.count).clamp_max(1)
             weight = weight / (1 + followed * self.extrinsic_factor() / (1.001 - slope))
             curvature = weight * (1 - followed * self.acceleration() + unsure.mean(1, keepdim=True) * self.damping())
-        state, freedom = self.update(self.estimator, state, residual, weight, curvature)
+        hidden = _hidden(state, model, disturbance)
+        state, freedom = self.update(self.estimator, state, residual, weight, curvature, hidden * self.bias_factor())
 
         later, share = state.model_of(AdaptiveTaps), noise / disturbance
-        hidden = _hidden(state, model, disturbance)
         counts, own = model.admitted * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
         left = Residual(cast(Tensor, later.left), counts, share, own, slope * frame.load, (hidden, model.gain), freedom)
         return self.noise_estimate(state.replace(model=later.prepared(state)), left)
@@ -179,10 +183,14 @@ class DecisionFit(nn.Module):
 
 def _hidden(state: State, model: AdaptiveTaps, noise: Tensor) -> Tensor:
     """H·V, for the covariance V of the decisions' errors."""
-    if state.covariance is not None:
-        return multiply(model.gain, state.covariance)
-    variance = missing_share(state) * state.frame.constellation.energy
-    if state.frame.tx > 1:  # their errors cancel at the antennas, where each stream hides no more than the noise
-        received = (model.chains.mean(power(model.gain)) * variance).sum(1, keepdim=True) * model.chains.count
-        variance = variance / (received / (noise * state.frame.load)).clamp_min(1)
-    return model.gain * variance.unsqueeze(1)
+    frame, covariance, leakage = state.frame, state.covariance, state.frame.waveform.leakage
+    if covariance is None:
+        variance = missing_share(state) * frame.constellation.energy
+        if frame.tx > 1:  # their errors cancel at the antennas, where each stream hides no more than the noise
+            received = (model.chains.mean(power(model.gain)) * variance).sum(1, keepdim=True) * model.chains.count
+            variance = variance / (received / (noise * frame.load)).clamp_min(1)
+        covariance = variance.unsqueeze(1) * identity(variance.unsqueeze(1).transpose(1, 2))
+    if leakage > NEGLIGIBLE_LEAKAGE:  # the virtual symbols hold their neighbours' errors too
+        beside = covariance.roll(1, -2) + covariance.roll(-1, -2)
+        covariance = covariance * (1 + (1 - 2 * BESIDE) * leakage) + beside * (BESIDE * leakage)
+    return multiply(model.gain, covariance)

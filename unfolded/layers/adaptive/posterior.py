@@ -1,12 +1,13 @@
 """The Gaussian posterior of the taps of all streams: Bayesian linear regression, by conjugate gradients."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded.layers.adaptive.delays import Delays
+from unfolded.layers.algebra import across
+from unfolded.layers.whitening import Whitening
 from unfolded.linalg import cholesky, conjugate_steps, forward_substitute, inverse_root
 from unfolded.link.propagation import mix
 from unfolded.tensors import energy
@@ -17,13 +18,28 @@ STEPS = 3  # of conjugate gradients. Each refit goes on from the last one's resu
 
 
 class Likelihood(NamedTuple):
-    """The log-likelihood of a change ΔH of the response: Σ 2·Re(eᴴ·W·ΔH·x) − weight·(ΔH·x)ᴴ·W·(ΔH·x) over the grid."""
+    """The model y = B·Σ H(m, n)·x + noise, with H(m, n) = Σ c(k, l)·φₖ(n)·exp(−j2π·m·l/P), at these weights."""
 
-    residual: Tensor  # e, already weighted: [batch, rx, subcarrier, symbol]
+    delays: Delays
+    functions: Tensor  # φ, complex [batch, 1, tx, function, symbol]
     regressors: Tensor  # x, [batch, tx, subcarrier, symbol]
     weight: Tensor  # [batch, 1, subcarrier, symbol]
-    colour: Callable[[Tensor], Tensor]  # B, from the units of the prior to those of the antennas
-    whiten: Callable[[Tensor], Tensor]  # Bᴴ·W
+    colour: Tensor  # B, [batch, rx, rx]: from the whitened antennas to the real ones
+    whitening: Whitening
+
+    def gradient(self, residual: Tensor, bias: Tensor | None = None) -> Tensor:
+        """In c, [batch, rx, tx, function, tap], from W·(e·xᴴ − bias) at each point. Both are already weighted."""
+        products = self._white(residual.unsqueeze(2)) * self.regressors.conj().unsqueeze(1)
+        products = products if bias is None else products - self._white(bias)
+        return self.delays.to_taps((products @ self.functions.mT).mT)
+
+    def _white(self, values: Tensor) -> Tensor:
+        return across(self.colour.mH, self.whitening(values))
+
+    def curvature(self, change: Tensor) -> Tensor:
+        """What this change of c takes off the gradient."""
+        received = mix(self.delays.to_subcarriers(change).mT @ self.functions, self.regressors)
+        return self.gradient(across(self.colour, received * self.weight))
 
 
 class Posterior(NamedTuple):
@@ -49,7 +65,7 @@ def principal_functions(covariance: Tensor, gram: Tensor) -> tuple[Tensor, Tenso
 
 
 class Regression:
-    """Solves (I + AᴴWA)·Δz = AᴴW·e − z, where A takes z to H·x with H(m, n) = Σ √p(l)·z(k, l)·φₖ(n)·exp(−j2π·m·l/P).
+    """Solves (I + AᴴWA)·Δz = AᴴW·e − z, where A takes the atoms z = c/√p to the grid as the `Likelihood` does.
 
     An atom z(k, l) is one function of one tap of one stream. The preconditioner is the exact inverse on the atoms with
     the highest SNR, which all antennas share, and the diagonal on the others. So where few atoms are above the noise,
@@ -61,8 +77,9 @@ class Regression:
         snr: the diagonal of AᴴWA, [batch, tx, function, tap].
     """
 
-    def __init__(self, delays: Delays, likelihood: Likelihood, functions: Tensor, profile: Tensor, snr: Tensor) -> None:
-        self._delays, self._likelihood, self._functions = delays, likelihood, functions
+    def __init__(self, likelihood: Likelihood, functions: Tensor, profile: Tensor, snr: Tensor) -> None:
+        self._delays = delays = likelihood.delays
+        self._likelihood, self._functions = likelihood, functions
         self._profile, self._snr = profile, snr
         self._diagonal = (1 + snr / delays.occupied).reciprocal()  # neighbouring taps share a band with guards
         (_, tx, size, span), kept = snr.shape, min(FUNCTIONS, snr.shape[2])
@@ -77,21 +94,15 @@ class Regression:
         root = inverse_root(self._gram() * self._deviations + eye)
         self._covariance = root.mH @ root
 
-    def solve(self, start: Tensor) -> Posterior:
-        """From the atoms `start`."""
-        delays, (residual, regressors, weight, colour, whiten) = self._delays, self._likelihood
+    def solve(self, start: Tensor, gradient: Tensor) -> Posterior:
+        """From the coefficients `start`, at which the likelihood has this gradient."""
         scale = self._profile.sqrt().unsqueeze(1)
-        functions, matched = self._functions.to(start.dtype).unsqueeze(1), regressors.conj().unsqueeze(1)
-
-        def adjoint(grid: Tensor) -> Tensor:
-            return delays.to_taps(((whiten(grid).unsqueeze(2) * matched) @ functions.mT).mT) * scale
+        start = start / scale
 
         def normal(atoms: Tensor) -> Tensor:
-            return atoms + adjoint(
-                colour(mix(delays.to_subcarriers(atoms * scale).mT @ functions, regressors) * weight)
-            )
+            return atoms + self._likelihood.curvature(atoms * scale) * scale
 
-        change, remainder = conjugate_steps(normal, adjoint(residual) - start, STEPS, self._precondition)
+        change, remainder = conjugate_steps(normal, gradient * scale - start, STEPS, self._precondition)
         # One more step on the diagonal makes the weakest atoms exact, and those tell whether the prior should widen.
         atoms = start + change + remainder * self._diagonal.unsqueeze(1)
         energies = energy(atoms, 1)

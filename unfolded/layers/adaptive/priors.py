@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from unfolded.layers.adaptive.doppler import DopplerPrior
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.parameters import Bounded, correction
+from unfolded.tensors import energy
 
 MOST_POWER = 20.0  # of a tap, over that of the whole grid
 
@@ -21,10 +22,20 @@ class DelayProfile(nn.Module):
 
     def __init__(self, learnable: bool, of_pilots: bool) -> None:
         super().__init__()
-        self.sparsity = Bounded("sparsity", 1.2 if of_pilots else 1.3, 0.25, 4, learnable)
+        self.sparsity = Bounded("sparsity", 1.15, 0.25, 4, learnable)
         self.pooling = Bounded("pooling", 0.02 if of_pilots else 0.003, 1e-4, 1, learnable)
         self.tilt = Bounded("tilt", 0.3 if of_pilots else 0.03, 0.003, 1, learnable)
-        self.floor = Bounded("floor", 0.05, 1e-3, 2, learnable)
+        self.floor = Bounded("floor", 0.02, 1e-3, 2, learnable)
+        self.significance = Bounded("significance", 2.5, 0.7, 8, learnable)
+
+    def widened(self, model: AdaptiveTaps, gradient: Tensor, strengths: Tensor, occupied: float) -> Tensor:
+        """p before a refit, with the power that the likelihood's gradient g shows to be missing, by moments:
+
+        p ← p + q^(3·tilt)·max(Σₖ |g|² − significance·Σₖ μ, 0)/Σₖ μ², for the information μ of each function.
+        """
+        excess = energy(gradient, 1, 3).unsqueeze(2) / model.chains.count - strengths.sum(2, True) * self.significance()
+        missing = excess.relu() * occupied / (strengths.square().sum(2, True) + 1)
+        return torch.addcmul(model.profile, missing, model.plausibility ** (3 * self.tilt())).clamp_max(MOST_POWER)
 
     def forward(self, model: AdaptiveTaps, energies: Tensor, determined: Tensor, noise: Tensor) -> Tensor:
         """From Σₖ|z|² and Σₖγ to p, all [batch, tx, 1, tap]."""

@@ -1,7 +1,6 @@
 """One refit of the taps: their posterior under the present prior, and from it the next prior."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +9,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.layers.adaptive.estimator import TapEstimator
 from unfolded.layers.adaptive.posterior import Likelihood, Posterior, Regression, principal_functions
 from unfolded.layers.adaptive.priors import DelayProfile, DopplerPosterior
+from unfolded.layers.adaptive.subspace import PathSubspace
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.algebra import across
 from unfolded.layers.parameters import step_size
@@ -18,10 +18,10 @@ from unfolded.link.propagation import mix
 
 
 class TapUpdate(nn.Module):
-    """A Gauss-Newton step on the taps c, whose prior is CN(0, p(l)·R·D).
+    """A Gauss-Newton step on the taps c, whose prior is CN(0, p(l)·R ⊗ B·Bᴴ).
 
-    p is the power delay profile, R a mixture of Jakes spectra, and D each receive chain's noise, so that no chain's
-    gain matters. With R = T·Tᵀ the atoms z = T⁻¹·c/√(p·D) are white, and `Regression` gives their posterior.
+    p is the power delay profile, R = T·Tᵀ a mixture of Jakes spectra, and B whitens the antennas' noise, so that no
+    chain's gain matters. The atoms z = B⁻¹·T⁻¹·c/√p are white, and `Regression` gives their posterior.
 
     Attributes:
         denoiser: a module from the taps and their error's variance to new taps, or None.
@@ -31,14 +31,21 @@ class TapUpdate(nn.Module):
         super().__init__()
         self.step = step_size(1.0, learnable)
         self.delay_prior, self.doppler_prior = DelayProfile(learnable, of_pilots), DopplerPosterior(learnable)
+        self.subspace = None if of_pilots else PathSubspace(learnable)
         self.denoiser: nn.Module | None = None
 
     def forward(
-        self, estimator: TapEstimator, state: State, residual: Tensor, weight: Tensor, curvature: Tensor
+        self,
+        estimator: TapEstimator,
+        state: State,
+        residual: Tensor,
+        weight: Tensor,
+        curvature: Tensor,
+        hidden: Tensor | None = None,
     ) -> tuple[State, Tensor]:
         """The state after a fit to this residual, and the complex values [batch] that it took up at each antenna.
 
-        The gradient counts each point by its `weight`, and the Gram matrix by its `curvature`.
+        The gradient counts each point by its `weight`, and the Gram matrix by its `curvature`. `hidden` is H·V.
         """
         model, basis, visible = state.model_of(AdaptiveTaps), estimator.doppler, estimator.visibility(state)
         assert state.whitening is not None
@@ -47,22 +54,23 @@ class TapUpdate(nn.Module):
         forward, backward = principal_functions(basis.covariance(model.chances), gram)
         seen = gram @ forward
         strengths = (forward * seen).sum(-2).clamp_min(1e-20).to(weight.dtype).unsqueeze(-1)
-        whitening = state.whitening
-        colour, uncolour = whitening.mean_roots(estimator.shares(like=weight))
-
-        def whiten(grid: Tensor) -> Tensor:
-            return across(colour.mH, whitening(grid.unsqueeze(2))[:, :, 0])
-
-        likelihood = Likelihood(residual * weight, regressors, curvature, partial(across, colour), whiten)
-        functions = forward.mT @ basis.at_symbols(like=forward).real
-        regression = Regression(
-            estimator.delays_of(state), likelihood, functions, model.profile, strengths * model.profile
+        colour, uncolour = state.whitening.mean_roots(estimator.shares(like=weight))
+        functions, delays = forward.mT @ basis.at_symbols(like=forward).real, estimator.delays_of(state)
+        likelihood = Likelihood(
+            delays, functions.to(colour.dtype).unsqueeze(1), regressors, curvature, colour, state.whitening
         )
+        back = None if state.user_cfo is None else -state.user_cfo
+        bias = None if hidden is None else basis.turned(hidden * weight.unsqueeze(1), back)
+        gradient = likelihood.gradient(residual * weight, bias)
+        if "delay_prior" not in estimator.without:
+            model = replace(model, profile=self.delay_prior.widened(model, gradient, strengths, delays.occupied))
 
-        start = backward.to(model.taps.dtype).unsqueeze(1) @ across(uncolour, model.taps)
-        posterior = regression.solve(start * (visible * model.profile.rsqrt()).unsqueeze(1))
-        change = (forward * self.step()).to(start.dtype).unsqueeze(1) @ posterior.change
-        taps = model.taps + across(colour, change) / visible
+        start = backward.to(colour.dtype).unsqueeze(1) @ across(uncolour, model.taps * visible)
+        posterior = Regression(likelihood, functions, model.profile, strengths * model.profile).solve(start, gradient)
+        change = posterior.change * self.step()
+        if self.subspace is not None and "path_subspace" not in estimator.without:
+            change = self.subspace(start + change, strengths, posterior.determined, model.chains.count) - start
+        taps = model.taps + across(colour, forward.to(colour.dtype).unsqueeze(1) @ change) / visible
         if self.denoiser is not None:
             variance = forward.square().to(weight.dtype) @ ((1 - posterior.determined) * model.profile) / visible**2
             taps = across(colour, self._denoised(across(uncolour, taps), variance))
