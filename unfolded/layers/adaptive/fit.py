@@ -137,7 +137,7 @@ class DecisionFit(nn.Module):
     The gradient is that of EM, w·(e·xᴴ − bias_factor·H·V), for the covariance V of the decisions' errors. w is at
     most one over `outlier_factor` times the residual's power nearby, which is how a burst or a tone first shows.
     Decisions follow the channel's error too, and hide that share of it. So the Gram matrix takes the weight
-    w·(1 − acceleration·λ·s + damping·v), where v is the decisions' relative variance.
+    w·(1 − acceleration·λ·s + damping·tr V/‖x‖²). With no acceleration and unit damping that is EM, which crawls.
 
     Args:
         network, index: have no effect, as all layers take the same steps.
@@ -151,7 +151,7 @@ class DecisionFit(nn.Module):
         self.estimator = estimator
         self.update, self.noise_estimate = TapUpdate(learnable), NoiseEstimate(estimator, learnable)
         self.acceleration = Bounded("acceleration", 0.88, 0, 0.99, learnable)
-        self.damping = Bounded("damping", 0.25, 0.02, 4, learnable)
+        self.damping = Bounded("damping", 0.5, 0.2, 4, learnable)
         self.bias_factor = Bounded("bias factor", 1.0, 0.25, 4, learnable)
         self.outlier_factor = correction(learnable, 0.7)
         self.extrinsic_factor, self.error_factor = correction(learnable, 0.4), correction(learnable)
@@ -171,7 +171,8 @@ class DecisionFit(nn.Module):
         if "decision_weights" not in self.estimator.without:
             followed = slope * (frame.load / model.chains.count).clamp_max(1)
             weight = weight / (1 + followed * self.extrinsic_factor() / (1.001 - slope))
-            curvature = weight * (1 - followed * self.acceleration() + unsure.mean(1, keepdim=True) * self.damping())
+            stiffness = (unsure * frame.constellation.energy).sum(1, True) / (power(model.virtual).sum(1, True) + 1e-3)
+            curvature = weight * (1 - followed * self.acceleration() + stiffness * self.damping())
         hidden = _hidden(state, model, disturbance)
         state, freedom = self.update(self.estimator, state, residual, weight, curvature, hidden * self.bias_factor())
 
