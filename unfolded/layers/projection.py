@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers.algebra import diagonal, identity
-from unfolded.layers.detector import decided_by_detector
 from unfolded.layers.joint import detector_of
 from unfolded.layers.parameters import Bounded, blend, correction, step_size
 from unfolded.layers.state import State
@@ -32,8 +31,6 @@ class Projection(nn.Module):
         self.damping = Bounded("damping", damping, 0, 0.9, learnable)
 
     def forward(self, state: State) -> State:
-        if state.detected is not None:
-            return decided_by_detector(state)
         frame, renewal = state.frame, 1 - self.damping()
         target = blend(state.symbols, state.equalized, self.step())
         gain = self._gain(state)
@@ -81,12 +78,10 @@ class JointProjection(nn.Module):
         self.softness = correction(learnable, softness)
 
     def forward(self, state: State) -> State:
-        if state.detected is not None:
-            return decided_by_detector(state)
-        frame, joint = state.frame, state.joint_likelihood()
-        if joint is None:
+        frame = state.frame
+        if state.joint is None:
             raise UnfoldedError("JointProjection needs several streams and a symbol update with joint=True")
-        mean, covariance = detector_of(frame.constellation).posterior(joint.widened(self.softness()), state.prior)
+        mean, covariance = detector_of(frame.constellation).posterior(state.joint.widened(self.softness()), state.prior)
         variance = diagonal(covariance).clamp_min(0)
         mean, variance = frame.with_unknown(mean, variance, state.equalized, state.equalized_variance)
         variance, own = variance * frame.open_weight(like=variance), identity(covariance)
