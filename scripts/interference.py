@@ -31,16 +31,16 @@ def told(receiver: Receiver, samples: torch.Tensor, interference: torch.Tensor, 
     grid = frame.waveform.demodulate(interference, frame.symbols).transpose(1, 2)
     covariance = grid @ grid.mH / frame.symbols
     precision = torch.linalg.inv(torch.eye(RX) + covariance / noise).permute(0, 2, 3, 1)[..., None]
-    excess = grid.abs().square().mean((1, 2, 3))
 
     def truth(state: State) -> State:
         level = torch.ones(len(samples), 1, frame.subcarriers, frame.symbols)
-        whitening = Whitening(precision, level, excess / state.scale**2)
+        whitening = Whitening(precision, level, torch.ones(len(samples), RX))
         return dataclasses.replace(state, whitening=whitening).with_noise(noise / state.scale**2)
 
     steps = [step for step in receiver.modules() if isinstance(step, NoiseEstimate)]
     hooks = [step.register_forward_hook(lambda _, __, state: truth(state)) for step in steps]
-    hooks.append(receiver.initialiser.register_forward_pre_hook(lambda _, states: truth(states[0])))
+    first = receiver.initialiser.updates[0]
+    hooks.append(first.register_forward_pre_hook(lambda _, given: (given[0], truth(given[1]), *given[2:])))
     try:
         return receiver.solve(samples, None)
     finally:

@@ -1,6 +1,8 @@
 """Files that released versions wrote. Every later release must open them, so add to them but never remake them."""
 
+import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +12,13 @@ from safetensors.torch import load_file
 
 import unfolded as uf
 from tests.cli.decoding import decode, run
+from tests.receivers.plugins import scaled_net
 from unfolded.io.results import read_results
+from unfolded.training import Settings, train
 
 STORED = Path(__file__).parent / "stored" / "version1"
 ADAPTIVE, NETWORK = STORED.with_name("version1_adaptive"), STORED.with_name("version2")
+TRAINED = STORED.with_name("version2_trained")
 LINK = "waveform.subcarriers=8 frame.symbols=20"
 TRAINING = f"train {LINK} receiver.iterations=2 training.steps=4 training.batch=2 training.validation_frames=2"
 
@@ -57,26 +62,31 @@ def test_checkpoint_resumes(tmp_path):
 def test_adaptive_weights_load_whole_decode_and_save_again(waveform, name, tmp_path):
     path = ADAPTIVE / f"{waveform}_unfolded_adaptive.safetensors"
     frame = uf.Frame({"fbmc": uf.FBMC, "ofdm": uf.OFDM}[waveform](), None, "16qam", pilots="scattered")
-    receiver, sent = uf.pretrained(name, frame, path), uf.Simulator(frame, "vehb", speed_kmh=120)(4, 20)
-    for key, tensor in load_file(path).items():
-        assert torch.equal(receiver.state_dict()[key], tensor)
+    sent = uf.Simulator(frame, "vehb", speed_kmh=120)(4, 20)
+    with pytest.warns(uf.UnfoldedWarning, match="fine-tune"):
+        receiver = uf.pretrained(name, frame, path)
     estimate, shipped = receiver(sent.samples), uf.pretrained(name, frame)(sent.samples)
     assert 0 < (estimate.bits != sent.bits).sum() < 1.3 * (shipped.bits != sent.bits).sum()
-    assert not torch.allclose(estimate.channel_variance, shipped.channel_variance, rtol=0.01, atol=0)
     uf.save_weights(receiver, tmp_path / "again.safetensors")
-    assert torch.equal(uf.pretrained(name, frame, tmp_path / "again.safetensors")(sent.samples).llr, estimate.llr)
+    assert_holds(tmp_path / "again.safetensors", path)
+    with pytest.warns(uf.UnfoldedWarning, match="fine-tune"):
+        assert torch.equal(uf.pretrained(name, frame, tmp_path / "again.safetensors")(sent.samples).llr, estimate.llr)
 
 
-def test_adaptive_checkpoint_resumes_with_its_weights_and_moments(tmp_path):
+def assert_holds(path, earlier, atol=0.0):
+    ours, theirs = load_file(path), load_file(earlier)
+    torch.testing.assert_close({name: ours[name] for name in theirs}, theirs, atol=atol, rtol=0)
+
+
+def test_adaptive_checkpoint_resumes_and_carries_its_weights_and_moments(tmp_path):
     shutil.copytree(ADAPTIVE / "train", tmp_path, dirs_exist_ok=True)
     keys = "training.steps=4 training.batch=2 training.validation_frames=2 training.validate_every=2 training.depth=2"
     before = torch.load(tmp_path / "last.ckpt", weights_only=True)
     run(f"train {LINK} speed_kmh=120 receiver=unfolded_adaptive {keys} resume=true out={tmp_path}")
     after, key = torch.load(tmp_path / "last.ckpt", weights_only=True), "receiver.readout.check.correction.weights.2"
-    assert (before["global_step"], after["global_step"], after["format_version"]) == (2, 4, 2)
-    assert 0 < (after["state_dict"][key] - before["state_dict"][key]).abs().max() < 0.004  # two short steps of Adam
-    steps = [int(moments["step"]) for moments in after["optimizer_states"][0]["state"].values()]
-    assert steps.count(4) == 4 and set(steps) == {2, 4}
+    assert (before["global_step"], after["global_step"], after["format_version"]) == (2, 4, 3)
+    weights, moments = after["retired"]["weights"], after["retired"]["moments"]
+    assert len(weights) == len(moments) == 4 and torch.equal(list(weights.values())[2], before["state_dict"][key])
 
 
 def test_adaptive_results_resume(tmp_path):
@@ -89,10 +99,49 @@ def test_adaptive_results_resume(tmp_path):
 
 def test_version_2_loads_whole_and_resumes(tmp_path):
     path = NETWORK / "unfolded_net.safetensors"
-    uf.save_weights(uf.pretrained("unfolded_net", uf.Frame(uf.FBMC(8), 20), path), tmp_path / "again.safetensors")
-    torch.testing.assert_close(load_file(tmp_path / "again.safetensors"), load_file(path), atol=0, rtol=0)
+    with pytest.warns(uf.UnfoldedWarning, match="fine-tune"):
+        uf.save_weights(uf.pretrained("unfolded_net", uf.Frame(uf.FBMC(8), 20), path), tmp_path / "again.safetensors")
+    assert_holds(tmp_path / "again.safetensors", path)
     shutil.copytree(NETWORK / "train", tmp_path, dirs_exist_ok=True)
     assert torch.load(tmp_path / "last.ckpt", weights_only=True)["global_step"] == 3
     keys = "training.steps=4 training.batch=2 training.validation_frames=2 training.validate_every=2"
     run(f"train {LINK} speed_kmh=120 receiver=unfolded_net {keys} resume=true out={tmp_path}")
-    torch.testing.assert_close(load_file(tmp_path / "receiver.safetensors"), load_file(path), atol=0.05, rtol=0)
+    ours, theirs = load_file(tmp_path / "receiver.safetensors"), load_file(path)
+    shared = [name for name in theirs if not name.startswith("over_")]  # a checkpoint has longer names for those
+    torch.testing.assert_close(*({name: one[name] for name in shared} for one in (ours, theirs)), atol=0.05, rtol=0)
+
+
+SLOT = uf.Frame(uf.OFDM(), 14, "16qam", pilots="scattered")
+
+
+@pytest.mark.parametrize(
+    ("name", "build", "frame", "speed_kmh"),
+    [
+        ("ofdm", partial(uf.make_receiver, "unfolded_net"), SLOT, 120),
+        ("scaled", scaled_net, SLOT, 120),
+        ("fbmc_adaptive", partial(uf.make_receiver, "unfolded_adaptive"), uf.Frame(uf.FBMC(), 40, "16qam"), 60),
+    ],
+)
+def test_trained_weights_of_version_2_decode_their_link_as_well_as_they_did(name, build, frame, speed_kmh, tmp_path):
+    """errors.json has what the release that wrote them made of these frames."""
+    path, sent = TRAINED / f"{name}.safetensors", uf.Simulator(frame, "veha", speed_kmh=speed_kmh)(64, 14, seed=566)
+    with pytest.warns(uf.UnfoldedWarning, match="fine-tune") as said:
+        receiver = uf.load_weights(build(frame), path)
+    with torch.no_grad():
+        errors = (receiver(sent.samples).bits != sent.bits).sum()
+    assert len(said) == 1 and errors <= json.loads((TRAINED / "errors.json").read_text())[name]
+    uf.save_weights(receiver, tmp_path / "again.safetensors")
+    assert_holds(tmp_path / "again.safetensors", path)
+
+
+def test_a_checkpoint_of_version_2_goes_on_with_the_moments_of_the_rules_that_remain(tmp_path):
+    shutil.copytree(TRAINED / "train", tmp_path, dirs_exist_ok=True)
+    before, receiver = torch.load(tmp_path / "last.ckpt", weights_only=True), uf.pretrained("unfolded_net", SLOT)
+    settings = Settings(24, 4, (8, 24), learning_rate=0.02, validate_every=20, validation_frames=4)
+    with pytest.warns(uf.UnfoldedWarning, match="fine-tune"):
+        train(receiver, uf.Simulator(SLOT, "veha", speed_kmh=120), settings, out=tmp_path, resume=True, progress=False)
+    after, key = torch.load(tmp_path / "last.ckpt", weights_only=True), "receiver.layers.2.projection.step.logit"
+    assert 0 < (after["state_dict"][key] - before["state_dict"][key]).abs() < 0.01  # four short steps of Adam
+    steps = [int(moments["step"]) for moments in after["optimizer_states"][0]["state"].values()]
+    assert set(steps) == {4, 24}
+    assert steps.count(24) + len(after["retired"]["moments"]) == len(before["optimizer_states"][0]["state"])

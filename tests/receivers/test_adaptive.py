@@ -221,7 +221,7 @@ def test_warns_of_a_doppler_shift_that_it_cannot_follow(pilots, speed, message):
 def test_training_makes_the_claimed_variance_a_quantile_of_the_error():
     frame = uf.Frame(uf.OFDM(), 12)
     simulator, receiver = uf.Simulator(frame, "veha", speed_kmh=300), uf.make_receiver(NAME, frame, iterations=1)
-    receiver.readout.check.network.last_bias.data[1] = -4  # far too sure
+    receiver.readout.check.error_factor.logit.data.fill_(-2)  # far too sure
     sent = simulator(16, 20)
 
     def covered():
@@ -230,13 +230,13 @@ def test_training_makes_the_claimed_variance_a_quantile_of_the_error():
         return float((error < estimate.channel_variance.mean(2)).float().mean())
 
     before = covered()
-    train(receiver, simulator, Settings(25, 4, 20, network_learning_rate=0.05, validation_frames=1), progress=False)
+    train(receiver, simulator, Settings(25, 4, 20, learning_rate=0.2, validation_frames=1), progress=False)
     assert before < 0.1 and 0.45 < covered() < 0.95
 
 
 def test_shipped_weights_are_trained_and_refuse_another_waveform():
     for waveform in (uf.OFDM, uf.FBMC, uf.FMT, uf.GFDM):
-        assert uf.pretrained(NAME, uf.Frame(waveform())).readout.check.network.last.any()
+        assert uf.pretrained(NAME, uf.Frame(waveform())).readout.check.error_factor.logit != 0
     with pytest.raises(uf.UnfoldedError, match="waveform ofdm, not fbmc"):
         uf.pretrained(NAME, uf.Frame(uf.FBMC()), SHIPPED / "ofdm_unfolded_net.safetensors")
     with pytest.raises(uf.UnfoldedError, match="needs pilots"):

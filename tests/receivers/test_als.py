@@ -13,7 +13,7 @@ from unfolded.receivers.presets import BOUNDS, LEARNED, PRESETS
 from unfolded.training.losses import stack_loss
 
 # Like those of the admission, these scalars act only past a limit, which a given frame need not reach
-LIMITS = ("tolerance", "local_factor", "misfit_factor", "lift", "most_surprise")
+LIMITS = ("tolerance", "local_factor", "outlier", "outlier_factor", "shrinkage", "significance")
 WAVEFORMS = [uf.FBMC, uf.OFDM]
 NOT_BOUNDS = [name for name in PRESETS if name not in BOUNDS]
 
@@ -39,9 +39,6 @@ def test_neutral_hard_network_equals_the_classical_receiver(waveform):
 def test_every_parameter_gets_a_finite_gradient_that_is_not_zero(name, waveform, tx):
     frame, sent = link(waveform, tx=tx, rx=2 * tx, constellation="16qam")
     receiver = uf.make_receiver(name, frame, iterations=3)
-    for key, parameter in receiver.named_parameters():
-        if key.endswith("network.last"):  # it starts at zero, which hides the layer before
-            nn.init.constant_(parameter, 0.01)
     stack_loss("both", receiver.trace(sent.samples)[1:], sent).backward()
     for key, parameter in receiver.named_parameters():
         assert parameter.grad is not None and parameter.grad.isfinite().all(), key

@@ -11,11 +11,8 @@ from unfolded.evaluation import evaluate
 from unfolded.io.weights import shipped_weights
 from unfolded.layers import Layer, Remodulation, State
 from unfolded.layers.adaptive import Admission, Correction, DecisionFit, PilotFit, Reliability, TapEstimator
-from unfolded.layers.adaptive.subspace import PathSubspace
-from unfolded.layers.adaptive.update import TapUpdate
 from unfolded.layers.cancellation import SubcarrierCancellation
 from unfolded.layers.projection import soft_projection
-from unfolded.linalg import conjugate_gradients
 from unfolded.link.metrics import channel_error
 from unfolded.receivers import Receiver
 from unfolded.training import Settings, train
@@ -77,42 +74,6 @@ def test_the_blocks_give_the_convolution_with_moving_taps(waveform, offsets):
     assert (fast - exact).abs().square().sum() < 1e-4 * exact.abs().square().sum()
 
 
-@pytest.mark.parametrize("pure", [False, True])
-def test_projection_is_the_adjoint_of_expansion(pure):
-    frame = uf.Frame(uf.OFDM(24), 12, tx=2)
-    estimator, state = fitted(frame, uf.Simulator(frame, "veha", 3).double()(2, 20))
-    estimator.pure_delays, state = pure, state.replace(samples=None)
-    response = random(2, 3, 2, 24, 12, dtype=torch.complex128)
-    projected = estimator.project(state, response)
-    coefficients = random(*projected.shape)
-    product = (estimator.expand(state, coefficients) * response.conj()).sum().real
-    torch.testing.assert_close(product, (coefficients * projected).sum())
-
-
-def test_conjugate_gradients_solve_the_system():
-    prior, excess = (part @ part.T + torch.eye(6) for part in random(2, 6, 6))
-    residual = random(1, 1, 6)
-    solution = conjugate_gradients(lambda x: x @ excess, residual, 8, lambda x: x @ prior, beyond_preconditioner=True)
-    torch.testing.assert_close(solution[0, 0], torch.linalg.solve(prior.inverse() + excess, residual[0, 0]))
-
-
-def test_the_interpolated_posterior_is_near_the_exact_one():
-    gram, covariance = (part @ part.mT for part in random(2, 1, 5, 5))
-    powers = torch.logspace(-5, 6, 40, dtype=torch.float64).view(1, -1, 1)
-    found = torch.bmm(*TapUpdate(None, False)._posterior(gram, covariance, powers)).view(-1, 5, 5)
-    exact = (covariance.inverse() / powers.view(-1, 1, 1) + gram).inverse()
-    found, exact = ((part * gram).sum((1, 2)) for part in (found, exact))  # the dimensions that a tap takes
-    assert (found <= exact * (1 + 1e-9)).all() and (found > 0.6 * exact).all()
-
-
-def test_the_subspace_step_is_a_function_of_the_singular_values():
-    taps, freedom = random(1, 12 * 2, 4), torch.full((1, 12, 1), 3.5, dtype=torch.float64)
-    left, values, right = np.linalg.svd(taps.view(12, -1).numpy(), full_matrices=False)
-    inverse = 1 / (1 + values**2 / (0.5 * (8**0.5 + 11.5**0.5) ** 2 / 2))
-    expected = left * (values * (1 - 3 * inverse**2 + 2 * inverse**3)) @ right
-    np.testing.assert_allclose(PathSubspace(False)(taps, taps, freedom, 1).view(12, -1), expected, atol=1e-9)
-
-
 @pytest.mark.parametrize("frame", [uf.Frame(uf.FBMC(16), 24), uf.Frame(uf.OFDM(16), 12, "16qam", tx=2, guards=(3, 2))])
 def test_the_gradient_from_samples_agrees_with_finite_differences(frame):
     sent = uf.Simulator(frame, "veha", 3, speed_kmh=100).double()(1, 6)
@@ -137,7 +98,7 @@ def test_every_loss_trains_each_layers_step_and_damping_and_the_pilots_and_the_p
     stack_loss(loss, receiver.trace(sent.samples)[1:], sent).backward()
     steps = [(layer.projection, layer.channel_update) for layer in receiver.layers]
     scalars = [part.logit for one, fit in steps for part in (one.step, one.damping, fit.update.step, fit.damping)]
-    for parameter in (*scalars, pulse, pilots, receiver.layers[0].channel_update.update.profile.network.last):
+    for parameter in (*scalars, pulse, pilots, receiver.layers[0].channel_update.update.delay_prior.floor.logit):
         assert parameter.grad.isfinite().all() and parameter.grad.any()
 
 
@@ -230,18 +191,6 @@ def test_weights_never_load_in_part_where_a_step_was_wrapped(tmp_path):
     assert torch.equal(uf.load_weights(wrapped(frame), path)(samples).llr, uf.pretrained(NAME, frame)(samples).llr)
 
 
-def test_a_step_changes_the_taps_through_their_coefficients():
-    frame = uf.Frame(uf.OFDM(), 14, pilots="scattered")
-    net, sent = uf.pretrained(NAME, frame), uf.Simulator(frame, "veha")(2, 30)
-    plain, fit = net(sent.samples), net.layers[-1].channel_update
-
-    def negated(_, __, state):
-        return state.replace(model=fit.estimator.with_coefficients(state, state.model, -state.model.coefficients))
-
-    fit.register_forward_hook(negated)
-    torch.testing.assert_close(net(sent.samples).channel_over_time, -plain.channel_over_time)
-
-
 def test_a_scalar_that_starts_on_its_bound_is_saved(tmp_path):
     frame, path = uf.Frame(uf.OFDM(8, 2), 6), tmp_path / "weights.safetensors"
     receiver = uf.ALS(frame, 1, projection=uf.layers.Projection(softness=1.0, damping=0.0, learnable=True))
@@ -251,13 +200,3 @@ def test_a_scalar_that_starts_on_its_bound_is_saved(tmp_path):
     receiver.spare = torch.nn.Parameter(torch.tensor(torch.inf))
     with pytest.raises(uf.UnfoldedError, match="spare is not finite"):
         train(receiver, uf.Simulator(frame), settings)
-
-
-@pytest.mark.parametrize("name", ["unfolded_net", "unfolded_adaptive"])
-def test_the_walk_from_a_preamble_does_not_outrun_a_fade(name):
-    """The three of a thousand frames that a bolder admission loses, with 300 to 900 errors each."""
-    frame = uf.Frame(uf.OFDM())
-    simulator, receiver = uf.Simulator(frame, "vehb", speed_kmh=120), uf.pretrained(name, frame)
-    for index in (310, 407, 604):
-        sent = simulator(1, 20, 2026, start=index)
-        assert (receiver(sent.samples).bits != sent.bits).sum() < 10

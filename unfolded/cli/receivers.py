@@ -18,7 +18,7 @@ from unfolded.evaluation.names import short_paths
 from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config, weights_model
 from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
-from unfolded.receivers.als import MOVING
+from unfolded.receivers.als import MOVING, PLUGINS
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
 
@@ -75,8 +75,14 @@ def _build(
     elif preset in LEARNED and config["weights"] != UNTRAINED:
         own_steps = sorted(key for key, value in options.items() if _is_step(value))
         path = _file_for(files, name, (weights_model(options.get("model", MODEL_OF[preset])), own_steps))
-        if path is None and own_steps:
+        if path is None and set(own_steps) - set(PLUGINS):
             raise UnfoldedError(f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors")
+        learned = [key for key in own_steps if any(list(part.parameters()) for part in as_list(options[key]))]
+        if path is None and learned and config["verb"] != "train":
+            message = (
+                f"the {learned[0]} of {name} runs as it was built: if it must learn, pass the weights of a training"
+            )
+            warnings.warn(message, UnfoldedWarning, stacklevel=1)
         depth = options.pop("iterations", None) if not alone and MODEL_OF[preset] not in MOVING else None
         return _at_most(pretrained(preset, frame, path, **options, **loop), depth, name), path or SHIPPED
     else:

@@ -104,6 +104,23 @@ def _zeros(like: Any, size: list[int], dtype: torch.dtype | None = None, **_: An
     return Planes(zeros, zeros) if dtype is None or dtype.is_complex else zeros
 
 
+def _embedded(matrix: Planes) -> Tensor:
+    """Each entry as the block [[re, −im], [im, re]]. A Cholesky factor of this is that of the complex matrix."""
+    rows = torch.stack([matrix.real, -matrix.imag], -1), torch.stack([matrix.imag, matrix.real], -1)
+    return torch.stack(rows, -3).flatten(-2).flatten(-3, -2)
+
+
+def _cholesky(matrix: Planes, **options: Any) -> tuple[Planes, Tensor]:
+    lower, status = aten.linalg_cholesky_ex(_embedded(matrix), **options)
+    return Planes(lower[..., ::2, ::2], lower[..., 1::2, ::2]), status
+
+
+def _solve_triangular(lower: Planes, values: Planes, **options: Any) -> Planes:
+    rows = torch.stack([values.real, values.imag], -2).flatten(-3, -2)
+    solution = aten.linalg_solve_triangular(_embedded(lower), rows, **options)
+    return Planes(solution[..., ::2, :], solution[..., 1::2, :])
+
+
 # For ONNX, which has no library to fall back on.
 ALL_RULES: dict[Any, Callable[..., Any]] = {
     **RULES,
@@ -112,6 +129,8 @@ ALL_RULES: dict[Any, Callable[..., Any]] = {
     aten.div: _quotient,
     aten._fft_c2c: _fft,
     aten.new_zeros: _zeros,
+    aten.linalg_cholesky_ex: _cholesky,
+    aten.linalg_solve_triangular: _solve_triangular,
 }
 LINEAR = {
     getattr(aten, name)
@@ -129,6 +148,8 @@ LINEAR = {
             "gather",
             "index",
             "index_select",
+            "scatter",
+            "scatter_add",
         ),
         *("reshape", "expand", "squeeze", "unsqueeze", "permute", "transpose", "select", "slice", "unfold", "diagonal"),
     )

@@ -1,26 +1,37 @@
 """What is counted of each frame that a receiver decodes."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor, nn
 
+from unfolded.errors import UnfoldedWarning
 from unfolded.link import LDPC, Transmission
 from unfolded.link.metrics import channel_error
 from unfolded.quality.diagnostics import warn_of_misfit
-from unfolded.receivers import Bound, Receiver
+from unfolded.receivers import Bound, Estimate, Receiver
 from unfolded.receivers.ambiguity import resolve_ambiguity
 from unfolded.receivers.own import OwnEstimate
+from unfolded.tensors import power
+
+JUDGED, DISTRUSTED = 32, 0.25  # frames that are looked at, and the share of them that is many
+CLEAR = 10.0  # the squared half-distance over the noise, from which on noise alone spoils no frame
 
 
-def measure(receiver: nn.Module, sent: Transmission, calibration: bool, code: LDPC | None) -> Tensor:
-    """[frame, measure], as `Tally` takes them. A receiver that gives no channel has NaN for its NMSE."""
+def measure(receiver: nn.Module, sent: Transmission, calibration: bool, code: LDPC | None, judged: str = "") -> Tensor:
+    """[frame, measure], as `Tally` takes them. A receiver that gives no channel has NaN for its NMSE.
+
+    With a name as `judged`, it warns if the receiver does not trust many of the first frames.
+    """
     estimate = receiver(sent if isinstance(receiver, Bound) else sent.samples)
     if not isinstance(receiver, Bound) and not isinstance(estimate, OwnEstimate):
         if not (sent.samples.is_cpu and isinstance(receiver, Receiver) and not receiver.static):  # else it has looked
             warn_of_misfit(estimate, sent.samples)
         if not estimate.frame.pilots.any():
             estimate = resolve_ambiguity(estimate, sent.channel)
+        elif judged:
+            _warn_of_distrust(judged, estimate, sent)
     wrong = (estimate.bits ^ sent.bits).unflatten(1, (estimate.frame.streams, -1)).sum(2, dtype=torch.int32).T
     blank = torch.full_like(sent.noise_variance, math.nan)
     error = blank if estimate.channel is None else channel_error(estimate.frame, estimate, sent)
@@ -29,6 +40,20 @@ def measure(receiver: nn.Module, sent: Transmission, calibration: bool, code: LD
     if code is not None and sent.message is not None:
         measures += _decoding_errors(code, estimate.llr, sent.message)
     return torch.stack([values.double() for values in measures], dim=1)
+
+
+def _warn_of_distrust(name: str, estimate: Estimate, sent: Transmission) -> None:
+    """Only where the noise is too weak to explain it: no receiver trusts the low end of a curve."""
+    rows = torch.arange(min(JUDGED, len(sent.bits)), device=sent.bits.device)
+    level = power(sent.samples[rows]).mean((1, 2)) * estimate.frame.constellation.step**2
+    clear = rows[level > CLEAR * estimate.frame.streams * sent.noise_variance[rows]]
+    if len(clear) and (~estimate.select(clear).trusted).sum() > DISTRUSTED * len(rows):
+        warnings.warn(
+            f"{name} does not trust many of its frames, though the SNR is enough for them, and its errors there are "
+            "not those of noise: see estimate.verdict, or try more pilots, more antennas or another receiver",
+            UnfoldedWarning,
+            stacklevel=1,
+        )
 
 
 def _decoding_errors(code: LDPC, llr: Tensor, message: Tensor) -> tuple[Tensor, ...]:

@@ -243,7 +243,10 @@ class _Run:
         simulator = self.simulator
         sent = simulator(len(frames), self.snr_db, self.plan.seed, start=frames.start)
         factor = cramer_rao.noise_over_channel(simulator.frame, sent) if self.has_bound else sent.noise_variance
-        each = (measure(receiver, sent, self.plan.calibration, simulator.code) for receiver in self.receivers.values())
+        each = (
+            measure(receiver, sent, self.plan.calibration, simulator.code, judged="" if frames.start else name)
+            for name, receiver in self.receivers.items()
+        )
         return torch.cat([factor[:, None].double(), *each], 1)
 
 

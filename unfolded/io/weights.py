@@ -14,21 +14,19 @@ from torch import Tensor, nn
 from unfolded.atomic import atomic_path
 from unfolded.errors import UnfoldedError, UnfoldedWarning, known_name
 from unfolded.layers.adaptive import PilotFit
-from unfolded.layers.resolution import walking_layers
 from unfolded.link import Frame
 from unfolded.receivers import ALS, Receiver
-from unfolded.receivers.als import MOVING, moves
+from unfolded.receivers.als import MOVING, PLUGINS, moves
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.own import OwnReceiver
 from unfolded.receivers.presets import LEARNED, default_depth, make_receiver
-from unfolded.receivers.sharing import spread_over, stored_name
+from unfolded.receivers.sharing import matched, retire, spread_over, stored_name
 from unfolded.receivers.shortcut import SPAN, Shortcut, suits_shortcut
 from unfolded.waveforms import FilterBank
 from unfolded.waveforms.base import Neighbourhood
 
-FORMAT_VERSION = 2  # only the moving models write it; all other files are as in version 1
+FORMAT_VERSION = 3  # only the moving models write it; all other files are as in version 1
 SHIPPED = Path(__file__).parent.parent / "weights"
-LONG_WALK = 3  # layers
 ANY_CONSTELLATION = "any"
 WAVEFORMS = ("fbmc", "ofdm", "fmt", "gfdm")
 MODEL_OF = dict(zip(LEARNED, ("one_tap", "prior", "exact", "net", "adaptive"), strict=True))
@@ -61,7 +59,8 @@ def save_weights(receiver: nn.Module, path: str | Path, **notes: Any) -> None:
             config["layout"] = _layout(frame)
     if moves(receiver):
         config["depth_chosen"] = len(receiver.layers) != default_depth(receiver.options["model"], receiver.frame)
-        tensors = {stored_name(name): tensor for name, tensor in tensors.items()}
+        tensors = receiver.retired | {stored_name(name): tensor for name, tensor in tensors.items()}
+        config["has_retired"] = bool(receiver.retired)
     metadata = {"format_version": str(FORMAT_VERSION if moves(receiver) else 1), "config": json.dumps(config | notes)}
     content = save({name: _as_real(tensor).cpu().contiguous().clone() for name, tensor in tensors.items()}, metadata)
     with atomic_path(Path(path)) as scratch:
@@ -110,13 +109,7 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
     stored, sources = _load(path), {} if frame is None else _learnable(frame)
     learned = {name: stored.pop(name) for name in TRANSMITTER.values() if name in stored}
     if moves(receiver) and config["options"].get("model") in MOVING:
-        assert frame is not None
-        if config["format_version"] == 1 and config["options"]["learnable"]:  # it holds only the `Correction`
-            stored = _load(shipped_weights("unfolded_net", frame)) | stored
-        lacking = set(config["own_steps"]) - set(receiver.own_steps)
-        if config["format_version"] > 1 and lacking:
-            raise UnfoldedError(f"{path} was made for a network with its own {min(lacking)}: build it as trained")
-        stored = spread_over(receiver, stored)
+        stored = _for_network(receiver, stored, config, path)
     sources = {name: source for name, source in sources.items() if name in learned}
     stored |= {name: learned[name] for name in sources}
     wanted = _own_tensors(receiver) | {name: torch.from_numpy(_values(frame, name)) for name in sources}
@@ -164,7 +157,10 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     if trained["model"] in MOVING:  # the weights serve any depth: by default the frame's, unless training chose one
         if config.get("depth_chosen", config["format_version"] == 1 and not trained["tied"]):
             options = ({"iterations": trained["iterations"]} if trained["model"] == MODEL_OF[name] else {}) | options
-        options = {"tied": trained["tied"] and config["format_version"] > 1} | options
+        options = {
+            "tied": trained["tied"] and config["format_version"] > 1,
+            "without": trained.get("without", []),
+        } | options
         trained = {key: trained[key] for key in ("learnable", "soft", "span")}
     depth = options.pop("iterations", None) if "iterations" in trained else None
     for key in trained.keys() & options.keys():
@@ -183,9 +179,7 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
 def shipped_weights(name: str, frame: Frame) -> Path:
     """The shipped file that fits the frame."""
     waveform = frame.waveform.describe()
-    stem = f"{waveform['name']}_{name}"
-    if MODEL_OF[name] in MOVING:  # layers that walk out from a preamble must be more cautious than the others
-        stem = f"{_kind(frame)}_unfolded_net{'_preamble' * (walking_layers(frame) >= LONG_WALK)}"
+    stem = f"{_kind(frame)}_unfolded_net" if MODEL_OF[name] in MOVING else f"{waveform['name']}_{name}"
     path = SHIPPED / f"{stem}.safetensors"
     misfit = _misfit(read_config(path), frame) if path.exists() else "they are for FBMC and OFDM"
     if misfit:
@@ -208,9 +202,27 @@ def _load(path: str | Path) -> dict[str, Tensor]:
     return load_file(path)
 
 
+def _for_network(
+    receiver: ALS, stored: dict[str, Tensor], config: dict[str, Any], path: str | Path
+) -> dict[str, Tensor]:
+    """The tensors by the receiver's names. Where an earlier network's file has no value, the shipped one is taken."""
+    lacking = set(config["own_steps"]) - set(receiver.own_steps)
+    if config["format_version"] > 1 and lacking:
+        raise UnfoldedError(f"{path} was made for a network with its own {min(lacking)}: build it as trained")
+    if (config["format_version"] == FORMAT_VERSION and not config.get("has_retired")) or not stored:
+        receiver.retired = {}
+        return spread_over(receiver, stored, tuple(name for name in PLUGINS if name not in config["own_steps"]))
+    placed, others = matched(receiver, stored)
+    retire(receiver, others, str(path))
+    return (
+        _own_tensors(receiver) | matched(receiver, _load(shipped_weights("unfolded_net", receiver.frame)))[0] | placed
+    )
+
+
 def _follows_more(receiver: ALS) -> bool:
     """Whether its layers do anything that those of the exact model would leave out."""
-    return bool(receiver.own_steps or receiver.turbo or not isinstance(receiver.acquisition, nn.Identity))
+    changed = receiver.own_steps or receiver.options["without"]
+    return bool(changed or receiver.turbo or not isinstance(receiver.acquisition, nn.Identity))
 
 
 def _shortcut(receiver: ALS) -> Shortcut | None:
@@ -224,7 +236,7 @@ def _shortcut(receiver: ALS) -> Shortcut | None:
     if len(exact.layers) > len(receiver.layers):
         return None
     fit = next(step for step in receiver.initialiser.modules() if isinstance(step, PilotFit))
-    return Shortcut(exact.initialiser, list(exact.layers), exact.readout, fit.estimator.doppler)
+    return Shortcut(exact.initialiser, list(exact.layers), exact.readout, fit.estimator.doppler, receiver.modules())
 
 
 def _serves(trained: dict[str, Any], neighbourhood: Neighbourhood, frame: Frame) -> bool:

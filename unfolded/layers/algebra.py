@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded.tensors import energy, power, real_dtype, tiny
 
+FEW = 4  # antennas, up to which a sum of elementwise products is faster than a product of matrices
 EIGH_BATCH = 2**12  # matrices at once: cuSOLVER's workspace grows with them, and it is reported to refuse 2**15
 
 
@@ -28,10 +29,18 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def multiply(left: Tensor, right: Tensor) -> Tensor:
     """[batch, a, b, frequency] times [batch, b, c, frequency]."""
+    if left.shape[2] > FEW:
+        kind = torch.promote_types(left.dtype, right.dtype)
+        return torch.einsum("bij...,bjk...->bik...", left.to(kind), right.to(kind))
     total = left[:, :, :1] * right[:, None, 0]
     for index in range(1, left.shape[2]):
         total = torch.addcmul(total, left[:, :, index, None], right[:, None, index])
     return total
+
+
+def across(matrix: Tensor, values: Tensor) -> Tensor:
+    """One matrix for each frame, [batch, a, b], times [batch, b, ...]."""
+    return (matrix @ values.flatten(2)).unflatten(2, values.shape[2:])
 
 
 def channel_gram(channel: Tensor, weighted: Tensor | None = None) -> Tensor:
@@ -62,14 +71,13 @@ def invert(matrix: Tensor) -> Tensor:
     size = matrix.shape[1]
     if size == 1:
         return matrix.real.reciprocal()
-    eye = identity(matrix)
+    # With a unit diagonal no pivot is over one, and each step is one update of rank one that loses no digits.
+    eye, scale = identity(matrix), diagonal(matrix).reciprocal()
+    matrix = matrix * scale[:, :, None]
     for index in range(size):
-        pivot = matrix.real[:, index, index].reciprocal()[:, None, None]
-        unit_row, unit_column = eye[index][None], eye[index][:, None]
-        row = (matrix[:, index, None] * (1 - unit_row) + unit_row) * pivot
-        column = matrix[:, :, index, None] * (1 - unit_column) - unit_column
-        matrix = matrix * ((1 - unit_row) * (1 - unit_column)) - column * row
-    return matrix
+        row = (matrix[:, index, None] + eye[index][None]) * matrix.real[:, index, index].reciprocal()[:, None, None]
+        matrix = torch.addcmul(matrix, eye[index][:, None] - matrix[:, :, index, None], row)
+    return matrix * scale[:, None]
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

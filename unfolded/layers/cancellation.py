@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, multiply
+from unfolded.layers.detector import detect
 from unfolded.layers.joint import JointLikelihood
 from unfolded.layers.model import missing_share
 from unfolded.layers.parameters import Bounded, correction
@@ -47,6 +48,9 @@ class Cancellation(nn.Module):
     Args:
         check: the step that holds the variance that the model predicts against the symbols.
         joint: also give the state the joint likelihood of several streams, from which they are then decided.
+
+    Attributes:
+        detector: a user's module, whose LLRs then take the place of both.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class Cancellation(nn.Module):
         self.calibration = correction(False) if calibration is None else calibration
         self.variance_factor = correction(learnable)
         self.check = ScatterFloor() if check is None else check
+        self.detector: nn.Module | None = None
 
     def forward(self, state: State) -> State:
         frame, filtered, start, joint = state.frame, self.filtered(state), state.symbols, None
@@ -75,9 +80,15 @@ class Cancellation(nn.Module):
         equalized, predicted = start + innovation, predicted / 2
         state = self.check(state.replace(equalized=equalized, equalized_variance=predicted))
         variance = self.calibration() * state.equalized_variance
-        if joint is not None:  # what the check finds is noise at the antennas, which all streams share
-            joint = joint.widened((floored(variance) / floored(predicted)).mean(1, keepdim=True))
-        return state.replace(equalized_variance=variance, joint=joint)
+        state = state.replace(equalized_variance=variance, joint=None)
+        if joint is None and self.detector is None:
+            return state
+        # What the check finds is noise at the antennas, which all streams share.
+        widening = (floored(variance) / floored(predicted)).mean(1, keepdim=True)
+        if self.detector is not None:
+            return detect(self.detector, state, _disturbance(state, missing_share(state)) * widening)
+        assert joint is not None
+        return state.replace(joint=joint.widened(widening).formed_with(state.equalized, variance))
 
     def assumed(self, frame: Frame, unknown: Tensor) -> Tensor:
         """The power of the decisions' errors that the filter is made for.
@@ -105,8 +116,7 @@ class SubcarrierCancellation(Cancellation):
         channel, missing = model.one_tap(state), missing_share(state)
         matched_only = frame.tx == 1 or (self.joint and not frame.waveform.real)  # no stream is left to suppress
         unknown = self.assumed(frame, model.pooled(missing.mean(-2, keepdim=True) if matched_only else missing))
-        leaked = (model.leakage(state)[..., None, None] * unknown.mean(-2, keepdim=True)).sum(1, keepdim=True)
-        noise = state.noise_on_grid() + (leaked + model.uncertainty())
+        noise = _disturbance(state, unknown)
 
         weighted = state.whitened(channel)
         gram = channel_gram(channel, weighted)
@@ -131,7 +141,9 @@ class SpectralCancellation(SubcarrierCancellation):
         factor: Tensor | float = waveform.noise_gain
         if state.whitening is not None:
             white, uncertainty = state.noise.view(-1, 1, 1, 1), state.link.uncertainty()
-            factor = ((state.noise_on_grid() + uncertainty * factor) / (white + uncertainty)).unsqueeze(1)
+            active = frame.active_weight(like=white)[:, None]
+            mean = (uncertainty * active).sum(-2, keepdim=True) / active.sum()
+            factor = ((state.noise_on_grid() + uncertainty * factor) / (white + mean)).unsqueeze(1)
         return Filtered(grid, bands.to_grid(gain), bands.to_grid(error) * factor)
 
 
@@ -144,6 +156,12 @@ def finest_cancellation(frame: Frame) -> type[Cancellation]:
     """Only where each symbol has a prefix of its own is one tap per subcarrier as good as finer bins."""
     waveform = frame.waveform
     return SubcarrierCancellation if waveform.prefix and waveform.block == 1 else SpectralCancellation
+
+
+def _disturbance(state: State, unknown: Tensor) -> Tensor:
+    """At an antenna: the noise, what this unknown share of the other points leaks, and the channel's error."""
+    leaked = (state.link.leakage(state)[..., None, None] * unknown.mean(-2, keepdim=True)).sum(1, keepdim=True)
+    return state.noise_on_grid() + (leaked + state.link.uncertainty())
 
 
 def _lmmse(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,7 +4,7 @@ Streams are taken apart into their real axes, all I before all Q, and these lead
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -32,6 +32,8 @@ class JointLikelihood:
 
     precision: Tensor  # [batch, axis, axis, subcarrier, symbol]
     matched: Tensor  # [batch, axis, subcarrier, symbol]
+    equalized: Tensor | None = None  # the state's linear estimate when this was formed
+    variance: Tensor | None = None  # and the variance of its error
 
     @classmethod
     def around(cls, constellation: Constellation, symbols: Tensor, precision: Tensor, slope: Tensor) -> Self:
@@ -42,6 +44,23 @@ class JointLikelihood:
         imag = 2 * precision.imag
         real = torch.cat([torch.cat([real, -imag], 2), torch.cat([imag, real], 2)], 1)
         return cls(real.expand(-1, -1, -1, *slope.shape[2:]), torch.cat([matched.real, matched.imag], 1))
+
+    def following(self, equalized: Tensor, variance: Tensor) -> Self:
+        """Moved as the linear estimate has moved, and with each stream's noise scaled as its variance was."""
+        if (
+            self.equalized is None
+            or self.variance is None
+            or (equalized is self.equalized and variance is self.variance)
+        ):
+            return self
+        before, after = (torch.cat([x.real, x.imag], 1) if x.is_complex() else x for x in (self.equalized, equalized))
+        gain = ((self.variance + 1e-20) / (variance + 1e-20)).expand_as(equalized)
+        gain = torch.cat([gain, gain], 1) if equalized.is_complex() else gain
+        precision = self.precision * (gain[:, None] * gain[:, :, None]).sqrt()
+        return type(self)(precision, gain * (self.matched - mix(self.precision, before)) + mix(precision, after))
+
+    def formed_with(self, equalized: Tensor, variance: Tensor) -> Self:
+        return replace(self, equalized=equalized, variance=variance)
 
     def slope(self, covariance: Tensor) -> Tensor:
         """[batch, 1, subcarrier, symbol]: how far decisions with this covariance follow their input, per stream."""
@@ -168,7 +187,9 @@ def _labels(constellation: Constellation) -> np.ndarray:
 
 def _chances(scores: Tensor) -> Tensor:
     """In proportion to the probabilities along the first axis, with one for the greatest."""
-    return scores.sub_(scores.detach().amax(0)).clamp_min_(LEAST_SCORE).exp_()
+    # The greatest must pass no gradient: its own is nothing but rounding, and a high SNR would amplify that.
+    relative = scores - scores.amax(0) if scores.requires_grad else scores.sub_(scores.amax(0))
+    return relative.clamp_min_(LEAST_SCORE).exp_()
 
 
 def _moments(levels: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:

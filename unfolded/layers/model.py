@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 from torch import Tensor
 
@@ -52,6 +52,8 @@ class ChannelModel(ABC):
     Where a shape ends in "time", that axis has a column for each symbol, or one if the channel is still.
     """
 
+    moves: ClassVar[bool] = False
+
     @property
     @abstractmethod
     def multipath(self) -> Multipath:
@@ -82,6 +84,10 @@ class ChannelModel(ABC):
 
     def is_remodulated(self) -> bool:
         return True
+
+    def antenna_mean(self, powers: Tensor) -> Tensor:
+        """Of [batch, rx, ...], in the units of the noise."""
+        return powers.mean(1)
 
     def credence(self) -> Tensor | float:
         """How far the decision at each point may be relied on, [batch, 1, subcarrier, symbol]."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -27,6 +27,8 @@ DOPPLER_LEAKAGE = math.pi**2 / 6  # of a Jakes spectrum, times the squared shift
 @dataclass(frozen=True)
 class MovingTaps(ChannelModel):
     """Any `Multipath`, known or estimated. Given only a grid, it stands for one tap at each point."""
+
+    moves: ClassVar[bool] = True
 
     operator: Multipath
     gain: Tensor  # what `one_tap` returns, [batch, rx, tx, subcarrier, symbol]

@@ -50,7 +50,7 @@ class PrecodedCancellation(Cancellation):
             model, channel = state.model, state.model.one_tap(state)
             leakage = model.leakage(state)
             if state.frame.waveform.real:  # what stays on the imaginary axis does no harm
-                leakage = (leakage - power(channel).mean((1, 3, 4))).relu()
+                leakage = (leakage - model.antenna_mean(power(channel).mean((3, 4)))).relu()
             leaked = (leakage[..., None, None] * missing_share(state).mean(-2, keepdim=True)).sum(1, keepdim=True)
             noise = state.noise_on_grid() + leaked + model.uncertainty()
             return self.detected(state, channel, model.residual_grid(state), noise)

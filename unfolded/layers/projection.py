@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers.algebra import diagonal, identity
+from unfolded.layers.detector import decided_by_detector
 from unfolded.layers.joint import detector_of
 from unfolded.layers.parameters import Bounded, blend, correction, step_size
 from unfolded.layers.state import State
@@ -31,6 +32,8 @@ class Projection(nn.Module):
         self.damping = Bounded("damping", damping, 0, 0.9, learnable)
 
     def forward(self, state: State) -> State:
+        if state.detected is not None:
+            return decided_by_detector(state)
         frame, renewal = state.frame, 1 - self.damping()
         target = blend(state.symbols, state.equalized, self.step())
         gain = self._gain(state)
@@ -78,10 +81,12 @@ class JointProjection(nn.Module):
         self.softness = correction(learnable, softness)
 
     def forward(self, state: State) -> State:
-        frame = state.frame
-        if state.joint is None:
+        if state.detected is not None:
+            return decided_by_detector(state)
+        frame, joint = state.frame, state.joint_likelihood()
+        if joint is None:
             raise UnfoldedError("JointProjection needs several streams and a symbol update with joint=True")
-        mean, covariance = detector_of(frame.constellation).posterior(state.joint.widened(self.softness()), state.prior)
+        mean, covariance = detector_of(frame.constellation).posterior(joint.widened(self.softness()), state.prior)
         variance = diagonal(covariance).clamp_min(0)
         mean, variance = frame.with_unknown(mean, variance, state.equalized, state.equalized_variance)
         variance, own = variance * frame.open_weight(like=variance), identity(covariance)

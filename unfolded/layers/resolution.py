@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded.layers.adaptive.fit import WIDE_BAND
 from unfolded.link import Frame
 
 # The depth of the network, set by hand
 NEAR = 5.0  # FFT lengths from the pilots, within which the first layer admits every symbol
 FIRST_STRIDE = 4.0  # beyond that, the way from the pilots doubles every second layer
-DENSE_PILOTS = 1 / 8  # of the points
+WIDE_BAND = 128  # subcarriers
 
 
 class PilotLimits(NamedTuple):
@@ -68,12 +67,12 @@ def net_depth(frame: Frame) -> int:
 
     >>> import unfolded as uf
     >>> [net_depth(uf.Frame(uf.FBMC(), pilots=pilots)) for pilots in ("scattered", "preamble")]
-    [3, 10]
+    [4, 11]
     """
     walk, denser = walking_layers(frame), frame.constellation.axis_bits - 1
     if frame.active.sum() < WIDE_BAND:
-        return walk + (3, 6, 9, 13)[denser]
-    return walk + 2 + max(denser - 1, int(frame.pilot_mask[frame.active].mean() < DENSE_PILOTS))
+        return walk + (4, 6, 9, 13)[denser]
+    return walk + (3, 3, 4, 6)[denser] + 2 * (frame.tx > 2)
 
 
 def walking_layers(frame: Frame) -> int:

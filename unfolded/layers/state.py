@@ -32,6 +32,15 @@ class Observation:
 
 
 @dataclass(frozen=True)
+class Detected:
+    """What a user's detector gave, and the linear estimate that the state held at that time."""
+
+    llr: Tensor  # [batch, tx, subcarrier, symbol, bit]
+    equalized: Tensor
+    variance: Tensor
+
+
+@dataclass(frozen=True)
 class _Fields:
     frame: Frame
     grid: Tensor  # Y, [batch, rx, subcarrier, symbol]
@@ -68,6 +77,7 @@ class _Fields:
     payload_variance: Tensor | None = None  # their `symbol_variance`
     observed: Observation | None = None  # what the precoder's filter was given
     pure_delays: bool = False  # the grid's response may break between the two edges of the band
+    detected: Detected | None = None  # decisions and LLRs then come from it
 
 
 _TRAILING_FIELDS = [field.name for field in dataclasses.fields(_Fields)[LEADING:]]
@@ -141,6 +151,11 @@ class State(_Fields):
         )
 
     def replace(self, **changes: Any) -> Self:
+        if "channel" in changes and "model" not in changes and self.model is not None and self.model.moves:
+            raise UnfoldedError(
+                "the network reads its channel from state.model, so a change to state.channel would have no effect: "
+                "pass a denoiser=, or set the taps with channel_update.estimator.with_coefficients"
+            )
         if torch.compiler.is_compiling() or not changes.keys() <= self.__dict__.keys():
             return dataclasses.replace(self, **changes)
         copy = object.__new__(type(self))  # a frozen dataclass sets its many fields one by one, and slowly
@@ -151,7 +166,16 @@ class State(_Fields):
         """Take a new estimate of the noise variance, but none below the caller's."""
         if self.noise_given:
             return self
-        return self.replace(noise=floored(noise) if self.least_noise is None else noise.maximum(self.least_noise))
+        if self.least_noise is None:
+            return self.replace(noise=floored(noise))
+        least = self.least_noise if self.whitening is None else self.least_noise / self.whitening.chain_mean()
+        return self.replace(noise=noise.maximum(least))
+
+    def reported_noise(self) -> Tensor:
+        """[batch]: σ² per sample as the mean over the receive chains, or as the caller gave it."""
+        if self.least_noise is not None:
+            return self.least_noise
+        return self.noise if self.whitening is None else self.noise * self.whitening.chain_mean()
 
     def with_noise_as_floor(self) -> Self:
         """Let steps raise a given noise variance. Held to the true one, they take the model's error for signal."""
@@ -165,6 +189,20 @@ class State(_Fields):
     def whitened(self, values: Tensor) -> Tensor:
         """W times [batch, rx, any, subcarrier, symbol]."""
         return values if self.whitening is None else self.whitening(values)
+
+    def joint_likelihood(self) -> JointLikelihood | None:
+        """`joint`, with what steps have since done to `equalized` and its variance."""
+        return None if self.joint is None else self.joint.following(self.equalized, self.equalized_variance)
+
+    def detector_llr(self) -> Tensor:
+        """Those of the user's detector, which must still stand."""
+        found = self.detected
+        if found is None or found.equalized is not self.equalized or found.variance is not self.equalized_variance:
+            raise UnfoldedError(
+                "with detector= the decisions come from its LLRs, so a step that changes state.equalized or its "
+                "variance would have no effect: make that change in the detector"
+            )
+        return found.llr
 
     def doubt(self) -> Tensor:
         """Per subcarrier: the mean slope of the last soft projection, from 0 for sure decisions to 1 for guesses."""

@@ -231,11 +231,12 @@ class Frame(nn.Module):
 
     def payload(self, values: Tensor) -> Tensor:
         """The payload's entries of [batch, tx, subcarrier, symbol], in the order of the bits: [batch, n]."""
-        rows = values.expand(-1, self.streams, self.subcarriers, self.symbols).reshape(
-            -1, self.subcarriers * self.symbols
-        )
-        points = rows.gather(1, self._payload_points(like=values).expand(rows.shape[0], -1))
-        return points.reshape(values.shape[0], -1)
+        return self.payload_points(values.expand(-1, self.streams, self.subcarriers, self.symbols)).flatten(1)
+
+    def payload_points(self, values: Tensor) -> Tensor:
+        """[..., subcarrier, symbol] to [..., point], in the payload's order."""
+        rows = values.flatten(-2)
+        return rows.gather(-1, self._payload_points(like=values).expand(*rows.shape[:-1], -1))
 
     def spread(self, llr: Tensor) -> Tensor:
         """A value for each bit, [batch, bits], to [batch, tx, subcarrier, symbol, bit]. It is zero off the payload."""

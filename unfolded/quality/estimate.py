@@ -74,9 +74,7 @@ class Estimate:
             channel=state.channel * scale if moving is None else moving.mean(-1),
             equalized=state.equalized,
             variance=state.equalized_variance,
-            noise_variance=(state.noise if state.least_noise is None else state.least_noise)
-            * state.scale
-            * state.scale,
+            noise_variance=state.reported_noise() * state.scale * state.scale,
             iterations=iterations,
             taps=None if state.taps is None else state.taps * scale,
             cfo=state.cfo,
@@ -160,7 +158,9 @@ def untrusted(estimate: Estimate) -> Tensor:
 
 def _joint_llr(state: State, iterations: Tensor) -> Tensor | None:
     """OQAM's streams can hold each other wrong in clusters, sure at each point. Their decisions then never rest."""
-    joint, model = state.joint, state.model
+    if state.detected is not None:
+        return state.detector_llr()
+    joint, model = state.joint_likelihood(), state.model
     if joint is None:
         return None
     if state.frame.waveform.real and isinstance(model, MovingTaps):

@@ -2,14 +2,13 @@
 
 import contextlib
 import copy
-import itertools
-from collections.abc import Sequence
-from typing import Any, TypeGuard
+from collections.abc import Collection, Sequence
+from typing import Any, TypeGuard, cast
 
-from torch import nn
+from torch import Tensor, nn
 
 from unfolded.compiled.path import check_compiled
-from unfolded.errors import UnfoldedError, check_count, check_name, check_switch
+from unfolded.errors import UnfoldedError, check_count, check_name, check_switch, known_name
 from unfolded.layers import (
     ChannelFit,
     ChannelPrior,
@@ -22,18 +21,9 @@ from unfolded.layers import (
     Remodulation,
     TapFit,
 )
-from unfolded.layers.adaptive import (
-    Admission,
-    Correction,
-    DecisionFit,
-    PilotFit,
-    Reliability,
-    TapEstimator,
-    delays,
-    reliability,
-)
-from unfolded.layers.adaptive.network import Network
+from unfolded.layers.adaptive import Admission, DecisionFit, PilotFit, Reliability, TapEstimator
 from unfolded.layers.cancellation import cancellation_for
+from unfolded.layers.detector import check_detector
 from unfolded.layers.parameters import correction
 from unfolded.layers.pilot_estimate import PilotEstimate, PilotPrior
 from unfolded.layers.precoded import PrecodedCancellation, PrecodedProjection, projection_for, symbol_update_for
@@ -51,6 +41,11 @@ from unfolded.waveforms.base import Neighbourhood
 MODELS = ("one_tap", "prior", "exact", "adaptive", "net")
 MOVING = ("adaptive", "net")
 LAYER_STEPS = ("symbol_update", "projection", "reconstruction", "channel_update")
+PLUGINS = ("detector", "denoiser")
+PARTS = (  # of the network, that `without` switches off
+    *("whitening", "noise_levels", "delay_prior", "doppler_prior", "blind_doppler", "path_subspace"),
+    *("admission", "decision_weights", "reliability", "joint_detection"),
+)
 DISTINCT_LAYERS = 10  # of the moving models; a deeper stack repeats the last
 CLASSICAL: dict[str, Any] = {"iterations": 20, "tolerance": 1e-4}
 MAX_LAYERS = 10_000
@@ -72,9 +67,13 @@ class ALS(Receiver):
         track_cfo: estimate and remove the frequency offset and each symbol's common phase.
         track_iq: estimate and remove I/Q imbalance.
         pure_delays: for the moving models, a grid was made from paths on the subcarriers, as Sionna makes it.
+        detector: for the moving models, a module from (y, h, variance) at each payload point to LLRs.
+        denoiser: for them, a module from (taps, variance) to new taps, after each layer's refit.
+        without: for them, the names among `PARTS` to switch off.
         tolerance, compiled, decoder, turbo: see `Receiver`.
         steps: your own `initialiser`, `readout`, `symbol_update`, `projection`, `reconstruction` or
-            `channel_update`. One module is copied to every layer; a list gives each layer its own.
+            `channel_update`. One module is copied to every layer; a list gives each layer its own. So it is for
+            `detector` and `denoiser` too.
 
     >>> import unfolded as uf
     >>> frame = uf.Frame(uf.FBMC())
@@ -101,6 +100,9 @@ class ALS(Receiver):
         decoder: Decoder | None = None,
         turbo: int | None = None,
         pure_delays: bool = False,
+        detector: nn.Module | Sequence[nn.Module] | None = None,
+        denoiser: nn.Module | Sequence[nn.Module] | None = None,
+        without: Sequence[str] = (),
         **steps: nn.Module | Sequence[nn.Module],
     ) -> None:
         check_frame("a receiver", frame)
@@ -116,10 +118,9 @@ class ALS(Receiver):
         for name, value in switches.items():
             check_switch(name, value)
         shared = frame, model, learnable, soft, span, neighbourhood
-        parts = _AdaptiveParts(*shared, pure_delays) if model in MOVING else _Parts(*shared)
-
-        if tied and isinstance(parts, _AdaptiveParts):  # the one layer must also serve as a late one
-            parts.indices = itertools.count(DISTINCT_LAYERS)
+        plugins = {name: given for name, given in zip(PLUGINS, (detector, denoiser), strict=True) if given is not None}
+        without, steps = _checked_parts(frame, model, without, plugins, steps), steps | plugins
+        parts = _AdaptiveParts(*shared, pure_delays, without) if model in MOVING else _Parts(*shared)
 
         def own(name: str, index: int) -> nn.Module:
             given = steps[name]
@@ -130,13 +131,20 @@ class ALS(Receiver):
             return given[index]
 
         def step(name: str, index: int = 0) -> nn.Module:
-            return own(name, index) if name in steps else getattr(parts, name)()
+            made = own(name, index) if name in steps else getattr(parts, name)()
+            if name in ("symbol_update", "readout") and "detector" in steps:
+                made.detector = own("detector", index)
+            if name == "channel_update" and "denoiser" in steps:
+                cast(DecisionFit, made).update.denoiser = own("denoiser", index)
+            return made
 
         listed = any(isinstance(given, Sequence) for given in steps.values())
         distinct = min(iterations, DISTINCT_LAYERS) if model in MOVING and not listed else iterations
         layers = [Layer(*(step(name, index) for name in LAYER_STEPS)) for index in range(distinct)]
         layers += layers[-1:] * (iterations - distinct)
-        readout = own("symbol_update", -1) if "symbol_update" in steps and "readout" not in steps else step("readout")
+        readout = (
+            own("symbol_update", -1) if "symbol_update" in steps and "readout" not in steps else step("readout", -1)
+        )
         layers = layers[:1] * iterations if tied else layers
         first = step("initialiser")
         super().__init__(
@@ -154,6 +162,9 @@ class ALS(Receiver):
             "span": None if parts.prior is None else parts.prior.span,
             "neighbourhood": list(neighbourhood) if isinstance(neighbourhood, tuple) else neighbourhood,
         }
+        if model in MOVING:
+            self.options["without"] = without
+        self.retired: dict[str, Tensor] = {}
         self._given, self._built = set(steps), self._step_kinds()
         self.static, self.footprint = model == "net", 2 if model in MOVING else 1
         if model == "adaptive":
@@ -173,8 +184,24 @@ class ALS(Receiver):
         return sorted(self._given | {name for name, _ in self._step_kinds() - self._built})
 
     def _step_kinds(self) -> set[tuple[str, tuple[type, ...]]]:
-        steps = [(name, getattr(layer, name, layer)) for layer in self.layers for name in LAYER_STEPS]
+        steps = [(name, getattr(layer, name, layer)) for layer in dict.fromkeys(self.layers) for name in LAYER_STEPS]
         return {(name, tuple(map(type, step.modules()))) for name, step in [*steps, ("readout", self.readout)]}
+
+
+def _checked_parts(
+    frame: Frame, model: str, without: Any, plugins: Collection[str], steps: Collection[str]
+) -> list[str]:
+    """The names in `without`, once all that only the network takes is known to have an effect."""
+    if isinstance(without, str) or not isinstance(without, Sequence):
+        raise UnfoldedError(f"without must be a list of names, as [whitening], not {without!r}")
+    if model not in MOVING and (asked := [*plugins, *["without"] * bool(without)]):
+        raise UnfoldedError(f"{asked[0]} belongs to the network: leave it out, or use unfolded_net")
+    for plugin, step in (("detector", "symbol_update"), ("detector", "readout"), ("denoiser", "channel_update")):
+        if plugin in plugins and step in steps:
+            raise UnfoldedError(f"a {plugin} works within the network's own {step}: pass only one of the two")
+    if "detector" in plugins:
+        check_detector(frame)
+    return sorted({known_name("part of the network", name, PARTS) for name in without})
 
 
 def moves(receiver: nn.Module) -> TypeGuard[ALS]:
@@ -227,7 +254,7 @@ class _Parts:
 
 
 class _AdaptiveParts(_Parts):
-    """Each step has scalars of its own. The two networks are shared by all the layers."""
+    """Each step has scalars of its own, and all share the bases."""
 
     def __init__(
         self,
@@ -238,6 +265,7 @@ class _AdaptiveParts(_Parts):
         span: int | None,
         neighbourhood: Neighbourhood,
         pure_delays: bool,
+        without: Sequence[str],
     ) -> None:
         super().__init__(frame, model, learnable, soft, span, neighbourhood)
         if not soft:
@@ -247,27 +275,27 @@ class _AdaptiveParts(_Parts):
             raise UnfoldedError(
                 f"this receiver needs pilots that separate {frame.tx} antenna(s): add some, or use blind or krf"
             )
-        self.estimator, self.correction = TapEstimator(frame, resolved, pure_delays), Correction(False)
-        self.indices = itertools.count()
+        self.estimator, self.without = TapEstimator(frame, resolved, pure_delays, without), without
+        self.joint = "joint_detection" not in without
         self.finds_offsets = model == "adaptive" and frame.tx > 1 and frame.precoder is None
         # Expectation propagation needs true variances, and trained layers overrate theirs on purpose.
         self.tunes = learnable and not (frame.precoder is not None and frame.precoder.spreads)
-        self.over_delay = Network(delays.FEATURES, delays.OUTPUTS) if learnable else None
-        self.over_time = Network(reliability.FEATURES, reliability.OUTPUTS) if learnable else None
 
     def initialiser(self) -> nn.Module:
-        fit = PilotFit(self.estimator, self.over_delay, self.learnable)
+        fit = PilotFit(self.estimator, None, self.learnable)
         return UserOffsets(self.frame, fit) if self.finds_offsets else fit
 
     def symbol_update(self, soft: bool = False) -> nn.Module:
-        check = Reliability(self.correction, network=self.over_time if self.tunes else None, learnable=self.tunes)
-        return symbol_update_for(self.frame)(correction(self.tunes), self.tunes, check, joint=True)
+        check = Reliability(learnable=self.tunes, neutral="reliability" in self.without)
+        return symbol_update_for(self.frame)(correction(self.tunes), self.tunes, check, joint=self.joint)
 
     def projection(self) -> nn.Module:
-        return projection_for(self.frame, self.tunes)
+        if self.joint or self.frame.precoder is not None:
+            return projection_for(self.frame, self.tunes)
+        return Projection(softness=1.0, damping=INITIAL_DAMPING * self.tunes, learnable=self.tunes)
 
     def reconstruction(self) -> nn.Module:
-        return nn.Sequential(Remodulation(), Admission(self.frame, self.learnable))
+        return nn.Sequential(Remodulation(), Admission(self.frame, self.learnable, "admission" in self.without))
 
     def channel_update(self) -> nn.Module:
-        return DecisionFit(self.estimator, self.over_delay, self.learnable, next(self.indices))
+        return DecisionFit(self.estimator, None, self.learnable)

@@ -32,14 +32,17 @@ def doubts_convolution(state: State) -> Tensor | None:
     per subcarrier, but not the delays that those taps suggest.
     """
     model = state.model
-    if not isinstance(model, AdaptiveTaps) or state.samples is None:
+    if not isinstance(model, AdaptiveTaps):
         return None
+    if state.samples is None:  # a grid has no convolution to doubt, but its response may still be one that no taps make
+        return torch.zeros_like(state.scale, dtype=torch.bool)
     weight = state.frame.active_weight(like=state.noise)[:, None]
     plain = state.grid - mix(model.gain, model.virtual)
     exact = model.residual_grid(state)
     predicted = plain - exact
     energy, found, left = (
-        (values * weight).mean((1, 3)) for values in (power(predicted), (plain * predicted.conj()).real, power(exact))
+        (model.chains.mean(values) * weight).mean(2)
+        for values in (power(predicted), (plain * predicted.conj()).real, power(exact))
     )
     absent = (found.sum(1) < CONFIRMED * energy.sum(1)) & (energy.sum(1) > MATTERS * state.noise * weight.sum())
     looks = state.grid.shape[1] * state.frame.symbols / (2 if state.frame.waveform.real else 1)
@@ -48,7 +51,7 @@ def doubts_convolution(state: State) -> Tensor | None:
         levels = state.whitening.level.mean((1, 3))
         absent = absent | (levels.amax(1) > UNEVEN * median(levels, 1))
     if state.frame.waveform.real:  # OQAM has an image half an FFT later, which turns every second subcarrier over
-        profile, late = model.powers.sum((1, 2)), model.operator.lead + state.frame.waveform.fft_size // 2
+        profile, late = model.chains.mean(model.powers).sum(1), model.operator.lead + state.frame.waveform.fft_size // 2
         absent = absent | (2 * profile[:, late:].sum(1) > profile.sum(1))
     return absent | (uneven & (energy.amax(1) > state.noise))
 
@@ -65,7 +68,7 @@ class SecondOpinion(nn.Module):
         lost, unproven = untrusted(estimate), estimate.one_tap
         doubted = unproven | lost.masked_scatter(lost, snr_db(estimate.select(lost.nonzero()[:, 0])) > SIGNAL_DB)
         estimate = replace(estimate, one_tap=torch.zeros_like(unproven))
-        for receiver in receivers:
+        for receiver in receivers[acquired.samples is None :]:  # the first has seen the grid if it had no samples
             cheapest = receiver is receivers[-1] and len(receivers) > 1
             if not len(rows := (doubted | lost if cheapest else doubted).nonzero()[:, 0]):
                 continue

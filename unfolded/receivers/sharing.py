@@ -1,78 +1,107 @@
 """One set of the network's weights, for stacks of any depth on any frame, with tracking or without."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import Tensor
 
-from unfolded.layers.adaptive import Correction
+from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.layers.resolution import net_depth
 from unfolded.link import Frame
-from unfolded.receivers.als import ALS
+from unfolded.receivers.als import ALS, PLUGINS
 
-RENAMED = (
-    (r".*\.profile\.network\.", "over_delay."),
-    (r".*\.check\.network\.", "over_time."),
-    (r".*\.check\.correction\.", "correction."),
-    (r"initialiser(\.0)?(\.fit)?\.(?=rounds|noises|\w+\.logit)", "initialiser."),  # tracking and users' offsets wrap it
-)
+# Tracking and the search for users' offsets wrap the initialiser.
+WRAPPED = re.compile(r"initialiser(\.0)?(\.fit)?\.(?=updates|noise_estimates|belief|rounds|noises|\w+\.logit)")
 LAYER = re.compile(r"layers\.(\d+)\.")
 
 
 def stored_name(name: str) -> str:
     """What a file calls a tensor of the receiver."""
-    for pattern, short in RENAMED:
-        if found := re.match(pattern, name):
-            return short + name[found.end() :]
-    return name
+    return "initialiser." + name[found.end() :] if (found := WRAPPED.match(name)) else name
 
 
 def step_of(name: str) -> str:
-    """The step that holds the tensor of this name."""
-    return LAYER.sub("", name, 1).partition(".")[0]
+    """The step that holds the tensor of this name, or the detector or denoiser within it."""
+    parts = LAYER.sub("", name, 1).split(".")
+    return next((part for part in parts if part in PLUGINS), parts[0])
 
 
-def spread_over(receiver: ALS, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The weights by the receiver's own names, each shared tensor under its first.
+def matched(receiver: ALS, weights: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The weights that the receiver has a place for, by its own first name for each, and the others.
 
-    Layers past the last of the weights take that one, and so does a tied layer. A scalar that only one side has, as
-    joint decisions have no step, is left as it is, unless its step is the user's own. Any other tensor that does not
-    fit keeps its name for an error.
+    A layer that the weights lack takes the last one before it, and a tied layer the last of all.
     """
     weights = {stored_name(name): tensor for name, tensor in weights.items()}
-    if any(name.startswith("correction.") for name in weights):
-        for part in receiver.modules():
-            if isinstance(part, Correction):
-                part.make_learnable()
-    last = max((int(found[1]) for name in weights if (found := LAYER.match(name))), default=0)
+    stored = sorted({int(found[1]) for name in weights if (found := LAYER.match(name))})
     skipped = {id(tensor) for tensor in receiver.frame.parameters()}
     first_names: dict[int, str] = {}
-    spread, used, own = {}, set(), receiver.own_steps
+    placed: dict[str, Tensor] = {}
+    used = set()
     for name, tensor in receiver.state_dict(keep_vars=True).items():
-        if id(tensor) in skipped:
+        first, source = first_names.setdefault(id(tensor), name), stored_name(name)
+        if found := LAYER.match(name):
+            index = max((index for index in stored if index <= int(found[1])), default=0)
+            source = f"layers.{index}.{name[found.end() :]}"
+        if id(tensor) in skipped or source not in weights:
             continue
-        first = first_names.setdefault(id(tensor), name)
-        source = LAYER.sub(lambda found: f"layers.{min(int(found[1]), last)}.", stored_name(name), 1)
+        if first in placed and not receiver.options["tied"] and not torch.equal(placed[first], weights[source]):
+            raise UnfoldedError(
+                f"the weights differ between {first} and {name}, which this receiver shares: build it as trained"
+            )
+        placed[first] = weights[source]
         used.add(source)
-        if source in weights:
-            spread[first] = weights[source]
-        elif (name.endswith(".logit") and step_of(name) not in own) or source.startswith("correction."):
-            spread.setdefault(first, tensor)
-    deeper = (name for name in weights if (found := LAYER.match(name)) and int(found[1]) >= len(receiver.layers))
-    spare, learnable = weights.keys() - used - {*deeper}, receiver.options["learnable"]
-    if receiver.frame.precoder is not None:
-        spare = {name for name in spare if not name.startswith("over_time.")}
-    return spread | {name: weights[name] for name in spare if not (learnable and name.endswith(".logit"))}
+    return placed, {name: tensor for name, tensor in weights.items() if name not in used}
+
+
+def spread_over(receiver: ALS, weights: Mapping[str, Tensor], plugins: tuple[str, ...] = PLUGINS) -> dict[str, Tensor]:
+    """`matched`, for weights that must fit: what does not keeps its name, or stays absent, for an error.
+
+    A scalar that only one side has, as joint decisions have no step, is left as it is, unless its step is the user's
+    own. So are the `plugins` that the weights were made without.
+    """
+    placed, others = matched(receiver, weights)
+    own, learnable = receiver.own_steps, receiver.options["learnable"]
+    absent = receiver.state_dict(keep_vars=True).keys() - placed.keys()
+    for name, tensor in (*receiver.named_parameters(), *receiver.named_buffers()):
+        optional = step_of(name) in plugins or (name.endswith(".logit") and step_of(name) not in own)
+        if optional and name in absent:
+            placed[name] = tensor
+    for name, tensor in others.items():
+        deeper = (found := LAYER.match(name)) and int(found[1]) >= len(receiver.layers)
+        if not deeper and not (learnable and name.endswith(".logit") and step_of(name) not in PLUGINS):
+            placed[name] = tensor
+    return placed
+
+
+def retire(receiver: ALS, values: Mapping[str, Tensor], origin: str) -> None:
+    """Keep stored values that no step reads with the receiver, which writes them back when it is saved."""
+    receiver.retired = dict(values)
+    if values:
+        warnings.warn(
+            f"{origin} comes from an earlier network, and {len(values)} of its values belong to rules that are gone. "
+            "They are kept but not used: fine-tune with `unfolded train weights=FILE`, or with train(receiver, ...)",
+            UnfoldedWarning,
+            stacklevel=3,
+        )
 
 
 def on_frame(receiver: ALS, frame: Frame) -> ALS:
-    """The network for another frame, at that frame's depth, with the very same Parameters."""
+    """The network for another frame, at that frame's depth, with the very same Parameters, detectors and denoisers."""
     options: dict[str, Any] = receiver.options | {"iterations": net_depth(frame), "model": "net"}
+    layers = list(receiver.layers)
+    layers = (layers + layers[-1:] * options["iterations"])[: options["iterations"]]
+    for name, path in (("detector", "symbol_update.detector"), ("denoiser", "channel_update.update.denoiser")):
+        if name in receiver.own_steps:
+            options[name] = [layer.get_submodule(path) for layer in layers]
     other = ALS(frame, **options)
-    shared = spread_over(other, dict(receiver.named_parameters()))
-    for name, _ in list(other.named_parameters()):
+    if "detector" in options:
+        other.readout.detector = receiver.readout.detector
+    shared, _ = matched(other, dict(receiver.named_parameters()))
+    for name, parameter in shared.items():
         owner, _, attribute = name.rpartition(".")
-        if isinstance(shared.get(name), nn.Parameter):
-            setattr(other.get_submodule(owner), attribute, shared[name])
+        if step_of(name) not in PLUGINS:
+            setattr(other.get_submodule(owner), attribute, parameter)
     return other

@@ -1,7 +1,7 @@
 """Sparing a still frame the search for motion and delays: the exact model goes first, and keeps what it explains."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -46,11 +46,22 @@ class Shortcut(nn.Module):
     """Runs a receiver on the exact model. Its steps are not submodules, as they are no part of the adaptive weights."""
 
     def __init__(
-        self, initialiser: nn.Module, layers: Sequence[nn.Module], readout: nn.Module, doppler: DopplerPrior
+        self,
+        initialiser: nn.Module,
+        layers: Sequence[nn.Module],
+        readout: nn.Module,
+        doppler: DopplerPrior,
+        replaced: Iterable[nn.Module] = (),
     ) -> None:
         super().__init__()
+        self._replaced = set(replaced)
         self.doppler, self.steps, self.depth = doppler, (initialiser, *layers, readout), len(layers)
         self._together = (nn.ModuleList(self.steps),)
+
+    def stands_for(self, steps: Iterable[nn.Module]) -> bool:
+        """Whether these are still the `replaced` modules, with no hook. It would skip what a user has added."""
+        parts = (part for step in steps for part in step.modules())
+        return all(part in self._replaced and not (part._forward_hooks or part._forward_pre_hooks) for part in parts)
 
     def forward(self, acquired: State) -> tuple[list[tuple[Tensor, Estimate]], Tensor]:
         """The rows that still taps explain, in groups with their estimates, and the rows that are left."""

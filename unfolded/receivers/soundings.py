@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from unfolded.errors import UnfoldedError
+from unfolded.layers.mean_delay import MeanDelay
 from unfolded.layers.pilot_estimate import virtual_pilot_values, virtual_pilots
 from unfolded.layers.resolution import doppler_limit, pilot_limits
 from unfolded.link import Frame
@@ -24,7 +25,7 @@ class Soundings:
     candidates: the Doppler shifts to choose from.
     count: the points that hold a pilot.
     energy: their mean power if every link has unit power, interference included.
-    gap: subcarriers from one pilot of a symbol to the next.
+    mean_delay: finds the delay that the taps lie about.
     aliases: the distances between taps that the pilots of one symbol confuse.
     blur: taps that the active band cannot tell apart.
     """
@@ -41,8 +42,7 @@ class Soundings:
         self.span = limits.taps if profile is None else len(profile)
         self.count = int(sounded.sum())
         self.energy = float((np.abs(pilots) ** 2).sum() + interference.sum()) / self.count
-        gaps = np.diff(np.flatnonzero(frame.pilots[0, :, (frame.pilots[0] != 0).sum(0).argmax()]))
-        self.gap = max(int(np.bincount(gaps).argmax()) if len(gaps) else 1, waveform.fft_size // limits.taps)
+        self.mean_delay = MeanDelay(frame)
         self.blur = round(waveform.fft_size / frame.active.sum())
 
         times = waveform.symbol_times(frame.symbols) / waveform.sample_rate
@@ -56,7 +56,7 @@ class Soundings:
             shifts = anchor * RATIO ** np.arange(-20.0, 20)
             dopplers += list(shifts[(shifts >= min(slowest, anchor)) & (shifts <= fastest)])
         # Staggered pilots resolve long delays or fast changes, but one of them looks like the other.
-        narrow = waveform.fft_size // self.gap
+        narrow = waveform.fft_size // self.mean_delay.gap
         self.aliases = range(narrow, self.span - narrow + 1, narrow)
         taps = np.arange(self.span)[:, None] - round((self.span - narrow) / 3)
         central = (taps >= 0) & (taps < narrow)

@@ -139,7 +139,8 @@ class Receiver(Tunable):
         if signal.is_meta:  # only the shapes are asked for, and no choice for a frame changes those
             return self._through_every_layer(self._start(signal, noise))
         state = self._acquire(signal, noise)
-        if self.shortcut is None or not self.tolerance or signal.ndim == 4:
+        steps = dict.fromkeys([self.initialiser, *self.layers, self.readout])
+        if self.shortcut is None or not self.tolerance or signal.ndim == 4 or not self.shortcut.stands_for(steps):
             estimate = self.from_state(state)
         else:
             still, rows = self.shortcut(state)

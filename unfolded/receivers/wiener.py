@@ -53,7 +53,7 @@ class Wiener:
         pilots = tables.pilots(like=like)
         sounded, interference = (tables.get(name, like=like) for name in ("sounded", "interference"))
         observed = like.index_select(-1, tables.get("columns", like=like)) * sounded
-        ramp = self._ramp(observed, pilots)
+        ramp = self._ramp(observed, pilots, state.samples)
         observed = observed * ramp.conj()[:, None, :, None]
         count = tables.count * like.shape[1]
         received = power(observed).sum((1, 2, 3)) / count
@@ -101,15 +101,14 @@ class Wiener:
         error = level[:, None] - (known[:, :, None] * power(functions[:, 0, 0])).sum(1)
         return Interpolated(channel, error.clamp_min(0), noise / gain, tables.get("dopplers", like=like)[choice])
 
-    def _ramp(self, observed: Tensor, pilots: Tensor) -> Tensor:
+    def _ramp(self, observed: Tensor, pilots: Tensor, samples: Tensor | None) -> Tensor:
         """[batch, subcarrier]: the response of the first delay to fit. The others lie about the frame's mean delay."""
         tables, size = self.soundings, self.frame.waveform.fft_size
         first = observed.real.new_zeros(len(observed))
         if not self.stated and (tables.span < size or tables.aliases):
-            rough, gap = observed.detach()[:, :, None] * pilots.conj(), tables.gap
-            turn = (rough[..., :-gap, :] * rough[..., gap:, :].conj()).sum((1, 2, 3, 4)).angle() / (2 * math.pi)
-            # Delays are known modulo size/gap taps. They are taken as causal, but for an eighth of that range.
-            first = (((turn + 1 / 8) % 1 - 1 / 8) * size / gap - tables.span / 3).round()
+            first = (
+                tables.mean_delay(observed.detach()[:, :, None] * pilots.conj(), samples) - tables.span / 3
+            ).round()
         turns = first.long()[:, None] * torch.arange(self.frame.subcarriers, device=first.device) % size
         return phasor(turns.to(first.dtype) * (-2 * math.pi / size))
 

@@ -1,12 +1,14 @@
-"""Resuming a checkpoint that holds a `Correction`, which was all that the adaptive model learned in version 1."""
+"""Resuming a checkpoint of an earlier network, some of whose rules are gone."""
 
 from typing import Any
 
 from torch import nn
 
 from unfolded.layers import Bounded
-from unfolded.layers.adaptive import Correction
-from unfolded.receivers.sharing import stored_name
+from unfolded.receivers import ALS
+from unfolded.receivers.sharing import retire, stored_name
+
+PREFIX = "receiver."
 
 
 def parameter_groups(module: nn.Module) -> tuple[list[nn.Parameter], list[nn.Parameter]]:
@@ -16,24 +18,28 @@ def parameter_groups(module: nn.Module) -> tuple[list[nn.Parameter], list[nn.Par
     return scalars, [parameter for parameter in module.parameters() if id(parameter) not in known]
 
 
-def migrate(checkpoint: dict[str, Any], training: nn.Module) -> None:
-    """Make the checkpoint fit the module. What it held goes on with its moments, and the rest starts as it is."""
-    held = {stored_name(name): tensor for name, tensor in checkpoint["state_dict"].items()}
-    if not any(name.startswith("correction.") for name in held):
-        return
-    for part in training.modules():
-        if isinstance(part, Correction):
-            part.make_learnable()
-    if checkpoint.get("format_version", 1) > 1:
-        return
-    checkpoint["state_dict"] = {name: held.get(stored_name(name), own) for name, own in training.state_dict().items()}
+def migrate(checkpoint: dict[str, Any], training: nn.Module, receiver: ALS) -> None:
+    """Make the checkpoint fit the module. Values whose rule remains go on with their moments, and new ones start as
+    they are. The others are carried along under "retired", with theirs."""
+    held, ours, optimiser = checkpoint["state_dict"], training.state_dict(), checkpoint["optimizer_states"][0]
+    first_names: dict[int, str] = {}
+    for name, tensor in held.items():  # a shared tensor is listed under each of its names
+        if name.startswith(PREFIX):
+            first_names.setdefault(tensor.data_ptr(), name)
+    recorded = [PREFIX + name for name in checkpoint.get("history", {}).get("first", {})]
+    earlier = sorted(recorded or first_names.values(), key=lambda name: not name.endswith(".logit"))
+    moments = {earlier[index]: state for index, state in optimiser["state"].items()}
 
-    names = {id(parameter): stored_name(name) for name, parameter in training.named_parameters()}
+    names = {id(parameter): name for name, parameter in training.named_parameters()}
     groups = [[names[id(parameter)] for parameter in group] for group in parameter_groups(training)]
     places = {name: place for place, name in enumerate(groups[0] + groups[1])}
-    optimiser, history = checkpoint["optimizer_states"][0], checkpoint.get("history", {})
-    earlier = [places[name] for name in places if name in held]  # their order has not changed
-    optimiser["state"] = {earlier[index]: moments for index, moments in optimiser["state"].items()}
+    optimiser["state"] = {places[name]: state for name, state in moments.items() if name in places}
     for stored, group in zip(optimiser["param_groups"], groups, strict=True):
         stored["params"] = [places[name] for name in group]
-    history["first"] = {}
+    gone = [name for name in first_names.values() if name not in ours]
+    checkpoint["state_dict"] = {name: held.get(name, own) for name, own in ours.items()}
+    checkpoint["retired"] = {
+        "weights": {stored_name(name.removeprefix(PREFIX)): held[name] for name in gone},
+        "moments": {name: moments[name] for name in gone if name in moments},
+    }
+    retire(receiver, checkpoint["retired"]["weights"], "the checkpoint")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
@@ -11,22 +12,23 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.launch import ignore_lightning_warnings
 from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import channel_error
 from unfolded.link.ranges import Range, limits
 from unfolded.receivers import ALS, Estimate, Receiver
-from unfolded.receivers.als import moves
+from unfolded.receivers.als import PLUGINS, moves
 from unfolded.receivers.sharing import on_frame
 from unfolded.training.history import History, learned_scalars
 from unfolded.training.losses import has_channel, stack_loss
 from unfolded.training.migration import migrate, parameter_groups
 from unfolded.training.settings import Settings
 
-CHECKPOINT_VERSION = 2  # version 1 differs only for the adaptive model
+CHECKPOINT_VERSION = 3  # earlier versions differ only for the moving models
 VALIDATION_BATCH = 16  # whatever `batch` is, so that the losses of different settings can be compared
 SCORED_LAYERS = 5  # of the moving models: the losses of earlier ones would weigh under 2%
+PATIENCE, NAMED = 4, 8  # steps without a gradient, after which so many of a user's parameters are named
 # Batches draw from these lowest shares of the SNR range in turn. Deep fades decide the mean NMSE and BER at every
 # SNR, and an even draw shows too few of them.
 SNR_SHARES = (1, 1 / 8, 1 / 2)
@@ -49,6 +51,8 @@ class ReceiverTraining(LightningModule):
         super().__init__()
         self.receiver, self.source, self.settings, self.save = receiver, source, settings, save
         self.history = History()
+        self._retired: dict[str, Any] = {}
+        self._unreached: dict[str, nn.Parameter] = {}
         self.simulators = nn.ModuleList()
         self.ranges = [snr_db for _, snr_db in links]
         self.others = [on_frame(cast(ALS, receiver), simulator.frame) for simulator, _ in links]
@@ -64,6 +68,7 @@ class ReceiverTraining(LightningModule):
     def on_train_start(self) -> None:
         parameters = self.receiver.named_parameters()
         self.history.first = self.history.first or {name: value.detach().cpu().clone() for name, value in parameters}
+        self._unreached = _users_parameters(self.receiver)
         if self.logger is not None:
             self.logger.log_hyperparams(dataclasses.asdict(self.settings))
 
@@ -123,6 +128,12 @@ class ReceiverTraining(LightningModule):
                 f"the loss or its gradient is not finite at step {self.global_step}; the last good weights are kept: "
                 "lower the learning rate, or check your own steps"
             )
+        self._unreached = {name: one for name, one in self._unreached.items() if one.grad is None or not one.grad.any()}
+        if self._unreached and self.global_step + 1 >= min(self.settings.steps, max(PATIENCE, len(self.others))):
+            names, self._unreached = list(self._unreached), {}
+            listed = ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED} more" if len(names) > NAMED else "")
+            message = f"no gradient reaches {listed}: check that a later step reads what yours returns, or freeze them"
+            warnings.warn(message, UnfoldedWarning, stacklevel=1)
 
     def validation_step(self, start: int) -> None:
         count = min(VALIDATION_BATCH, self.settings.validation_frames - start)
@@ -156,10 +167,15 @@ class ReceiverTraining(LightningModule):
         checkpoint["format_version"] = CHECKPOINT_VERSION if moves(self.receiver) else 1
         checkpoint.pop("callbacks", None)  # they hold only paths, which would tie the file to its folder
         checkpoint["history"] = dict(vars(self.history))
+        if self._retired:
+            checkpoint["retired"] = self._retired
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if moves(self.receiver):
-            migrate(checkpoint, self)
+            if checkpoint.get("format_version", 1) < CHECKPOINT_VERSION:
+                migrate(checkpoint, self, self.receiver)
+            self._retired = checkpoint.get("retired", {})
+            self.receiver.retired = self.receiver.retired | self._retired.get("weights", {})
         ours, theirs = self.state_dict(), checkpoint["state_dict"]
         for name in sorted(ours.keys() | theirs.keys()):
             if name not in ours or name not in theirs or ours[name].shape != theirs[name].shape:
@@ -176,6 +192,16 @@ class ReceiverTraining(LightningModule):
             optimizer, lambda step: (1 + math.cos(math.pi * step / settings.steps)) / 2
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+def _users_parameters(receiver: nn.Module) -> dict[str, nn.Parameter]:
+    """Those to be trained within modules that are not this package's, or that were passed as a detector or denoiser."""
+    found: dict[int, tuple[str, nn.Parameter]] = {}
+    for path, module in receiver.named_modules():
+        if not type(module).__module__.startswith(("unfolded.", "torch.")) or path.rpartition(".")[2] in PLUGINS:
+            for name, parameter in module.named_parameters(path):
+                found.setdefault(id(parameter), (name, parameter))
+    return {name: parameter for name, parameter in found.values() if parameter.requires_grad}
 
 
 @contextmanager

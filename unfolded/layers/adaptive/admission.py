@@ -12,7 +12,7 @@ from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.parameters import Bounded
 from unfolded.layers.state import State
 from unfolded.link import Frame
-from unfolded.tensors import constant, energy, tiny
+from unfolded.tensors import constant, power, tiny
 
 LEAST_OVERLAP = 0.1
 
@@ -37,10 +37,14 @@ class Admission(nn.Module):
     to pass, and its share is exp(−Σ cost) over the way to it from the pilots. So that no frame stalls, the neighbours
     of admitted symbols get at least `advance` of their share. At the limit, a point whose own gain is `fade` times the
     band's counts half: a faded subcarrier could lock to a wrong rotation by itself.
+
+    Args:
+        neutral: admit every decision at once.
     """
 
-    def __init__(self, frame: Frame, learnable: bool = False) -> None:
+    def __init__(self, frame: Frame, learnable: bool = False, neutral: bool = False) -> None:
         super().__init__()
+        self._neutral = neutral
         self.sounded, self.active = np.asarray(frame.pilots.any((0, 1))), frame.active
         self.stride = 2 if frame.waveform.real else 1
         self.risk_limit = Bounded("risk limit", 0.04, 0.002, 5, learnable)
@@ -53,7 +57,10 @@ class Admission(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
-        gains = energy(model.gain, 1)
+        if self._neutral:
+            admitted = (usable_pilots(state) + frame.payload_weight(like=model.reach)).expand_as(model.admitted)
+            return state.replace(model=replace(model, admitted=admitted, reach=torch.ones_like(model.reach)))
+        gains = model.chains.mean(power(model.gain)) * model.chains.count
         if frame.streams < frame.tx:  # a stream then has the gain of several antennas
             gains = gains.sum(1, keepdim=True) / frame.streams
         mean_gain = (gains * self._shares(like=gains)).sum(-2, keepdim=True) + tiny(gains)
@@ -80,7 +87,7 @@ class Admission(nn.Module):
     def _risk(self, state: State, model: AdaptiveTaps, gain: Tensor) -> Tensor:
         frame = state.frame
         # Far from the pilots the estimate may ring, but it cannot be stronger than what is received.
-        gain = torch.minimum(gain, model.level * (state.grid.shape[1] / frame.streams))
+        gain = torch.minimum(gain, model.level * (model.chains.count / frame.streams))
         room = (state.noise.view(-1, 1, 1, 1) * self.noise_room()).add(
             gain, alpha=min(2 * frame.constellation.step**2, 1)
         )
@@ -91,7 +98,7 @@ class Admission(nn.Module):
             room = room / overlap.clamp_min(LEAST_OVERLAP)
         # Under phase tracking a symbol scatters until it is admitted, so its scatter must not keep it out.
         surprise = model.surprise if state.phase is None else model.surprise.clamp_max(1)
-        return model.uncertainty() * surprise / (room + tiny(room)) + tiny(room)
+        return model.variance.sum(1, keepdim=True) * surprise / (room + tiny(room)) + tiny(room)
 
     @constant
     def _sounded(self) -> np.ndarray:

@@ -92,8 +92,6 @@ class Blocks:
 
     def whitened(self, spectra: Tensor, precision: Tensor) -> Tensor:
         """W·H, from W as [batch, rx, rx, subcarrier, stretch of time]."""
-        if precision.shape[1] == 1:
-            return spectra
         rows = precision.mT.index_select(-1, self._nearby_subcarriers(like=spectra)).unflatten(-1, (2, -1)).mean(-2)
         if (stretches := rows.shape[-2]) > 1:
             rows = rows.index_select(-2, self._stretch(stretches, like=spectra))

@@ -6,11 +6,9 @@ import numpy as np
 import torch
 from scipy.fft import dct
 from scipy.interpolate import CubicSpline
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from unfolded.layers.parameters import Bounded, correction
-from unfolded.linalg import cholesky, forward_substitute
 from unfolded.link import Frame
 from unfolded.link.motion import jakes_shifts, jakes_waves
 from unfolded.tensors import constant, energy, phasor, power
@@ -97,21 +95,18 @@ class DopplerPrior:
         return np.concatenate([values.mean(-1), values @ ramp / (ramp @ ramp)], 1).T
 
     def covariance(self, chances: Tensor) -> Tensor:
-        """R = Σⱼ πⱼRⱼ of the basis's coefficients: [n, shift] to [n, function, function]."""
-        return (chances @ self._covariances(like=chances)).view(-1, self.size, self.size)
+        """R = Σⱼ πⱼRⱼ of the basis's coefficients: [..., shift] to [..., function, function]."""
+        return (chances @ self._covariances(like=chances)).unflatten(-1, (self.size, -1))
 
-    def log_likelihood(self, gram: Tensor, scatter: Tensor, strength: Tensor, antennas: int) -> Tensor:
-        """[n, shift], of a tap whose matched filter z ~ CN(0, p·GRⱼG + G) has the scatter S = Σ z·zᴴ over the antennas:
+    def gram(self, regressors: Tensor, weight: Tensor) -> Tensor:
+        """G = Σ weight·|x|²·b(n)·b(n)ᵀ over the grid, in double precision: [batch, tx, function, function]."""
+        information = (power(regressors) * weight).sum(-2).double()
+        return (information @ self.products(like=information)).unflatten(-1, (self.size, -1))
 
-            tr(Aⱼ⁻¹S) − antennas·log det(RⱼAⱼ),  Aⱼ = Rⱼ⁻¹/p + G
-
-        `gram` and `scatter` are [n, 1, function, function], and the power p, `strength`, is [n, 1, 1, 1].
-        """
-        root = cholesky(torch.addcdiv(gram, self._precisions(like=gram), strength))
-        loading = scatter.diagonal(0, 2, 3).sum(-1)[..., None, None] * 1e-13 + 1e-6  # S need not have full rank
-        fit = forward_substitute(root, cholesky(torch.addcmul(scatter, loading, self._identity(like=gram))))
-        volume = root.diagonal(0, 2, 3).log().sum(-1) + self._log_volumes(like=gram)
-        return fit.square().sum((2, 3)).sub(volume, alpha=2 * antennas)
+    def variances(self, vectors: Tensor) -> Tensor:
+        """vᵀRⱼv of each column v and each shift: [..., function, column] to [..., column, shift]."""
+        columns = vectors.mT
+        return (columns.unsqueeze(-1) * columns.unsqueeze(-2)).flatten(-2) @ self._covariances(like=vectors).T + 1e-60
 
     def blind_log_prior(self, grid: Tensor) -> Tensor:
         """[batch, 1, shift], from the spectrum of the products yᵢ·yⱼ* between antennas. It needs no decisions.
@@ -122,6 +117,14 @@ class DopplerPrior:
         bins, prior = frame.symbols // (2 if frame.waveform.real else 1), self._log_prior(like=grid)
         if bins < 4:
             return prior.expand(grid.shape[0], 1, -1)
+        powers = energy(grid, 2, 3) / (frame.subcarriers * frame.symbols)
+        if grid.shape[1] > antennas:  # the first that are not silent
+            order = (powers.sign() - torch.arange(grid.shape[1], device=grid.device) / grid.shape[1]).topk(antennas)[1]
+            grid, powers = (
+                grid.gather(1, order[..., None, None].expand(-1, -1, *grid.shape[2:])),
+                powers.gather(1, order),
+            )
+        grid = grid * ((powers > 0) * (powers + 1e-30).rsqrt())[..., None, None]
         first, second = (grid.index_select(1, self._pairs(antennas, side, like=grid)) for side in (0, 1))
         products, payload = first * second.conj(), frame.payload_weight(like=grid) * self._outside_bursts(grid)
         mean = (products * (payload / (payload.sum(-1, keepdim=True) + 1e-6))).sum(-1, keepdim=True)
@@ -129,16 +132,26 @@ class DopplerPrior:
         series = series.mean(3)
         spectrum = power(torch.fft.fft(torch.cat([series, series.flip(-1)], -1), norm="ortho")[..., None, 1:bins])
 
-        floor = spectrum[..., (bins - 1) // 2 :].mean(-1, keepdim=True)
-        expected = self._power_spectra(bins, like=grid).add(floor, alpha=1.5 if frame.waveform.real else 1)
-        misfit = ((spectrum / expected + expected.log()).sum(-1) * self._looks(antennas, like=grid)).sum((1, 2))
+        lag = 2 if frame.waveform.real else 1
+        changes = power(products[..., lag:] - products[..., :-lag]) * (both := payload[..., lag:] * payload[..., :-lag])
+        floor = changes.sum(-1) / (both.sum(-1) + 1e-6) * payload.mean(-1)
+        floor = pad(floor, (0, -frame.subcarriers % GROUP)).unflatten(2, (-1, GROUP)).sum(3)[..., None, None] / (
+            2 * GROUP**2
+        )
+        expected = self._power_spectra(bins, like=grid).add(floor, alpha=2.2 if frame.waveform.real else 1)
+        looks = self._looks(antennas, like=grid) * (energy(products, 2, 3) > 0)[..., None, None]
+        signals = grid.flatten(2)
+        correlation = energy(signals @ signals.mH / signals.shape[2], 1, 2)
+        independent = ((powers > 0).sum(1) / (correlation + 1e-6)).square().unsqueeze(1)
+        misfit = ((spectrum / expected + expected.log()).sum(-1) * looks).sum((1, 2)) * independent
         excess = (misfit - misfit.amin(-1, keepdim=True)) / MOST_NATS
         return prior.sub(excess.tanh(), alpha=MOST_NATS).unsqueeze(1)
 
     def _outside_bursts(self, grid: Tensor) -> Tensor:
         """[batch, 1, 1, symbol]: zero on bursts of interference. Fading has short dips as well as short peaks."""
         payload, reach = self.frame.payload_weight(like=grid), BURST * (2 if self.frame.waveform.real else 1)
-        nats = (((energy(grid, 1) * payload).sum(1) + 1e-3 * grid.shape[1]) / (payload.sum(0) + 1e-3)).log()
+        usual = energy(grid, 1).mean((1, 2)).unsqueeze(1) + 1e-12
+        nats = (((energy(grid, 1) * payload).sum(1) + 1e-3 * usual) / (payload.sum(0) + 1e-3)).log()
         both = torch.stack([nats, -nats], 1)
         opened = max_pool1d(-max_pool1d(-both, 2 * reach + 1, 1, reach), 2 * reach + 1, 1, reach)
         peaks, dips = (both - opened).chunk(2, 1)
@@ -160,19 +173,6 @@ class DopplerPrior:
     @constant
     def _covariances(self) -> np.ndarray:
         return self._spectra.reshape(len(self.shifts), -1)
-
-    @constant
-    def _precisions(self) -> np.ndarray:
-        values, vectors = np.linalg.eigh(self._spectra)
-        return vectors / values[:, None] @ vectors.mT
-
-    @constant
-    def _log_volumes(self) -> np.ndarray:
-        return np.log(np.linalg.eigvalsh(self._spectra)).sum(-1) / 2
-
-    @constant
-    def _identity(self) -> np.ndarray:
-        return np.eye(self.size)
 
     @constant
     def _log_prior(self) -> np.ndarray:
@@ -198,30 +198,3 @@ class DopplerPrior:
         spectra = [(np.abs(dct(np.exp(2j * np.pi * s * turns), norm="ortho")) ** 2).mean(0) for s in self.shifts]
         level = self.frame.subcarriers / self.frame.active.sum()  # the whole grid has unit power
         return FADING * level**2 * np.stack(spectra)[:, 1:bins] + 1e-6
-
-
-class DopplerPosterior(nn.Module):
-    """The chances of the shifts: softmax(evidence_weight·log-likelihood + blind_weight·log-prior + margin·log shift).
-
-    For the likelihood the taps, weighted by their power, count as a few of one common power.
-    """
-
-    def __init__(self, learnable: bool) -> None:
-        super().__init__()
-        self.evidence_weight, self.blind_weight = correction(learnable, 0.6), correction(learnable, 0.7)
-        self.margin = Bounded("Doppler margin", 0.5, -4, 8, learnable)
-
-    def forward(
-        self, prior: DopplerPrior, matched: Tensor, gram: Tensor, profile: Tensor, rx: int, blind: Tensor
-    ) -> Tensor:
-        """From z [batch·tx, tap·rx·2, function], G, and the taps' powers [batch·tx, tap, 1], to [batch·tx, shift]."""
-        total = profile.sum(1, keepdim=True) + 1e-12
-        shares = profile / total
-        scatter = torch.bmm((matched.view(*shares.shape[:2], -1) * shares).view_as(matched).mT, matched)
-        concentration = shares.square().sum(1, keepdim=True) + 1e-6
-        strength = (total * concentration).unsqueeze(1)
-        evidence = prior.log_likelihood(gram.unsqueeze(1), scatter.unsqueeze(1), strength, rx)
-        evidence = evidence * (self.evidence_weight() / concentration.view(-1, 1))
-        belief = self.blind_weight() * blind + self.margin() * prior.log_shifts(like=blind)
-        chances = (evidence.view(blind.shape[0], -1, blind.shape[-1]) + belief).softmax(-1)
-        return chances.flatten(0, 1).clamp_min(1e-14)  # less would breed subnormal numbers, which are slow

@@ -1,52 +1,42 @@
 """Using that the taps are made of a few paths, whose delays lie between the samples."""
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded.layers.parameters import Bounded
-from unfolded.linalg import cholesky, forward_substitute
-from unfolded.tensors import constant
+from unfolded.linalg import inverse_root
 
 BLOCK = 32  # taps that are shrunk together, which keeps the cost linear
 
 
 class PathSubspace(nn.Module):
-    """Shrink the small singular values of the matrix c of taps by antennas and functions of time, with no SVD.
+    """Singular value shrinkage of the matrix of taps by antennas and functions of time, with no SVD.
 
-    Each path puts one real vector on the taps, so c has no higher rank than there are paths. In C = c·G·cᵀ, noise
-    reaches the Marchenko-Pastur edge λ = (√taps + √looks)²/2. With M = (I + C/(threshold·λ))⁻¹,
+    Each path puts one real vector on the taps, so that matrix u has no higher rank than there are paths. In C = u·uᵀ,
+    unit noise reaches the Marchenko-Pastur edge λ = (√rows + √columns)²/2. With M = (I + C/(threshold·λ))⁻¹,
 
-        c ← (I − 3M² + 2M³)·c
+        u ← (I − 3M² + 2M³)·u
 
-    which is a smooth step in each singular value.
+    which is a smooth step in each singular value. Rows and columns count as far as the data determine them.
     """
 
     def __init__(self, learnable: bool) -> None:
         super().__init__()
-        self.threshold = Bounded("subspace threshold", 0.5, 0.02, 4, learnable)
+        self.threshold = Bounded("subspace threshold", 0.4, 0.02, 2, learnable)
 
-    def forward(self, coefficients: Tensor, weighed: Tensor, freedom: Tensor, rx: int) -> Tensor:
-        """`weighed` is c·G, and `freedom` [batch·tx, tap, 1] the dimensions that each tap takes."""
-        links, span = freedom.shape[:2]
-        size = min(BLOCK, span)
-
-        def in_blocks(values: Tensor) -> Tensor:
-            values = values.view(links, span, -1)
-            return (pad(values, (0, 0, 0, -span % size)) if span % size else values).view(-1, size, values.shape[-1])
-
-        taps, freedom = in_blocks(coefficients), in_blocks(freedom)
-        most = freedom.amax(1, keepdim=True) + 0.5
-        edge = ((2 * rx * most).sqrt() + (freedom.sum(1, keepdim=True) / most + 1).sqrt()).square()
-        identity = self._identity(size, like=taps)
-        loaded = torch.addcdiv(identity, torch.bmm(in_blocks(weighed), taps.mT), edge * (self.threshold() / 2))
-        factor = forward_substitute(cholesky(loaded), identity)
-        inverse = torch.bmm(factor.mT, factor)
-        twice = torch.bmm(inverse, torch.bmm(inverse, taps))
-        kept = torch.baddbmm(taps.sub(twice, alpha=3), inverse, twice, alpha=2)
-        return (kept.view(links, -1, kept.shape[-1])[:, :span] if span % size else kept).reshape(coefficients.shape)
-
-    @constant
-    def _identity(self, size: int) -> np.ndarray:
-        return np.eye(size)
+    def forward(self, values: Tensor, strengths: Tensor, determined: Tensor, antennas: Tensor) -> Tensor:
+        """`values` is [batch, rx, tx, function, tap], and the noise on it has the variance 1/`strengths`."""
+        (batch, rx, tx, functions, span), size = values.shape, min(BLOCK, values.shape[4])
+        blocks = torch.view_as_real(pad(values, (0, -span % size))).unflatten(4, (-1, size))
+        rows = blocks.permute(0, 2, 4, 5, 1, 6, 3).flatten(4, 5)
+        gram = (rows * strengths.mT[:, :, None, None].double()).flatten(4) @ rows.flatten(4).mT.double()
+        freedom = pad(determined.sum(2), (0, -span % size)).unflatten(2, (-1, size)).unsqueeze(-1)
+        most = freedom.amax(3, keepdim=True) + 0.5
+        edge = ((2 * antennas.unsqueeze(1) * most).sqrt() + (freedom.sum(3, keepdim=True) / most + 1).sqrt()).square()
+        eye = torch.eye(size, dtype=gram.dtype, device=gram.device)
+        root = inverse_root(eye + gram / (edge * (self.threshold() / 2)))
+        inverse = (root.mT @ root).to(rows.dtype)
+        kept = rows.flatten(4) + inverse @ inverse @ (2 * inverse - 3 * eye.to(rows.dtype)) @ rows.flatten(4)
+        kept = kept.view(batch, tx, -1, rx, 2, functions)[:, :, :span].permute(0, 3, 1, 5, 2, 4)
+        return torch.view_as_complex(kept.contiguous())

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from unfolded.layers.adaptive.blocks import Blocks
+from unfolded.layers.adaptive.chains import Chains
 from unfolded.layers.adaptive.doppler import DopplerPrior
 from unfolded.layers.algebra import channel_gram
 from unfolded.layers.model import Bands, Decisions
 from unfolded.layers.moving import MovingTaps, missing_in_time
 from unfolded.layers.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.link import Frame
-from unfolded.tensors import energy, tiny
+from unfolded.tensors import power, tiny
 
 # What `unrest` weighs. They are set by hand, for the fewest layers that cost no bit errors.
 NEGLIGIBLE = 0.1  # of the noise: a smaller error of the channel changes no decision
@@ -36,7 +37,11 @@ class AdaptiveTaps(MovingTaps):
     admitted: Tensor  # how far each point counts in the fit, [batch, 1, subcarrier, symbol]
     reach: Tensor  # the same for each symbol's payload, [batch, 1, 1, symbol]
     level: Tensor  # the power received at an antenna, [batch, 1, 1, symbol]
-    coefficients: Tensor  # c, real and in double precision: [batch, tx·tap·rx·2, function]
+    taps: Tensor  # c, complex [batch, rx, tx, function, tap]
+    profile: Tensor  # their prior power at each delay, [batch, tx, 1, tap]
+    plausibility: Tensor  # of each delay before any fit, up to one: [batch, 1, 1, tap]
+    point_variance: Tensor  # `variance` before its mean over the band, [batch, tx, subcarrier, symbol]
+    chains: Chains
     leaked: Tensor  # what `leakage` returns
     blocks: Blocks
     offsets: Tensor | None = None  # each user's own, [batch, tx]
@@ -47,6 +52,19 @@ class AdaptiveTaps(MovingTaps):
     def basis(self) -> DopplerPrior:
         return self.blocks.doppler
 
+    @property
+    def coefficients(self) -> Tensor:
+        """The `taps` as real numbers in double precision, [batch, tx·tap·rx·2, function]."""
+        return torch.view_as_real(self.taps).permute(0, 2, 4, 1, 5, 3).flatten(1, 4).double()
+
+    @property
+    def revision(self) -> Tensor:
+        gains = self.chains.mean(power(self.gain)) * self.chains.count
+        return (power(self.symbols - self.previous) * gains).detach().mean((1, 2, 3))
+
+    def antenna_mean(self, powers: Tensor) -> Tensor:
+        return self.chains.mean(powers)
+
     def remodulated(self, decisions: Decisions) -> Self:
         return replace(super().remodulated(decisions), left=None)
 
@@ -54,10 +72,9 @@ class AdaptiveTaps(MovingTaps):
         return replace(self, left=None)
 
     def scaled(self, factors: Tensor) -> Self:
-        pairs = torch.view_as_complex(self.coefficients.unflatten(1, (-1, 2)).mT.contiguous()) * factors[:, None, None]
-        spectra = None if self.spectra is None else self.spectra * factors[:, None, None, None, None]
-        coefficients = torch.view_as_real(pairs).mT.flatten(1, 2)
-        return replace(super().scaled(factors), coefficients=coefficients, spectra=spectra, left=None)
+        each = factors[:, None, None, None, None]
+        spectra = None if self.spectra is None else self.spectra * each
+        return replace(super().scaled(factors), taps=self.taps * each, spectra=spectra, left=None)
 
     def prepared(self, decisions: Decisions) -> Self:
         """With the taps' spectra, where both the detector and the next fit will need them."""
@@ -81,7 +98,7 @@ class AdaptiveTaps(MovingTaps):
             matched=blocks.matched(weighted, self.residual(decisions.samples)).mT,
             gram=channel_gram(spectra[..., : blocks.count, :], weighted[..., : blocks.count, :]).mT,
             unknown=blocks.on_bins(missing_in_time(decisions)),
-            uncertainty=blocks.at_blocks(self.uncertainty()),
+            uncertainty=blocks.at_blocks(self.variance.sum(1, keepdim=True)),
             to_samples=lambda values: self._turned(blocks.overlap_add(values.mT), -1),
             to_grid=self._between_streams,
         )
@@ -95,10 +112,10 @@ class AdaptiveTaps(MovingTaps):
         return self.leaked
 
     def uncertainty(self) -> Tensor:
-        return self.variance if self.variance.shape[1] == 1 else self.variance.sum(1, keepdim=True)
+        return self.point_variance if self.variance.shape[1] == 1 else self.point_variance.sum(1, keepdim=True)
 
     def error_variance(self) -> Tensor:
-        return self.variance * self.surprise
+        return self.point_variance * self.surprise
 
     def credence(self) -> Tensor:
         return self.admitted
@@ -107,17 +124,17 @@ class AdaptiveTaps(MovingTaps):
         """How far the channel moved, in its own standard errors, with what decisions and admission have yet to do."""
         frame, noise = later.frame, self._noise_that_matters(later)
         active, change = frame.active_weight(like=noise)[:, None], self.gain - earlier.link.one_tap(earlier)
-        moved, total = ((energy(values, 1) * active).mean((1, 2, 3)) for values in (change, self.gain))
+        moved, total = ((self.chains.mean(power(values)) * active).mean((1, 2, 3)) for values in (change, self.gain))
         if later.phase is not None:  # tracking and the fit would pass a small common phase back and forth for ever
-            turn = ((change * self.gain.conj()).imag.sum(1) * active).mean((1, 2, 3))
+            turn = (self.chains.mean((change * self.gain.conj()).imag) * active).mean((1, 2, 3))
             moved = (moved - turn.square() / (total + tiny(moved))).clamp_min(0)
-        error = (self.variance.mean((1, 2, 3)) + NEGLIGIBLE * noise) * active.mean() * change.shape[1]
+        error = (self.variance.mean((1, 2, 3)) + NEGLIGIBLE * noise) * active.mean()
         waiting = (ADMITTED - self.reach.mean((1, 2, 3))).clamp_min(0)
         falling = (self._noise_that_matters(earlier) / noise).log().clamp_min(0)
         unfinished = REVISION * self._interfering_revision(frame) / noise + 100 * waiting + (FALLING * falling).square()
         if later.whitening is not None and earlier.whitening is not None:
-            nulls = (later.whitening.precision - earlier.whitening.precision).real.diagonal(0, 1, 2).sum(-1)
-            unfinished = unfinished + (NULLING * nulls.abs().mean((1, 2))).square()
+            nulls = later.whitening.dimensions() - earlier.whitening.dimensions()
+            unfinished = unfinished + (NULLING * nulls.abs().mean((1, 2, 3))).square()
         return (moved / error + unfinished).sqrt()
 
     def merit(self, decisions: Decisions) -> Tensor:

@@ -1,0 +1,95 @@
+"""Properties of the network that hold on any link, tried on links drawn at random."""
+
+import runpy
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded as uf
+from unfolded.evaluation import evaluate
+from unfolded.link import Fading, Replay, make_channel
+
+NET, ADAPTIVE = "unfolded_net", "unfolded_adaptive"
+CASES = Path(__file__).parents[3] / "shared" / "cases"
+pytestmark = pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
+
+
+def drawn(index):
+    rng = np.random.default_rng([24, index])
+    waveform = [uf.OFDM(48, 14), uf.FBMC(32), uf.OFDM(32, 12), uf.FMT(32)][index % 4]
+    (tx, rx), order, guard = [(1, 1), (1, 2), (2, 3), (2, 6)][rng.integers(4)], rng.integers(3), rng.choice([0, 4])
+    options = {"tx": tx, "pilots": str(rng.choice(["preamble", "scattered"])), "guards": (int(guard),) * 2}
+    frame = uf.Frame(waveform, 14 * (1 + waveform.real), ("qpsk", "16qam", "64qam")[order], **options)
+    channel = Fading(make_channel(str(rng.choice(["epa", "eva", "tdl_d"]))), rx_correlation=rng.choice([0, 0.9]))
+    return uf.Simulator(frame, channel, rx, speed_kmh=float(rng.choice([0, 30]))), 8 + 6 * int(order)
+
+
+def rate(estimate, sent):
+    return float((estimate.bits != sent.bits).float().mean())
+
+
+@pytest.mark.parametrize("index", range(12))
+def test_errors_rise_neither_with_the_snr_nor_with_the_depth(index):
+    simulator, snr_db = drawn(index)
+    receiver, sent = uf.pretrained(NET, simulator.frame), [simulator(6, snr_db + more) for more in (0, 12, 50)]
+    by_snr, slack = [rate(receiver(one.samples), one) for one in sent], 5 / sent[0].bits.numel()
+    assert by_snr[2] <= by_snr[1] + slack and by_snr[1] <= by_snr[0] + slack
+    assert by_snr[0] <= 1.2 * rate(uf.make_receiver("lmmse", simulator.frame)(sent[0].samples), sent[0]) + slack
+    deep = uf.pretrained(NET, simulator.frame, iterations=16)
+    by_depth = np.array([rate(estimate, sent[0]) for estimate in deep.trace(sent[0].samples)[::4]])
+    assert (by_depth <= 1.15 * np.minimum.accumulate(by_depth) + slack).all()
+
+
+@pytest.mark.parametrize("index", range(6))
+def test_neither_the_chains_gains_matter_nor_a_chain_that_adds_nothing(index):
+    simulator, snr_db = drawn(index)
+    receiver, samples = uf.pretrained(NET, simulator.frame), simulator.double()(2, snr_db).samples
+    rx, plain = samples.shape[1], receiver(samples)
+    gains = torch.polar(torch.logspace(-2, 1, rx), torch.arange(rx).float()).to(samples.dtype)[:, None]
+    changed = receiver(torch.cat([0 * samples[:, :1], samples * gains, 2j * samples[:, :1]], 1))
+    torch.testing.assert_close(changed.llr, plain.llr, atol=0.02, rtol=0.01)
+    expected = torch.cat([0 * plain.channel[:, :1], plain.channel * gains[..., None], 2j * plain.channel[:, :1]], 1)
+    torch.testing.assert_close(changed.channel, expected, atol=2e-3, rtol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["lmmse", NET])
+@pytest.mark.parametrize("delay", [0, 4, 7])
+@pytest.mark.parametrize(
+    ("size", "options"), [(64, {"pilots": "scattered", "pilot_spacing": 32}), (16, {"pilots": "comb"})]
+)
+def test_paths_that_fit_between_the_aliases_are_found_wherever_they_lie(size, options, delay, name):
+    frame, taps = uf.Frame(uf.OFDM(size, 12), 14, "16qam", **options), torch.zeros(8, 2, 1, 9, dtype=torch.complex64)
+    taps[..., delay : delay + 2] = torch.tensor([[[1, 0.2j]], [[-0.8j, 0.1]]])
+    sent = uf.Simulator(frame, Replay(taps))(8, 25)
+    assert rate((uf.pretrained if name == NET else uf.make_receiver)(name, frame)(sent.samples), sent) < 1e-3
+
+
+def test_a_response_that_no_taps_make_falls_back_to_one_tap_on_a_grid():
+    frame, generator = uf.Frame(uf.OFDM(96, 8), 14, "64qam"), torch.Generator().manual_seed(0)
+    steps = torch.randn(4, 2, 32, 1, dtype=torch.complex64, generator=generator).sgn().repeat_interleave(3, 2)
+    bits = torch.randint(2, (4, frame.bits), generator=generator)
+    grid = steps * frame.map(bits) + 0.05 * torch.randn(4, 2, 96, 14, dtype=torch.complex64, generator=generator)
+    ours, plain = uf.pretrained(ADAPTIVE, frame).from_grid(grid), uf.make_receiver("training", frame).from_grid(grid)
+    assert (ours.bits != bits).sum() <= (plain.bits != bits).sum()
+
+
+@pytest.mark.parametrize(("speed_kmh", "snr_db", "expected"), [(1500, 30, True), (30, 30, False), (30, -5, False)])
+def test_evaluate_says_when_frames_are_not_trusted_and_noise_is_not_the_reason(speed_kmh, snr_db, expected):
+    frame = uf.Frame(uf.OFDM(), 14)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        evaluate(uf.Simulator(frame, "veha", speed_kmh=speed_kmh), {"mine": uf.pretrained(NET, frame)}, snr_db, 8)
+    assert any("mine does not trust many" in str(warning.message) for warning in said) == expected
+
+
+@pytest.mark.skipif(not CASES.exists(), reason="needs the shared cases")
+@pytest.mark.parametrize("name", [NET, ADAPTIVE])
+def test_the_shared_links_hold(name):
+    links = runpy.run_path(str(CASES / "links.py"))
+    rng = np.random.default_rng(0)
+    made = {case: make(rng) for case, make in links["CASES"].items()}
+    with torch.no_grad():
+        results = {case: links["check"](name, 0, *link[:3], min(link[3], 16), link[4]) for case, link in made.items()}
+    assert not {case: line for case, (held, _, line) in results.items() if not held}
