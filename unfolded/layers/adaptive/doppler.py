@@ -98,9 +98,9 @@ class DopplerPrior:
         """R = Σⱼ πⱼRⱼ of the basis's coefficients: [..., shift] to [..., function, function]."""
         return (chances @ self._covariances(like=chances)).unflatten(-1, (self.size, -1))
 
-    def gram(self, regressors: Tensor, weight: Tensor) -> Tensor:
-        """G = Σ weight·|x|²·b(n)·b(n)ᵀ over the grid, in double precision: [batch, tx, function, function]."""
-        information = (power(regressors) * weight).sum(-2).double()
+    def gram(self, information: Tensor) -> Tensor:
+        """G = Σ information·b(n)·b(n)ᵀ over the grid, in double precision: [batch, tx, function, function]."""
+        information = information.sum(-2).double()
         return (information @ self.products(like=information)).unflatten(-1, (self.size, -1))
 
     def variances(self, vectors: Tensor) -> Tensor:

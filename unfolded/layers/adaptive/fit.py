@@ -65,7 +65,7 @@ class PilotFit(nn.Module):
         for update, estimate_noise in zip(self.updates, self.noise_estimates, strict=True):
             noise = state.noise_on_grid() * redundancy
             weight = pilots / (noise + spilt * redundancy)
-            state, freedom = update(self.estimator, state, residual, weight, weight)
+            state, freedom = update(self.estimator, state, residual, weight, weight, torch.zeros_like(energies))
             model = state.model_of(AdaptiveTaps)
             residual, own = (
                 cast(Tensor, model.left),
@@ -134,10 +134,13 @@ class DecisionFit(nn.Module):
 
         w = a / ((σ² + leakage + error_factor·s·channel error) · (1 + extrinsic_factor·λ·s/(1 − s)))
 
-    The gradient is that of EM, w·(e·xᴴ − bias_factor·H·V), for the covariance V of the decisions' errors. w is at
+    The gradient is that of EM, w·(e·xᴴ − H·V), for the covariance V of the decisions' errors. w is at
     most one over `outlier_factor` times the residual's power nearby, which is how a burst or a tone first shows.
-    Decisions follow the channel's error too, and hide that share of it. So the Gram matrix takes the weight
-    w·(1 − acceleration·λ·s + damping·tr V/‖x‖²). With no acceleration and unit damping that is EM, which crawls.
+    Decisions follow the channel's error too, and hide that share of it. So a point adds to the Gram matrix
+
+        w·((1 − acceleration·λ·s)·x·xᴴ + damping·diag(|V|·1))
+
+    whose diagonal is Gershgorin's bound on V. With no acceleration and unit damping that is EM, which crawls.
 
     Args:
         network, index: have no effect, as all layers take the same steps.
@@ -152,9 +155,8 @@ class DecisionFit(nn.Module):
         self.update, self.noise_estimate = TapUpdate(learnable), NoiseEstimate(estimator, learnable)
         self.acceleration = Bounded("acceleration", 0.88, 0, 0.99, learnable)
         self.damping = Bounded("damping", 0.5, 0.2, 4, learnable)
-        self.bias_factor = Bounded("bias factor", 1.0, 0.25, 4, learnable)
         self.outlier_factor = correction(learnable, 0.7)
-        self.extrinsic_factor, self.error_factor = correction(learnable, 0.4), correction(learnable)
+        self.extrinsic_factor, self.error_factor = correction(learnable, 0.7), correction(learnable)
 
     def forward(self, state: State) -> State:
         frame, model, noise = state.frame, state.model_of(AdaptiveTaps), state.noise_on_grid()
@@ -171,10 +173,10 @@ class DecisionFit(nn.Module):
         if "decision_weights" not in self.estimator.without:
             followed = slope * (frame.load / model.chains.count).clamp_max(1)
             weight = weight / (1 + followed * self.extrinsic_factor() / (1.001 - slope))
-            stiffness = (unsure * frame.constellation.energy).sum(1, True) / (power(model.virtual).sum(1, True) + 1e-3)
-            curvature = weight * (1 - followed * self.acceleration() + stiffness * self.damping())
-        hidden = _hidden(state, model, disturbance)
-        state, freedom = self.update(self.estimator, state, residual, weight, curvature, hidden * self.bias_factor())
+            curvature = weight * (1 - followed * self.acceleration())
+        covariance = _error_covariance(state, model, disturbance)
+        hidden, stiffness = multiply(model.gain, covariance), covariance.abs().sum(1) * (weight * self.damping())
+        state, freedom = self.update(self.estimator, state, residual, weight, curvature, stiffness, hidden)
 
         later, share = state.model_of(AdaptiveTaps), noise / disturbance
         counts, own = model.admitted * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
@@ -182,8 +184,8 @@ class DecisionFit(nn.Module):
         return self.noise_estimate(state.replace(model=later.prepared(state)), left)
 
 
-def _hidden(state: State, model: AdaptiveTaps, noise: Tensor) -> Tensor:
-    """H·V, for the covariance V of the decisions' errors."""
+def _error_covariance(state: State, model: AdaptiveTaps, noise: Tensor) -> Tensor:
+    """V of the virtual symbols, [batch, tx, tx, subcarrier, symbol]."""
     frame, covariance, leakage = state.frame, state.covariance, state.frame.waveform.leakage
     if covariance is None:
         variance = missing_share(state) * frame.constellation.energy
@@ -194,4 +196,4 @@ def _hidden(state: State, model: AdaptiveTaps, noise: Tensor) -> Tensor:
     if leakage > NEGLIGIBLE_LEAKAGE:  # the virtual symbols hold their neighbours' errors too
         beside = covariance.roll(1, -2) + covariance.roll(-1, -2)
         covariance = covariance * (1 + (1 - 2 * BESIDE) * leakage) + beside * (BESIDE * leakage)
-    return multiply(model.gain, covariance)
+    return covariance

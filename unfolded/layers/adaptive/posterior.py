@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded.layers.adaptive.delays import Delays
-from unfolded.layers.algebra import across
+from unfolded.layers.algebra import across, identity
 from unfolded.layers.whitening import Whitening
 from unfolded.linalg import cholesky, conjugate_steps, forward_substitute, inverse_root
 from unfolded.link.propagation import mix
@@ -24,22 +24,26 @@ class Likelihood(NamedTuple):
     functions: Tensor  # φ, complex [batch, 1, tx, function, symbol]
     regressors: Tensor  # x, [batch, tx, subcarrier, symbol]
     weight: Tensor  # [batch, 1, subcarrier, symbol]
+    stiffness: Tensor  # what the errors of x add to weight·|x|², [batch, tx, subcarrier, symbol]
     colour: Tensor  # B, [batch, rx, rx]: from the whitened antennas to the real ones
     whitening: Whitening
 
     def gradient(self, residual: Tensor, bias: Tensor | None = None) -> Tensor:
         """In c, [batch, rx, tx, function, tap], from W·(e·xᴴ − bias) at each point. Both are already weighted."""
-        products = self._white(residual.unsqueeze(2)) * self.regressors.conj().unsqueeze(1)
-        products = products if bias is None else products - self._white(bias)
-        return self.delays.to_taps((products @ self.functions.mT).mT)
-
-    def _white(self, values: Tensor) -> Tensor:
-        return across(self.colour.mH, self.whitening(values))
+        products = self._products(residual)
+        return self._to_taps(products if bias is None else products - across(self.colour.mH, self.whitening(bias)))
 
     def curvature(self, change: Tensor) -> Tensor:
         """What this change of c takes off the gradient."""
-        received = mix(self.delays.to_subcarriers(change).mT @ self.functions, self.regressors)
-        return self.gradient(across(self.colour, received * self.weight))
+        response = self.delays.to_subcarriers(change).mT @ self.functions
+        products = self._products(across(self.colour, mix(response, self.regressors) * self.weight))
+        return self._to_taps(torch.addcmul(products, response, self.stiffness.unsqueeze(1)))
+
+    def _products(self, residual: Tensor) -> Tensor:
+        return across(self.colour.mH, self.whitening(residual.unsqueeze(2))) * self.regressors.conj().unsqueeze(1)
+
+    def _to_taps(self, products: Tensor) -> Tensor:
+        return self.delays.to_taps((products @ self.functions.mT).mT)
 
 
 class Posterior(NamedTuple):
@@ -114,6 +118,7 @@ class Regression:
         """The chosen atoms' part of AᴴWA at unit power. It is Toeplitz in the delay, so one FFT gives every entry."""
         regressors = self._likelihood.regressors.to(torch.complex128)
         pairs = (regressors.conj() * self._likelihood.weight).unsqueeze(2) * regressors.unsqueeze(1)
+        pairs = torch.addcmul(pairs, identity(pairs), self._likelihood.stiffness.unsqueeze(1).double())
         table = self._products @ torch.view_as_real(self._delays.to_taps(pairs.mT)).flatten(-2)
         entries = torch.view_as_complex(table.view(table.shape[0], -1, 2)).gather(1, self._entries)
         return entries.view_as(self._deviations)

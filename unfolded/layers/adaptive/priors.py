@@ -50,7 +50,7 @@ class DopplerBelief(nn.Module):
 
     def __init__(self, learnable: bool) -> None:
         super().__init__()
-        self.blind_weight, self.margin = correction(learnable, 0.5), Bounded("Doppler margin", -0.3, -4, 4, learnable)
+        self.blind_weight, self.margin = correction(learnable, 0.2), Bounded("Doppler margin", -0.3, -4, 4, learnable)
 
     def forward(self, prior: DopplerPrior, blind: Tensor) -> Tensor:
         return self.blind_weight() * blind + self.margin() * prior.log_shifts(like=blind)

@@ -15,6 +15,7 @@ from unfolded.layers.algebra import across
 from unfolded.layers.parameters import step_size
 from unfolded.layers.state import State
 from unfolded.link.propagation import mix
+from unfolded.tensors import power
 
 
 class TapUpdate(nn.Module):
@@ -41,23 +42,25 @@ class TapUpdate(nn.Module):
         residual: Tensor,
         weight: Tensor,
         curvature: Tensor,
+        stiffness: Tensor,
         hidden: Tensor | None = None,
     ) -> tuple[State, Tensor]:
         """The state after a fit to this residual, and the complex values [batch] that it took up at each antenna.
 
-        The gradient counts each point by its `weight`, and the Gram matrix by its `curvature`. `hidden` is H·V.
+        The gradient counts each point by its `weight`, and the Gram matrix by curvature·x·xᴴ + stiffness.
+        `hidden` is H·V.
         """
         model, basis, visible = state.model_of(AdaptiveTaps), estimator.doppler, estimator.visibility(state)
         assert state.whitening is not None
         regressors = basis.turned(model.virtual.unsqueeze(1), state.user_cfo)[:, 0]
-        gram = basis.gram(regressors, curvature)
+        gram = basis.gram(torch.addcmul(stiffness, power(regressors), curvature))
         forward, backward = principal_functions(basis.covariance(model.chances), gram)
         seen = gram @ forward
         strengths = (forward * seen).sum(-2).clamp_min(1e-20).to(weight.dtype).unsqueeze(-1)
         colour, uncolour = state.whitening.mean_roots(estimator.shares(like=weight))
         functions, delays = forward.mT @ basis.at_symbols(like=forward).real, estimator.delays_of(state)
         likelihood = Likelihood(
-            delays, functions.to(colour.dtype).unsqueeze(1), regressors, curvature, colour, state.whitening
+            delays, functions.to(colour.dtype).unsqueeze(1), regressors, curvature, stiffness, colour, state.whitening
         )
         back = None if state.user_cfo is None else -state.user_cfo
         bias = None if hidden is None else basis.turned(hidden * weight.unsqueeze(1), back)
