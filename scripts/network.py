@@ -94,19 +94,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("waveform", choices=WAVEFORMS)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=900)
     parser.add_argument("--start", type=Path, help="go on from these weights, of any waveform, at half the rate")
     args = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", uf.UnfoldedWarning)
     draws = Draws(args.waveform, seed=1)
-    links = [draws.link() for _ in range(min(args.steps, 600))]
+    links = [draws.link() for _ in range(min(args.steps, 900))]
     receiver = uf.make_receiver("unfolded_net", uf.Frame(WAVEFORMS[args.waveform]()), iterations=DISTINCT_LAYERS)
     if args.start:
         kind = WAVEFORMS[read_config(args.start)["waveform"]["name"]]
         earlier = uf.pretrained("unfolded_net", uf.Frame(kind()), args.start, iterations=DISTINCT_LAYERS)
         receiver.load_state_dict(earlier.state_dict(), strict=False)
-    rate = 0.008 if args.start else 0.016
+    rate = 0.006 if args.start else 0.012
     settings = Settings(args.steps, 3, learning_rate=rate, validate_every=500, validation_frames=4 * VALIDATION_BATCH)
     notes = {"receiver_name": "unfolded_net", "constellation": ANY_CONSTELLATION, "depth_chosen": False}
     notes["training"] = dataclasses.asdict(settings) | {"links": "scripts/network.py"}

@@ -21,7 +21,7 @@ def random(*shape, dtype=torch.complex128):
 def refit_and_truth(frame, precision=None):
     """The response and its variance after one refit on the grid, and those of Gaussian process regression."""
     sent, rx, size = uf.Simulator(frame, "veha", 2, speed_kmh=60).double()(1, 20), 2, frame.subcarriers
-    fit = uf.make_receiver("unfolded_net", frame).initialiser
+    fit = uf.make_receiver("unfolded_net", frame, without=["path_subspace", "delay_prior"]).initialiser
     state = fit(State.start(frame, frame.waveform.demodulate(sent.samples, frame.symbols)))
     whitening = Whitening.of_chains(torch.ones(1, rx, dtype=torch.float64), state.grid)
     whitening = whitening if precision is None else Whitening(precision, whitening.level, whitening.chains)
@@ -29,7 +29,7 @@ def refit_and_truth(frame, precision=None):
     state = state.replace(model=state.model.remodulated(state))
     model, weight = state.model, 30 * random(1, 1, size, frame.symbols).abs() * torch.tensor(frame.active)[:, None]
     residual = state.grid - (model.gain * model.virtual[:, None]).sum(2)
-    later = TapUpdate(False)(fit.estimator, state, residual, weight, weight)[0].model
+    later = TapUpdate(False)(fit.estimator, state, residual, weight, weight, 0 * model.virtual.real)[0].model
 
     basis, tones = fit.estimator.doppler.at_symbols(like=weight), np.fft.fft(np.eye(size))
     in_time = (basis.T @ fit.estimator.doppler.covariance(model.chances[0]).to(basis.dtype) @ basis).numpy()
@@ -88,7 +88,7 @@ def test_it_converges_to_the_posterior_under_noise_whose_direction_varies(monkey
 def test_the_principal_functions_keep_the_prior_and_are_far_more_orthogonal_near_a_preamble():
     prior = TapEstimator(uf.Frame(uf.OFDM()), 32).doppler
     covariance = prior.covariance(torch.eye(len(prior.shifts), dtype=torch.float64)[-4])
-    gram = prior.gram(torch.ones(1, 1, 1, 53), 1e3 * (torch.arange(53) < 9))[0, 0]
+    gram = prior.gram(torch.ones(1, 1, 1, 53) * 1e3 * (torch.arange(53) < 9))[0, 0]
     forward, backward = posterior.principal_functions(covariance, gram)
     torch.testing.assert_close(forward @ forward.T, covariance, atol=1e-5, rtol=0)
     torch.testing.assert_close(backward @ forward, torch.eye(prior.size, dtype=torch.float64), atol=1e-3, rtol=0)

@@ -14,7 +14,7 @@ OPSET = 18
 
 
 @script(default_opset=op)
-def _cholesky(matrices: DOUBLE) -> DOUBLE:
+def _cholesky(matrices: DOUBLE[...]) -> DOUBLE[...]:
     """Each pass takes one column of the factor, and its outer product off what is left."""
     size = op.Squeeze(op.Shape(matrices, start=-1))
     places = op.Range(0, size, 1)
@@ -31,7 +31,7 @@ def _cholesky(matrices: DOUBLE) -> DOUBLE:
 
 
 @script(default_opset=op)
-def _forward_substitute(lower: DOUBLE, values: DOUBLE) -> DOUBLE:
+def _forward_substitute(lower: DOUBLE[...], values: DOUBLE[...]) -> DOUBLE[...]:
     """Each pass solves for one row, from those above it. The rows below are still zero."""
     size = op.Squeeze(op.Shape(lower, start=-1))
     places = op.Unsqueeze(op.Range(0, size, 1), [1])
@@ -50,13 +50,17 @@ def cholesky(matrices: Any, upper: bool = False, check_errors: bool = False) -> 
     if upper:
         raise NotImplementedError("only lower Cholesky factors have an ONNX form")
     status = op.Expand(op.Cast(op.Constant(value_int=0), to=TensorProto.INT32), op.Shape(matrices, end=-2))
-    return _cholesky(matrices), status
+    return op.CastLike(_cholesky(_double(matrices)), matrices), status
 
 
 def solve_triangular(lower: Any, values: Any, upper: bool, left: bool = True, unitriangular: bool = False) -> Any:
     if upper or unitriangular or not left:
         raise NotImplementedError("only forward substitution has an ONNX form")
-    return _forward_substitute(lower, values)
+    return op.CastLike(_forward_substitute(_double(lower), _double(values)), values)
+
+
+def _double(values: Any) -> Any:
+    return op.Cast(values, to=TensorProto.DOUBLE)
 
 
 TRANSLATIONS: dict[Any, Any] = {

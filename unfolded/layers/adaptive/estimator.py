@@ -77,6 +77,14 @@ class TapEstimator:
             left=None,
         )
 
+    def at_pilots(self, values: Tensor) -> Tensor:
+        """[..., symbol], at the symbols that hold pilots."""
+        return values.index_select(-1, self._pilot_symbols(like=values))
+
+    @constant
+    def _pilot_symbols(self) -> np.ndarray:
+        return np.flatnonzero(self.doppler.frame.pilot_mask.any(0))
+
     @constant
     def shares(self) -> np.ndarray:
         """[subcarrier, 1]: the weights of a mean over the active band."""

@@ -94,7 +94,8 @@ class SpatialCovariance(nn.Module):
 
     def _tiles(self, values: Tensor) -> Tensor:
         """[batch, row, any, subcarrier, symbol] to [batch, group, stretch, row, all the rest]."""
-        values = pad(values, (0, -values.shape[4] % self._stretches, 0, -values.shape[3] % self._group))
+        missing = 0, -values.shape[4] % self._stretches, 0, -values.shape[3] % self._group
+        values = pad(values, missing) if any(missing) else values
         tiles = values.unflatten(4, (self._stretches, -1)).unflatten(3, (-1, self._group))
         return tiles.permute(0, 3, 5, 1, 2, 4, 6).flatten(4)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded.layers.adaptive.delays import Delays
 from unfolded.layers.algebra import across, identity
 from unfolded.layers.whitening import Whitening
-from unfolded.linalg import cholesky, conjugate_steps, forward_substitute, inverse_root
+from unfolded.linalg import Operator, cholesky, conjugate_steps, forward_substitute, inverse_root
 from unfolded.link.propagation import mix
 from unfolded.tensors import energy
 
@@ -23,24 +23,25 @@ class Likelihood(NamedTuple):
     delays: Delays
     functions: Tensor  # φ, complex [batch, 1, tx, function, symbol]
     regressors: Tensor  # x, [batch, tx, subcarrier, symbol]
-    weight: Tensor  # [batch, 1, subcarrier, symbol]
-    stiffness: Tensor  # what the errors of x add to weight·|x|², [batch, tx, subcarrier, symbol]
+    weighted: Tensor  # weight·x*, [batch, 1, tx, subcarrier, symbol]
+    stiffness: Tensor  # what the errors of x add to weight·|x|², the same shape
     colour: Tensor  # B, [batch, rx, rx]: from the whitened antennas to the real ones
     whitening: Whitening
+    picked: Operator  # takes the symbols that these tensors hold out of the whole frame's
 
     def gradient(self, residual: Tensor, bias: Tensor | None = None) -> Tensor:
         """In c, [batch, rx, tx, function, tap], from W·(e·xᴴ − bias) at each point. Both are already weighted."""
-        products = self._products(residual)
-        return self._to_taps(products if bias is None else products - across(self.colour.mH, self.whitening(bias)))
+        products = self._white(residual.unsqueeze(2)) * self.regressors.conj().unsqueeze(1)
+        return self._to_taps(products if bias is None else products - self._white(bias))
 
     def curvature(self, change: Tensor) -> Tensor:
         """What this change of c takes off the gradient."""
         response = self.delays.to_subcarriers(change).mT @ self.functions
-        products = self._products(across(self.colour, mix(response, self.regressors) * self.weight))
-        return self._to_taps(torch.addcmul(products, response, self.stiffness.unsqueeze(1)))
+        received = self._white(across(self.colour, mix(response, self.regressors)).unsqueeze(2))
+        return self._to_taps(torch.addcmul(response * self.stiffness, received, self.weighted))
 
-    def _products(self, residual: Tensor) -> Tensor:
-        return across(self.colour.mH, self.whitening(residual.unsqueeze(2))) * self.regressors.conj().unsqueeze(1)
+    def _white(self, values: Tensor) -> Tensor:
+        return across(self.colour.mH, self.whitening(values))
 
     def _to_taps(self, products: Tensor) -> Tensor:
         return self.delays.to_taps((products @ self.functions.mT).mT)
@@ -76,7 +77,7 @@ class Regression:
     one step gives the posterior itself, and where many are, the cost stays linear in the size of the frame.
 
     Args:
-        functions: φ, in double precision: [batch, tx, function, symbol].
+        functions: φ on the whole frame, in double precision: [batch, tx, function, symbol].
         profile: p, [batch, tx, 1, tap].
         snr: the diagonal of AᴴWA, [batch, tx, function, tap].
     """
@@ -116,10 +117,10 @@ class Regression:
 
     def _gram(self) -> Tensor:
         """The chosen atoms' part of AᴴWA at unit power. It is Toeplitz in the delay, so one FFT gives every entry."""
-        regressors = self._likelihood.regressors.to(torch.complex128)
-        pairs = (regressors.conj() * self._likelihood.weight).unsqueeze(2) * regressors.unsqueeze(1)
-        pairs = torch.addcmul(pairs, identity(pairs), self._likelihood.stiffness.unsqueeze(1).double())
-        table = self._products @ torch.view_as_real(self._delays.to_taps(pairs.mT)).flatten(-2)
+        _, _, regressors, weighted, stiffness, _, _, picked = self._likelihood
+        pairs = weighted.transpose(1, 2).to(torch.complex128) * regressors.to(torch.complex128).unsqueeze(1)
+        pairs = torch.addcmul(pairs, identity(pairs), stiffness)
+        table = picked(self._products) @ torch.view_as_real(self._delays.to_taps(pairs.mT)).flatten(-2)
         entries = torch.view_as_complex(table.view(table.shape[0], -1, 2)).gather(1, self._entries)
         return entries.view_as(self._deviations)
 

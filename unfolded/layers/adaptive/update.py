@@ -30,7 +30,7 @@ class TapUpdate(nn.Module):
 
     def __init__(self, learnable: bool, of_pilots: bool = False) -> None:
         super().__init__()
-        self.step = step_size(1.0, learnable)
+        self.step, self._of_pilots = step_size(1.0, learnable), of_pilots
         self.delay_prior, self.doppler_prior = DelayProfile(learnable, of_pilots), DopplerPosterior(learnable)
         self.subspace = None if of_pilots else PathSubspace(learnable)
         self.denoiser: nn.Module | None = None
@@ -59,12 +59,15 @@ class TapUpdate(nn.Module):
         strengths = (forward * seen).sum(-2).clamp_min(1e-20).to(weight.dtype).unsqueeze(-1)
         colour, uncolour = state.whitening.mean_roots(estimator.shares(like=weight))
         functions, delays = forward.mT @ basis.at_symbols(like=forward).real, estimator.delays_of(state)
+        picked = estimator.at_pilots if self._of_pilots else lambda values: values
+        regressors, stiffness = picked(regressors), picked(stiffness).to(colour.dtype).unsqueeze(1)
+        weighted, used = (regressors.conj() * picked(curvature)).unsqueeze(1), picked(functions).to(colour.dtype)
         likelihood = Likelihood(
-            delays, functions.to(colour.dtype).unsqueeze(1), regressors, curvature, stiffness, colour, state.whitening
+            delays, used.unsqueeze(1), regressors, weighted, stiffness, colour, state.whitening, picked
         )
         back = None if state.user_cfo is None else -state.user_cfo
         bias = None if hidden is None else basis.turned(hidden * weight.unsqueeze(1), back)
-        gradient = likelihood.gradient(residual * weight, bias)
+        gradient = likelihood.gradient(picked(residual * weight), bias)
         if "delay_prior" not in estimator.without:
             model = replace(model, profile=self.delay_prior.widened(model, gradient, strengths, delays.occupied))
 
