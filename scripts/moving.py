@@ -102,14 +102,14 @@ def training() -> None:
         sent, depth = uf.Simulator(frame, "vehb", speed_kmh=speed)(384, 16, SEED), len(uf.pretrained(NET, frame).layers)
         rates = []
         for build, label, line in ((uf.make_receiver, "untrained", "--"), (uf.pretrained, "trained", "-")):
-            receiver = build(NET, frame, iterations=max(depth, 6))
+            receiver = build(NET, frame, iterations=2 * depth)
             with torch.no_grad():
                 parts = [[layer.bits for layer in receiver.trace(part)] for part in sent.samples.split(32)]
             curve = [float((torch.cat(bits) != sent.bits).float().mean()) for bits in zip(*parts, strict=True)]
             axes = errors if pilots == "scattered" else walking
             axes.semilogy(curve, line, marker="o", markersize=3, color=f"C{index}", label=f"{name}, {label}")
-            rates.append(curve[depth])
-        lines.append([name, str(depth), *(f"{rate:.1e}" for rate in rates), f"{rates[1] / rates[0]:.2f}"])
+            rates += [curve[depth], curve[-1]]
+        lines.append([name, str(depth), *(f"{rate:.2e}" for rate in rates[:3])])
         scalars = learned_scalars(receiver, depth)
         for axes, key in ((steps, "update.step"), (damping, "damping")):
             for part, line in ((f"channel_update.{key}", "-"), (f"projection.{key.rpartition('.')[2]}", ":")):
@@ -123,7 +123,7 @@ def training() -> None:
     damping.set_yscale("log")
     figure.suptitle("unfolded_net on VehB at 16 dB, 1×2, QPSK", fontsize=10)
     save(figure, "network")
-    table(["link", "layers", "untrained", "trained", "ratio"], lines)
+    table(["link", "layers", "untrained", "untrained, twice as deep", "trained"], lines)
 
 
 def random_link(index: int) -> tuple[str, uf.Simulator, float]:
@@ -169,26 +169,31 @@ def radios() -> None:
     table(["radio", "FBMC", "OFDM"], ([name, *cells] for name, cells in zip(cases, ratios, strict=True)))
 
 
+def cost(frame: uf.Frame, rx: int, frames: int) -> tuple[float, float]:
+    """The milliseconds and the peak megabytes of four layers on one frame."""
+    receiver = uf.pretrained(NET, frame, iterations=4)
+    samples = uf.Simulator(frame, "etu", rx, speed_kmh=120)(frames, 20, SEED).samples
+    receiver(samples[:1])
+    start = time.process_time()
+    receiver(samples)
+    seconds = (time.process_time() - start) / frames
+    with torch.profiler.profile(profile_memory=True) as profile:
+        receiver(samples[:1])
+    events = sorted(profile.events(), key=lambda event: event.time_range.start)
+    return 1e3 * seconds, np.cumsum([event.self_cpu_memory_usage for event in events]).max() / 1e6
+
+
+@torch.no_grad()
 def growth() -> None:
-    """Time and memory of a layer against the frame's size, on one thread."""
+    """Time and memory against the band and the antennas, on one thread."""
     torch.set_num_threads(1)
-    lines, sizes = [], (256, 1024, 4096)
-    for size in sizes:
-        frame = uf.Frame(uf.OFDM(size, size * 9 // 128), 14, "16qam")
-        receiver = uf.pretrained(NET, frame, iterations=4)
-        simulator = uf.Simulator(frame, "etu", speed_kmh=120)
-        score(simulator, {"": receiver}, 20, 1, SEED)
-        samples, start = simulator(4096 // size, 20, SEED).samples, time.process_time()
-        receiver(samples)
-        seconds = (time.process_time() - start) / len(samples)
-        with torch.profiler.profile(profile_memory=True) as profile:
-            receiver(samples[:1])
-        events = sorted(profile.events(), key=lambda event: event.time_range.start)
-        peak = np.cumsum([event.self_cpu_memory_usage for event in events]).max()
-        lines.append([size, 1e3 * seconds, peak / 1e6])
-    slopes = [math.log(lines[-1][column] / lines[0][column]) / math.log(sizes[-1] / sizes[0]) for column in (1, 2)]
-    cells = [[f"{value:.0f}" for value in line] for line in lines] + [["exponent", *(f"{s:.2f}" for s in slopes)]]
-    table(["subcarriers", "ms a frame", "peak MB"], cells)
+    wide = {size: cost(uf.Frame(uf.OFDM(size, size * 9 // 128), 14, "16qam"), 2, 4096 // size) for size in (256, 4096)}
+    slot = uf.Frame(uf.OFDM(64, 16), 14, "16qam", tx=4, pilots="scattered")
+    for name, costs in (("subcarriers", wide), ("antennas", {rx: cost(slot, rx, 128 // rx) for rx in (8, 64)})):
+        (few, small), (many, large) = costs.items()
+        slopes = [f"{math.log(high / low, many / few):.2f}" for low, high in zip(small, large, strict=True)]
+        cells = [[str(size), *(f"{value:.0f}" for value in values)] for size, values in costs.items()]
+        table([name, "ms a frame", "peak MB"], [*cells, ["exponent", *slopes]])
 
 
 STUDIES: dict[str, Callable[[], None]] = {

@@ -12,6 +12,7 @@ from torch import nn
 import unfolded as uf
 from unfolded.cli.main import main
 from unfolded.exporting import onnx_model
+from unfolded.layers.adaptive import fit, posterior
 
 pytestmark = pytest.mark.usefixtures("plotless_folder")
 
@@ -41,8 +42,10 @@ def assert_close(ours, theirs, tolerance=1e-3):
     assert (ours - theirs).abs().max() <= tolerance * theirs.abs().max()
 
 
-def test_the_network_on_a_grid_runs_without_the_package_and_in_onnxruntime(capsys):
+def test_the_network_on_a_grid_runs_without_the_package_and_in_onnxruntime(capsys, monkeypatch):
     onnxruntime = pytest.importorskip("onnxruntime")
+    monkeypatch.setattr(fit, "ROUNDS", 1)  # the others repeat its operations
+    monkeypatch.setattr(posterior, "STEPS", 2)
     run(f"export {TINY} receiver.iterations=1 domain=grid out=out")
     frame = tiny_frame()
     assert f"takes [batch, 2, 8, 6, 2] and gives LLRs [batch, {frame.bits}]" in capsys.readouterr().out

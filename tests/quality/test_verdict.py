@@ -28,6 +28,14 @@ def test_right_frames_are_trusted_at_any_scale_and_noise_and_silence_never(wavef
     assert estimate.trusted.tolist() == [True] * 4 + [False] * 9
 
 
+def test_one_lost_stream_of_six_is_enough():
+    frame = uf.Frame(uf.OFDM(), 24, tx=6)
+    estimate = uf.make_receiver("training", frame)(uf.Simulator(frame, "peda", 12)(2, 30).samples)
+    lost, payload = estimate.equalized.clone(), torch.tensor(frame.payload_mask)
+    lost[0, 0, payload] = 3 * torch.randn(int(payload.sum()), dtype=lost.dtype, generator=torch.manual_seed(0))
+    assert dataclasses.replace(estimate, equalized=lost).verdict.scattered.tolist() == [True, False]
+
+
 def test_wrong_rotations_that_fit_perfectly():
     air = Format(symbols=24, mask=np.isin(np.indices((128, 24))[1], [0, 23]))
     grids = air.grids(4)

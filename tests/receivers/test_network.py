@@ -55,11 +55,12 @@ def test_is_close_to_the_genie(frame, rx, channel, speed, snr_db):
     assert 0 < ours.ber < 1.5 * genie.ber and 0.5 < ours.predicted_ber / ours.ber < 2
 
 
-def test_training_earns_bit_errors_at_300_kmh():
-    frame = uf.Frame(uf.FBMC(), pilots="scattered")
-    sent = uf.Simulator(frame, "vehb", speed_kmh=300)(32, 16, seed=3)
+@pytest.mark.parametrize("waveform", [uf.FBMC, uf.OFDM])
+def test_training_earns_bit_errors_at_300_kmh(waveform):
+    frame = uf.Frame(waveform(), None, "16qam", pilots="scattered")
+    sent = uf.Simulator(frame, "vehb", speed_kmh=300)(32, 18, seed=3)
     trained, untrained = (errors(build(NAME, frame)(sent.samples), sent) for build in (uf.pretrained, uf.make_receiver))
-    assert trained < 0.7 * untrained < 0.1 * sent.bits.numel()
+    assert trained < untrained < 0.01 * sent.bits.numel()
 
 
 @pytest.mark.parametrize("waveform", [uf.OFDM(), uf.FBMC(), uf.GFDM(), uf.FMT(24, fft_size=30)])

@@ -36,7 +36,7 @@ class Verdict:
     """What speaks against each frame, as bool [batch], and how well its payload lies on the constellation."""
 
     fit: np.ndarray  # [batch, symbol]: 1 on the constellation, 0 for noise, NaN for a symbol without payload
-    scattered: np.ndarray  # much of the payload is not on the constellation
+    scattered: np.ndarray  # much of a stream's payload is not on the constellation
     slipped: np.ndarray  # the phase was lost on the way from the pilots to some of the payload
     disagreeing: np.ndarray  # the pilots do not come out as they were sent, or there are none
     rough: np.ndarray  # the channel jumps from subcarrier to subcarrier
@@ -76,7 +76,7 @@ def _judge(estimate: Decoded, rows: slice) -> tuple[np.ndarray, ...]:
     shapes = [(math.ceil(points / frame.symbols), frame.symbols), (len(band), math.ceil(points / len(band)))]
     shapes.append((min(len(band), max(side, shapes[0][0])), min(frame.symbols, max(side, shapes[1][1]))))
     local = [_local_mean(fit, payload, shape) for shape in shapes]
-    lost = np.max([((part < LOST_FIT) * payload).sum((2, 3)).mean(1) for part in local], 0) / payload.sum()
+    lost = np.max([((part < LOST_FIT) * payload).sum((2, 3)).max(1) for part in local], 0) / payload.sum()
 
     moving = None if estimate.moving_channel is None else estimate.moving_channel[rows].numpy(force=True)
     phase = None if estimate.phase is None else estimate.phase[rows].numpy(force=True)
