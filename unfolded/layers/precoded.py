@@ -180,22 +180,28 @@ def _with_posterior(state: State, change: Tensor) -> State:
     assert state.observed is not None and state.symbol_variance is not None
     gram, matched, frame = state.observed.gram, state.observed.matched, state.frame
     unknown = missing_share(state) * frame.payload_weight(like=state.noise)
-    output, _, error = _lmmse(gram, matched - mix(gram, as_complex(change)), unknown)
-    symbols = state.symbols + unknown * (output.real if frame.waveform.real else output)
-    variance = state.symbol_variance * error.clamp(0, 1)
-    return state.replace(symbols=symbols, symbol_variance=variance, covariance=None)
+    inverse, loading = _inverse(gram, unknown)
+    output = mix(inverse, matched - mix(gram, as_complex(change)))
+    covariance = inverse * (state.symbol_variance * loading).unsqueeze(2)
+    output, covariance = (output.real, covariance.real) if frame.waveform.real else (output, covariance)
+    variance = diagonal(covariance).clamp_min(0)
+    return state.replace(symbols=state.symbols + unknown * output, symbol_variance=variance, covariance=covariance)
 
 
 def _lmmse(gram: Tensor, matched: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """With A = (G·V + I)⁻¹: the output A·z, and the diagonals of the gain A·G and of the error I − A·G·V = A."""
+    inverse, loading = _inverse(gram, variance)
+    output, gain = (inverse * matched[:, None]).sum(2), (inverse * gram.transpose(1, 2)).real.sum(2)
+    return output, gain, inverse.real.diagonal(0, 1, 2).movedim(-1, 1) * loading
+
+
+def _inverse(gram: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """(G·V + λ·I)⁻¹, and λ, which is one but for what single precision needs."""
     loading = 1 + 8 * torch.finfo(variance.dtype).eps * (diagonal(gram) * variance).sum(1, keepdim=True)
     system = gram * variance[:, None] + identity(gram) * loading[:, None]
     if gram.shape[1] <= SMALL_BLOCK:
-        inverse = invert(system)
-    else:
-        inverse = torch.linalg.inv_ex(system.movedim((1, 2), (-2, -1))).inverse.movedim((-2, -1), (1, 2))
-    output, gain = (inverse * matched[:, None]).sum(2), (inverse * gram.transpose(1, 2)).real.sum(2)
-    return output, gain, inverse.real.diagonal(0, 1, 2).movedim(-1, 1) * loading
+        return invert(system), loading
+    return torch.linalg.inv_ex(system.movedim((1, 2), (-2, -1))).inverse.movedim((-2, -1), (1, 2)), loading
 
 
 def _on_pilots(state: State, gram: Tensor, matched: Tensor) -> Tensor:
