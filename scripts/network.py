@@ -23,7 +23,7 @@ from unfolded.training.module import VALIDATION_BATCH
 
 WAVEFORMS = {"fbmc": uf.FBMC, "ofdm": uf.OFDM, "fmt": uf.FMT, "gfdm": uf.GFDM}
 BITS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
-ANTENNAS = [(1, 1), *[(1, 2)] * 4, (1, 4), (1, 4), (2, 2), (2, 3), (2, 4), (2, 4), (3, 4), (4, 8)]
+ANTENNAS = [(1, 1), *[(1, 2)] * 9, (1, 4), (1, 4), (2, 2), (2, 3), (2, 4), (2, 4), (3, 4), (4, 8)]
 MOST_WORK = 100_000  # points times antennas at both ends times layers, which bounds the time of a step
 
 
@@ -66,13 +66,13 @@ class Draws:
         longest = (
             min(limits.taps, waveform.prefix or waveform.fft_size, waveform.fft_size / 3) * 1e9 / waveform.sample_rate
         )
-        longest *= self.pick(0.05, 0.3, 0.6, 1, 1.2)
+        longest *= self.pick(0.05, 0.3, 0.6, 1, 1, 1.2)
         direct = DelayProfile([0, longest / 3, longest], [0, -15, -20])
         channel = Fading(
             self.pick(*[RandomProfiles(longest)] * 4, direct), rx_correlation=self.pick(0, 0, 0, 0.7, 0.95)
         )
         fastest = (340 if limits.doppler_hz else 170) / (bits / 2) ** 0.5 / frame.tx / waveform.block**0.5
-        speed_kmh = self.pick((0, 5), (0, fastest / 3), (fastest / 3, fastest), (fastest / 2, fastest))
+        speed_kmh = self.pick((0, 5), *((low * fastest, (low + 0.4) * fastest) for low in (0, 0.3, 0.6, 0.7)))
         snr_db = (
             3 * bits
             + self.pick(2, 6, 6, 10, 10, 16, 30)
@@ -94,20 +94,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("waveform", choices=WAVEFORMS)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--steps", type=int, default=900)
+    parser.add_argument("--steps", type=int, default=700)
     parser.add_argument("--start", type=Path, help="go on from these weights, of any waveform, at half the rate")
     args = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", uf.UnfoldedWarning)
     draws = Draws(args.waveform, seed=1)
-    links = [draws.link() for _ in range(min(args.steps, 900))]
+    links = [draws.link() for _ in range(args.steps)]
     receiver = uf.make_receiver("unfolded_net", uf.Frame(WAVEFORMS[args.waveform]()), iterations=DISTINCT_LAYERS)
     if args.start:
         kind = WAVEFORMS[read_config(args.start)["waveform"]["name"]]
         earlier = uf.pretrained("unfolded_net", uf.Frame(kind()), args.start, iterations=DISTINCT_LAYERS)
         receiver.load_state_dict(earlier.state_dict(), strict=False)
-    rate = 0.006 if args.start else 0.012
-    settings = Settings(args.steps, 3, learning_rate=rate, validate_every=500, validation_frames=4 * VALIDATION_BATCH)
+    rate = 0.004 if args.start else 0.008
+    settings = Settings(args.steps, 4, learning_rate=rate, validate_every=1000, validation_frames=VALIDATION_BATCH)
     notes = {"receiver_name": "unfolded_net", "constellation": ANY_CONSTELLATION, "depth_chosen": False}
     notes["training"] = dataclasses.asdict(settings) | {"links": "scripts/network.py"}
     path = args.out / "receiver.safetensors"

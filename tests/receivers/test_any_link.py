@@ -67,6 +67,14 @@ def test_paths_that_fit_between_the_aliases_are_found_wherever_they_lie(size, op
     assert rate((uf.pretrained if name == NET else uf.make_receiver)(name, frame)(sent.samples), sent) < 1e-3
 
 
+def test_a_frame_with_more_unknowns_than_samples_stays_finite_and_is_not_trusted():
+    frame = uf.Frame(uf.FBMC(16), 30, "256qam", tx=3, pilots="scattered")
+    sent = uf.Simulator(frame, Fading(make_channel("tdl_d"), rx_correlation=0.95), 4, speed_kmh=25)(6, 32)
+    estimate = uf.pretrained(NET, frame, iterations=24)(sent.samples)
+    assert estimate.llr.isfinite().all() and estimate.channel.abs().max() < 30 * sent.channel.abs().max()
+    assert not estimate.trusted[((estimate.bits != sent.bits).float().mean(1) > 0.2).numpy()].any()
+
+
 def test_a_response_that_no_taps_make_falls_back_to_one_tap_on_a_grid():
     frame, generator = uf.Frame(uf.OFDM(96, 8), 14, "64qam"), torch.Generator().manual_seed(0)
     steps = torch.randn(4, 2, 32, 1, dtype=torch.complex64, generator=generator).sgn().repeat_interleave(3, 2)

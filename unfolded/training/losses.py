@@ -14,6 +14,7 @@ from unfolded.receivers.own import OwnEstimate
 from unfolded.tensors import power
 
 BIT_WEIGHT = 25.0  # with less, training trades bit errors for NMSE
+LOG_BIT_WEIGHT = 5.0  # the same where both are logarithms: a decibel of NMSE is then worth 2% of the cross-entropy
 LEAST_ENTROPY = 1.5e-3  # nats a bit: below this the logarithm turns linear, which keeps sure LLRs calibrated
 QUANTILE = 0.75
 NOISE_KNEE = 0.03  # above 15 dB the weight of the bits stops rising
@@ -57,7 +58,7 @@ def bit_loss(estimate: Estimate, truth: Transmission) -> Tensor:
     """
     entropy = binary_cross_entropy_with_logits(estimate.llr, truth.bits.to(estimate.llr.dtype), reduction="none")
     if estimate.channel_variance is not None:
-        return (entropy.mean(1) + LEAST_ENTROPY).log().mean()
+        return LOG_BIT_WEIGHT * (entropy.mean(1) + LEAST_ENTROPY).log().mean()
     return BIT_WEIGHT * (entropy.mean(1) / (truth.noise_variance + NOISE_KNEE)).mean()
 
 

@@ -15,7 +15,9 @@ from unfolded.layers.algebra import across
 from unfolded.layers.parameters import step_size
 from unfolded.layers.state import State
 from unfolded.link.propagation import mix
-from unfolded.tensors import power
+from unfolded.tensors import energy, power
+
+MOST_GAIN = 30.0  # of the taps over the received power, with room for streams that cancel in a beam's null
 
 
 class TapUpdate(nn.Module):
@@ -53,7 +55,8 @@ class TapUpdate(nn.Module):
         model, basis, visible = state.model_of(AdaptiveTaps), estimator.doppler, estimator.visibility(state)
         assert state.whitening is not None
         regressors = basis.turned(model.virtual.unsqueeze(1), state.user_cfo)[:, 0]
-        gram = basis.gram(torch.addcmul(stiffness, power(regressors), curvature))
+        sent = power(regressors)
+        gram = basis.gram(torch.addcmul(stiffness, sent, curvature))
         forward, backward = principal_functions(basis.covariance(model.chances), gram)
         seen = gram @ forward
         strengths = (forward * seen).sum(-2).clamp_min(1e-20).to(weight.dtype).unsqueeze(-1)
@@ -77,6 +80,9 @@ class TapUpdate(nn.Module):
         if self.subspace is not None and "path_subspace" not in estimator.without:
             change = self.subspace(start + change, strengths, posterior.determined, model.chains.count) - start
         taps = model.taps + across(colour, forward.to(colour.dtype).unsqueeze(1) @ change) / visible
+        # A least-squares fit is no stronger than what it fits. A lost frame of OQAM could feed on its own leakage.
+        strength = (model.chains.mean(energy(taps, 3, 4)) * sent.mean((2, 3))).sum(1)
+        taps = taps * (strength / MOST_GAIN).clamp_min(1).rsqrt().view(-1, 1, 1, 1, 1)
         if self.denoiser is not None:
             variance = forward.square().to(weight.dtype) @ ((1 - posterior.determined) * model.profile) / visible**2
             taps = across(colour, self._denoised(across(uncolour, taps), variance))
