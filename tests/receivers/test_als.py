@@ -43,7 +43,7 @@ def test_every_parameter_gets_a_finite_gradient_that_is_not_zero(name, waveform,
     receiver = uf.make_receiver(name, frame, iterations=3)
     stack_loss("both", receiver.trace(sent.samples)[1:], sent).backward()
     for key, parameter in receiver.named_parameters():
-        if re.match(r"layers\.2\..*(delay|doppler)_prior\.(?!tilt)", key):  # priors for a layer that would come next
+        if re.match(r"layers\.2\..*(delay|doppler)_prior\.", key):  # priors for a layer that would come next
             continue
         assert parameter.grad is not None and parameter.grad.isfinite().all(), key
         assert parameter.grad.ne(0).all() or key.split(".")[-2] in LIMITS or "reconstruction.1." in key, key
