@@ -2,21 +2,20 @@
 # What each part of the network earns. It is a sweep: unfolded evaluate -m experiment=ablation
 defaults:
   - override /waveform: ofdm
-  - override /channel: vehb
+  - override /channel: veha
   - override /receiver: unfolded_net
 
-constellation: 16qam
-tx: 2
-rx: 4
+constellation: 64qam
+rx: 3
 frame:
   symbols: 40
-speed_kmh: 80
-interferer: {sir_db: 6, duty: 0.1}
-snr_db: 18
-frames: 128
+speed_kmh: 100
+interferer: [{sir_db: 15, cfo: 8, bandwidth: 4}]
+snr_db: 24
+frames: 64
 
 hydra:
   sweeper:
     params:
-      frame.pilots: preamble,scattered
+      tx: 1,2
       +receiver.without: "[],[whitening],[noise_levels],[delay_prior],[doppler_prior],[blind_doppler],[path_subspace],[admission],[decision_weights],[reliability],[joint_detection]"

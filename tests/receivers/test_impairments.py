@@ -50,6 +50,12 @@ def test_a_free_running_oscillator_is_followed(waveform):
     assert np.ptp(phase) > 0.5 and errors(estimate, sent.bits) < 3e-4 and estimate.trusted.all()
 
 
+def test_a_wandering_phase_is_not_taken_for_a_moving_channel():
+    frame = uf.Frame(uf.OFDM(), None, "64qam")
+    sent = uf.Simulator(frame, "veha", radio=uf.Radio(linewidth_hz=10))(24, 30, seed=7)
+    assert errors(uf.pretrained(NAME, frame, track_cfo=True)(sent.samples), sent.bits) < 2e-4
+
+
 def test_a_symbol_that_locked_at_a_wrong_phase_is_turned_back_and_tracking_ends():
     frame = uf.Frame(uf.OFDM(), None, "64qam")
     sent = uf.Simulator(frame, "veha", radio=uf.Radio(linewidth_hz=10))(141, 30, seed=5)

@@ -51,16 +51,19 @@ def fitted(frame, sent, **more):
 def test_is_close_to_the_genie(frame, rx, channel, speed, snr_db):
     receivers = {"ours": uf.pretrained(NAME, frame), "genie": uf.make_receiver("genie", frame)}
     simulator = uf.Simulator(frame, channel, rx, speed_kmh=speed)
-    ours, genie = evaluate(simulator, receivers, snr_db, 4, 11, calibration=True).values()
+    ours, genie = evaluate(
+        simulator, receivers, snr_db, 4 + 28 * isinstance(frame.waveform, uf.FMT), 11, calibration=True
+    ).values()
     assert 0 < ours.ber < 1.5 * genie.ber and 0.5 < ours.predicted_ber / ours.ber < 2
 
 
-@pytest.mark.parametrize("waveform", [uf.FBMC, uf.OFDM])
-def test_training_earns_bit_errors_at_300_kmh(waveform):
-    frame = uf.Frame(waveform(), None, "16qam", pilots="scattered")
-    sent = uf.Simulator(frame, "vehb", speed_kmh=300)(32, 18, seed=3)
-    trained, untrained = (errors(build(NAME, frame)(sent.samples), sent) for build in (uf.pretrained, uf.make_receiver))
-    assert trained < untrained < 0.01 * sent.bits.numel()
+@pytest.mark.parametrize("waveform", [uf.FBMC(256), uf.OFDM(256, 18)])
+def test_training_earns_half_a_decibel_of_nmse_on_a_band_that_it_never_saw(waveform):
+    frame = uf.Frame(waveform, 14 * (1 + waveform.real), "16qam", pilots="scattered")
+    sent = uf.Simulator(frame, "eva", speed_kmh=120)(8, 16, seed=3)
+    estimates = (build(NAME, frame)(sent.samples) for build in (uf.pretrained, uf.make_receiver))
+    trained, untrained = (channel_error(frame, estimate, sent).log10().mean() for estimate in estimates)
+    assert trained < untrained - 0.05
 
 
 @pytest.mark.parametrize("waveform", [uf.OFDM(), uf.FBMC(), uf.GFDM(), uf.FMT(24, fft_size=30)])

@@ -121,6 +121,7 @@ def test_the_verbs_take_a_target(tmp_path, monkeypatch, capsys):
     Path("conf/receiver/mine.yaml").write_text("_target_: tests.training.black_boxes.OnSamples")
     schedule = "training.steps=40 training.batch=8 training.network_learning_rate=0.1 training.validation_frames=2"
     run(f"train {LINK} receiver=mine channel=flat rx=3 snr_db=15 {schedule} out=w")
+    assert "no gradient reaches module.gain:" in capsys.readouterr().err  # it gives no channel
     weights = "weights=w/receiver.safetensors"
     run(f"evaluate {LINK} receivers=[mine,informed] receiver.iterations=2 {weights} rx=3 snr_db=15 frames=16 out=e")
     mine, informed = read_results("e/results.csv")

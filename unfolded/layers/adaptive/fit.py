@@ -30,6 +30,7 @@ from unfolded.waveforms.learnable import derived
 
 ROUNDS = 3
 BESIDE = 0.175  # of a symbol's leakage goes to each of the next subcarriers, as with the PHYDYAS pulse
+TRACKED = 5.0  # on the blind Doppler prior where the phase is tracked: only the power then tells motion from wander
 UNMODELLED = 0.06  # of the power: what a preamble's fit, or a wandering phase, may leave of the signal itself
 
 
@@ -84,6 +85,7 @@ class PilotFit(nn.Module):
         blind = doppler.blind_log_prior(
             grid * (chains.power.sign() * ("blind_doppler" not in estimator.without))[..., None, None]
         )
+        blind = blind if state.phase is None else blind * TRACKED
         ones, zero = level.new_ones(batch, frame.tx, 1, frame.symbols), grid.new_zeros(1, 1, 1, 1, 1)
         return AdaptiveTaps(
             Multipath(zero),
