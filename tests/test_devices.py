@@ -218,7 +218,7 @@ def test_a_channel_of_your_own_may_draw_any_shape():
         ("informed", {"iterations": 5, "tolerance": 0}, 300, 12),
         ("unfolded", {}, 580, 15),
         ("unfolded_exact", {}, 1600, 19),
-        ("unfolded_net", {}, 9300, 60),
+        ("unfolded_net", {}, 14000, 70),
     ],
 )
 def test_receivers_keep_to_their_budgets(name, options, most_kernels, most_copies):

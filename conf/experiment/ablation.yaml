@@ -9,7 +9,7 @@ constellation: 64qam
 rx: 3
 frame:
   symbols: 40
-speed_kmh: 100
+speed_kmh: 80
 interferer: [{sir_db: 15, cfo: 8, bandwidth: 4}]
 snr_db: 24
 frames: 64
