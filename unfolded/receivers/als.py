@@ -24,7 +24,7 @@ from unfolded.layers import (
 from unfolded.layers.adaptive import Admission, DecisionFit, PilotFit, Reliability, TapEstimator
 from unfolded.layers.cancellation import cancellation_for
 from unfolded.layers.detector import check_detector
-from unfolded.layers.parameters import correction
+from unfolded.layers.parameters import correction, step_size
 from unfolded.layers.pilot_estimate import PilotEstimate, PilotPrior
 from unfolded.layers.precoded import PrecodedCancellation, PrecodedProjection, projection_for, symbol_update_for
 from unfolded.layers.projection import INITIAL_DAMPING
@@ -290,9 +290,11 @@ class _AdaptiveParts(_Parts):
         return symbol_update_for(self.frame)(correction(self.tunes), self.tunes, check, joint=self.joint)
 
     def projection(self) -> nn.Module:
-        if self.joint or self.frame.precoder is not None:
-            return projection_for(self.frame, self.tunes)
-        return Projection(softness=1.0, damping=INITIAL_DAMPING * self.tunes, learnable=self.tunes)
+        alone = Projection(softness=1.0, damping=INITIAL_DAMPING * self.tunes, learnable=self.tunes)
+        made = projection_for(self.frame, self.tunes) if self.joint or self.frame.precoder is not None else alone
+        if self.frame.waveform.real and isinstance(made, Projection):
+            made.step = step_size(1.0, False)  # a longer one flips close decisions to and fro, and their neighbours
+        return made
 
     def reconstruction(self) -> nn.Module:
         return nn.Sequential(Remodulation(), Admission(self.frame, self.learnable, "admission" in self.without))
