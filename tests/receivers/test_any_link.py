@@ -28,7 +28,7 @@ def drawn(index):
 
 
 def rate(estimate, sent):
-    return float((estimate.bits != sent.bits).float().mean())
+    return int((estimate.bits != sent.bits).sum()) / sent.bits.numel()
 
 
 @pytest.mark.parametrize("index", range(12))

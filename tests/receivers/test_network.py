@@ -101,7 +101,7 @@ def test_every_loss_trains_each_layers_step_and_damping_and_the_pilots_and_the_p
     receiver, sent = uf.make_receiver(NAME, frame, iterations=3), uf.Simulator(frame, "veha", speed_kmh=speed)(2, 8)
     stack_loss(loss, receiver.trace(sent.samples)[1:], sent).backward()
     steps = [(layer.projection, layer.channel_update) for layer in receiver.layers]
-    scalars = [part.logit for one, fit in steps for part in (one.step, one.damping, fit.update.step, fit.damping)]
+    scalars = [part.logit for one, fit in steps for part in (one.softness, one.damping, fit.update.step, fit.damping)]
     for parameter in (*scalars, pulse, pilots, receiver.layers[0].channel_update.update.delay_prior.floor.logit):
         assert parameter.grad.isfinite().all() and parameter.grad.any()
 
