@@ -290,8 +290,10 @@ class _AdaptiveParts(_Parts):
         return symbol_update_for(self.frame)(correction(self.tunes), self.tunes, check, joint=self.joint)
 
     def projection(self) -> nn.Module:
-        alone = Projection(softness=1.0, damping=INITIAL_DAMPING * self.tunes, learnable=self.tunes)
-        made = projection_for(self.frame, self.tunes) if self.joint or self.frame.precoder is not None else alone
+        if self.joint or self.frame.precoder is not None:
+            made = projection_for(self.frame, self.tunes)
+        else:
+            made = Projection(softness=1.0, damping=INITIAL_DAMPING * self.tunes, learnable=self.tunes)
         if self.frame.waveform.real and isinstance(made, Projection):
             made.step = step_size(1.0, False)  # a longer one flips close decisions to and fro, and their neighbours
         return made

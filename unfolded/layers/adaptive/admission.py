@@ -97,8 +97,8 @@ class Admission(nn.Module):
             overlap = overlap.mean(-2 if frame.precoder is None else (1, -2), keepdim=True)
             room = room / overlap.clamp_min(LEAST_OVERLAP)
         # Under phase tracking a symbol scatters until it is admitted, so its scatter must not keep it out.
-        surprise = model.surprise if state.phase is None else model.surprise.clamp_max(1)
-        return model.variance.sum(1, keepdim=True) * surprise / (room + tiny(room)) + tiny(room)
+        inflation = model.surprise if state.phase is None else model.surprise.clamp_max(1)
+        return model.variance.sum(1, keepdim=True) * inflation / (room + tiny(room)) + tiny(room)
 
     @constant
     def _sounded(self) -> np.ndarray:

@@ -94,9 +94,9 @@ class DopplerPrior:
         values, ramp = self._spline(times), np.arange(size) - (size - 1) / 2
         return np.concatenate([values.mean(-1), values @ ramp / (ramp @ ramp)], 1).T
 
-    def covariance(self, chances: Tensor) -> Tensor:
+    def covariance(self, probabilities: Tensor) -> Tensor:
         """R = Σⱼ πⱼRⱼ of the basis's coefficients: [..., shift] to [..., function, function]."""
-        return (chances @ self._covariances(like=chances)).unflatten(-1, (self.size, -1))
+        return (probabilities @ self._covariances(like=probabilities)).unflatten(-1, (self.size, -1))
 
     def gram(self, information: Tensor) -> Tensor:
         """G = Σ information·b(n)·b(n)ᵀ over the grid, in double precision: [batch, tx, function, function]."""

@@ -68,10 +68,8 @@ class PilotFit(nn.Module):
             weight = pilots / (noise + spilt * redundancy)
             state, freedom = update(self.estimator, state, residual, weight, weight, torch.zeros_like(energies))
             model = state.model_of(AdaptiveTaps)
-            residual, own = (
-                cast(Tensor, model.left),
-                unmodelled + (model.point_variance * energies).sum(1, keepdim=True),
-            )
+            residual = cast(Tensor, model.left)
+            own = unmodelled + (model.point_variance * energies).sum(1, keepdim=True)
             left = Residual(residual, model.admitted, weight * noise, own / redundancy, 0.0, None, freedom)
             state = estimate_noise(state, left)
         model = replace(model, left=None)  # one tap leaves in what the delays spread
@@ -164,13 +162,11 @@ class DecisionFit(nn.Module):
         frame, model, noise = state.frame, state.model_of(AdaptiveTaps), state.noise_on_grid()
         unsure, slope = missing_share(state), decision_slope(state)
         leaked = (model.leaked[..., None, None] * unsure.mean(-2, keepdim=True)).sum(1, keepdim=True)
-        error = model.error_variance().sum(1, keepdim=True) * slope.mean(-2, keepdim=True)
-        disturbance = noise + leaked + error * self.error_factor()
+        error = model.error_variance().sum(1, keepdim=True)
+        disturbance = noise + leaked + error * slope.mean(-2, keepdim=True) * self.error_factor()
         residual = model.residual_grid(state)
         misfit = nearby_mean(cast(Whitening, state.whitening).passed(residual) * (model.admitted / model.chains.count))
-        robust = torch.maximum(
-            disturbance, (misfit - model.error_variance().sum(1, keepdim=True)) * self.outlier_factor()
-        )
+        robust = torch.maximum(disturbance, (misfit - error) * self.outlier_factor())
         weight = curvature = model.admitted / (robust * self.estimator.redundancy)
         if "decision_weights" not in self.estimator.without:
             followed = slope * (frame.load / model.chains.count).clamp_max(1)

@@ -60,12 +60,12 @@ class Reliability(nn.Module):
         distance = distance * (weight / frame.constellation.axes)
         scatter = ((distance / self.outlier()).log1p().sum(-2, keepdim=True) / count).expm1() * self.outlier()
         usual = (share * payload).sum(-2, keepdim=True) / count
-        surprise = self.error_factor() + (local_mean(scatter, 0, 1) - self.tolerance()).relu() / (usual + 0.05)
-        factor = torch.addcmul(1 - share, share, surprise)
+        inflation = self.error_factor() + (local_mean(scatter, 0, 1) - self.tolerance()).relu() / (usual + 0.05)
+        factor = torch.addcmul(1 - share, share, inflation)
         variance = variance * torch.maximum(factor, nearby_mean(distance) * self.local_factor())
         if model.surprise.shape[1] != frame.tx:  # behind a precoder, any stream may show any antenna's error
-            surprise = surprise.mean(1, keepdim=True).expand_as(model.surprise)
-        return state.replace(model=replace(model, surprise=surprise), equalized_variance=variance)
+            inflation = inflation.mean(1, keepdim=True).expand_as(model.surprise)
+        return state.replace(model=replace(model, surprise=inflation), equalized_variance=variance)
 
 
 class LocalScatterFloor(nn.Module):

@@ -31,9 +31,9 @@ class AdaptiveTaps(MovingTaps):
     """h(t, l) = Σₖ c(l, k)·bₖ(t). Each transmit antenna has one prior, for its links to all receive antennas."""
 
     blind_prior: Tensor  # the log-prior of each Doppler shift, from the grid's power alone: [batch, 1, shift]
-    chances: Tensor  # their posterior, [batch, tx, shift]
+    chances: Tensor  # their posterior probabilities, [batch, tx, shift]
     variance: Tensor  # of the error of a link's response, [batch, tx, 1, symbol]
-    surprise: Tensor  # the error that the symbols show over that variance, [batch, tx, 1, symbol]
+    surprise: Tensor  # variance inflation: the error that the symbols show over `variance`, [batch, tx, 1, symbol]
     admitted: Tensor  # how far each point counts in the fit, [batch, 1, subcarrier, symbol]
     reach: Tensor  # the same for each symbol's payload, [batch, 1, 1, symbol]
     level: Tensor  # the power received at an antenna, [batch, 1, 1, symbol]
