@@ -294,8 +294,8 @@ class _AdaptiveParts(_Parts):
             made = projection_for(self.frame, self.tunes)
         else:
             made = Projection(softness=1.0, damping=INITIAL_DAMPING * self.tunes, learnable=self.tunes)
-        if self.frame.waveform.real and isinstance(made, Projection):
-            made.step = step_size(1.0, False)  # a longer one flips close decisions to and fro, and their neighbours
+        if isinstance(made, Projection):
+            made.step = step_size(1.0, False)  # a longer one flips close decisions to and fro
         return made
 
     def reconstruction(self) -> nn.Module:

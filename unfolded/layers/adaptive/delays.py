@@ -27,7 +27,7 @@ class Delays:
     def __init__(self, frame: Frame, resolved: int, pure: bool = False) -> None:
         self.size, self.subcarriers, self.resolved = frame.waveform.fft_size, frame.subcarriers, resolved
         self.span = next_fast_len(math.ceil(OVERSAMPLING * self.size), real=True) if pure else self.size
-        self.lead, self.occupied = self.span // 16, float(frame.active.sum() / self.span)
+        self.lead, self.occupied = self.span // 4, float(frame.active.sum() / self.span)
 
     def to_subcarriers(self, taps: Tensor) -> Tensor:
         """[..., tap] to [..., subcarrier]."""

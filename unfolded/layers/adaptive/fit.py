@@ -12,11 +12,12 @@ from unfolded.layers.adaptive.chains import Chains
 from unfolded.layers.adaptive.correction import warn_of_network
 from unfolded.layers.adaptive.estimator import TapEstimator
 from unfolded.layers.adaptive.noise import NoiseEstimate, Residual
+from unfolded.layers.adaptive.posterior import Weights
 from unfolded.layers.adaptive.priors import DopplerBelief
 from unfolded.layers.adaptive.slope import decision_slope
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.adaptive.update import TapUpdate
-from unfolded.layers.algebra import identity, multiply
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, multiply
 from unfolded.layers.bins import nearby_mean
 from unfolded.layers.mean_delay import MeanDelay
 from unfolded.layers.model import missing_share
@@ -60,18 +61,20 @@ class PilotFit(nn.Module):
         unknown = frame.constellation.energy * frame.open_weight(like=pilots)
         state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
         state = self._with_first_priors(state, self._blank(state, pilots), pilots)
-        model, residual, redundancy = state.model_of(AdaptiveTaps), state.grid, self.estimator.redundancy
+        model, redundancy = state.model_of(AdaptiveTaps), self.estimator.redundancy
         spilt, energies = self._spilt(like=pilots) * (model.level * self.spill_factor()), power(model.virtual)
         unmodelled = torch.add(spilt, model.level, alpha=UNMODELLED * (self._preamble or state.phase is not None))
         for update, estimate_noise in zip(self.updates, self.noise_estimates, strict=True):
+            residual = state.grid if update is self.updates[0] else model.residual_grid(state)
             noise = state.noise_on_grid() * redundancy
             weight = pilots / (noise + spilt * redundancy)
-            state, freedom = update(self.estimator, state, residual, weight, weight, torch.zeros_like(energies))
+            state, freedom = update(self.estimator, state, residual, Weights(weight, weight, 0 * energies))
             model = state.model_of(AdaptiveTaps)
-            residual = cast(Tensor, model.left)
             own = unmodelled + (model.point_variance * energies).sum(1, keepdim=True)
-            left = Residual(residual, model.admitted, weight * noise, own / redundancy, 0.0, None, freedom)
-            state = estimate_noise(state, left)
+            left = cast(Tensor, model.left), model.admitted, weight * noise, own / redundancy
+            state = estimate_noise(state, Residual(*left, 0.0, None, freedom))
+            if self.waveform.real:  # on one tap, what a delay spreads between OQAM's pilots would pass for motion
+                model = replace(model, left=None)
         model = replace(model, left=None)  # one tap leaves in what the delays spread
         return state.replace(pilot_channel=state.channel, model=model.prepared(state))
 
@@ -129,18 +132,17 @@ class PilotFit(nn.Module):
 class DecisionFit(nn.Module):
     """Decision-directed estimation: weighted least squares of the exact residual on the soft virtual symbols.
 
-    A soft decision with the slope s holds that share of its own input, so its extrinsic variance, as in expectation
-    propagation, is s/(1 − s) times the noise. With the admission a and λ = streams/antennas, a point has the weight
+    The gradient is that of EM, w·W·(e·xᴴ − H·V), for the covariance V of the decisions' errors. A soft decision with
+    the slope s holds that share of its own input. With the admission a and λ = streams/antennas, a point has the weight
 
         w = a / ((σ² + leakage + error_factor·s·channel error) · (1 + extrinsic_factor·λ·s/(1 − s)))
 
-    The gradient is that of EM, w·(e·xᴴ − H·V), for the covariance V of the decisions' errors. w is at
-    most one over `outlier_factor` times the residual's power nearby, which is how a burst or a tone first shows.
-    Decisions follow the channel's error too, and hide that share of it. So a point adds to the Gram matrix
+    w is at most one over `outlier_factor` times the residual's power nearby, which is how a burst or a tone first
+    shows. Decisions follow the channel's error within the span of H, and hide that share of it (Louis, 1982):
 
-        w·((1 − acceleration·λ·s)·x·xᴴ + damping·diag(|V|·1))
+        curvature = (w·W − F) ⊗ x·xᴴ + damping·w·diag(|V|·1),  F = acceleration·s·w·W·H·(HᴴWH)⁻¹·HᴴW
 
-    whose diagonal is Gershgorin's bound on V. With no acceleration and unit damping that is EM, which crawls.
+    With no acceleration and unit damping that is EM, which crawls.
 
     Args:
         network, index: have no effect, as all layers take the same steps.
@@ -156,7 +158,7 @@ class DecisionFit(nn.Module):
         self.acceleration = Bounded("acceleration", 0.88, 0, 0.99, learnable)
         self.damping = Bounded("damping", 0.5, 0.2, 4, learnable)
         self.outlier_factor = correction(learnable, 0.7)
-        self.extrinsic_factor, self.error_factor = correction(learnable, 0.7), correction(learnable)
+        self.extrinsic_factor, self.error_factor = correction(learnable, 0.35), correction(learnable)
 
     def forward(self, state: State) -> State:
         frame, model, noise = state.frame, state.model_of(AdaptiveTaps), state.noise_on_grid()
@@ -167,19 +169,29 @@ class DecisionFit(nn.Module):
         residual = model.residual_grid(state)
         misfit = nearby_mean(cast(Whitening, state.whitening).passed(residual) * (model.admitted / model.chains.count))
         robust = torch.maximum(disturbance, (misfit - error) * self.outlier_factor())
-        weight = curvature = model.admitted / (robust * self.estimator.redundancy)
-        if "decision_weights" not in self.estimator.without:
-            followed = slope * (frame.load / model.chains.count).clamp_max(1)
-            weight = weight / (1 + followed * self.extrinsic_factor() / (1.001 - slope))
-            curvature = weight * (1 - followed * self.acceleration())
-        covariance = _error_covariance(state, model, disturbance)
-        hidden, stiffness = multiply(model.gain, covariance), covariance.abs().sum(1) * (weight * self.damping())
-        state, freedom = self.update(self.estimator, state, residual, weight, curvature, stiffness, hidden)
+        weight = model.admitted / (robust * self.estimator.redundancy)
+        weights = self._weights(state, weight, slope, _error_covariance(state, model, disturbance))
+        state, freedom = self.update(self.estimator, state, residual, weights)
 
         later, share = state.model_of(AdaptiveTaps), noise / disturbance
         counts, own = model.admitted * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
-        left = Residual(cast(Tensor, later.left), counts, share, own, slope * frame.load, (hidden, model.gain), freedom)
+        hidden = cast(Tensor, weights.hidden), model.gain
+        left = Residual(cast(Tensor, later.left), counts, share, own, slope * frame.load, hidden, freedom)
         return self.noise_estimate(state.replace(model=later.prepared(state)), left)
+
+    def _weights(self, state: State, weight: Tensor, slope: Tensor, covariance: Tensor) -> Weights:
+        frame, model, information, following = state.frame, state.model_of(AdaptiveTaps), weight, None
+        if "decision_weights" not in self.estimator.without:
+            load, followed = (frame.load / model.chains.count).clamp_max(1), slope * self.acceleration()
+            weight = weight / (1 + slope * (load * self.extrinsic_factor()) / (1.001 - slope))
+            information = weight / (1 + load * followed / (1 - followed))  # the harmonic mean over the directions
+            matched = state.whitened(model.gain)
+            gram = channel_gram(model.gain, matched)
+            inverse = invert(gram + identity(gram) * (1e-4 * diagonal(gram).sum(1, True).unsqueeze(1) + 1e-12))
+            inverse = inverse * (followed * (frame.load / frame.tx)).unsqueeze(1)
+            following = matched, multiply(inverse, matched.transpose(1, 2).conj())
+        stiffness = covariance.abs().sum(1) * (weight * self.damping())
+        return Weights(weight, information, stiffness, multiply(model.gain, covariance), following)
 
 
 def _error_covariance(state: State, model: AdaptiveTaps, noise: Tensor) -> Tensor:

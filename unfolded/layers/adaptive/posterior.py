@@ -17,31 +17,44 @@ FUNCTIONS = 10  # of time, among which those are chosen
 STEPS = 3  # of conjugate gradients. Each refit goes on from the last one's result.
 
 
+class Weights(NamedTuple):
+    """How each point counts, [batch, 1 or tx, subcarrier, symbol]. Pilots need the first three alone."""
+
+    weight: Tensor  # w
+    information: Tensor  # w·W − F over W, as one number for all directions
+    stiffness: Tensor  # what the errors of x add to w·|x|²
+    hidden: Tensor | None = None  # H·V, for the covariance V of those errors
+    following: tuple[Tensor, Tensor] | None = None  # F/w as a product, [batch, rx, tx, …] by [batch, tx, rx, …]
+
+
 class Likelihood(NamedTuple):
     """The model y = B·Σ H(m, n)·x + noise, with H(m, n) = Σ c(k, l)·φₖ(n)·exp(−j2π·m·l/P), at these weights."""
 
     delays: Delays
     functions: Tensor  # φ, complex [batch, 1, tx, function, symbol]
     regressors: Tensor  # x, [batch, tx, subcarrier, symbol]
-    weighted: Tensor  # weight·x*, [batch, 1, tx, subcarrier, symbol]
-    stiffness: Tensor  # what the errors of x add to weight·|x|², the same shape
+    weighted: Tensor  # w·x*, [batch, 1, tx, subcarrier, symbol]
+    weights: Weights
     colour: Tensor  # B, [batch, rx, rx]: from the whitened antennas to the real ones
     whitening: Whitening
     picked: Operator  # takes the symbols that these tensors hold out of the whole frame's
 
-    def gradient(self, residual: Tensor, bias: Tensor | None = None) -> Tensor:
-        """In c, [batch, rx, tx, function, tap], from W·(e·xᴴ − bias) at each point. Both are already weighted."""
-        products = self._white(residual.unsqueeze(2)) * self.regressors.conj().unsqueeze(1)
-        return self._to_taps(products if bias is None else products - self._white(bias))
+    def gradient(self, residual: Tensor) -> Tensor:
+        """In c, [batch, rx, tx, function, tap], from w·W·(e·xᴴ − H·V) at each point."""
+        products, hidden = residual.unsqueeze(2) * self.weighted, self.weights.hidden
+        if hidden is not None:
+            products = torch.addcmul(products, hidden, self.weights.weight.unsqueeze(1), value=-1)
+        return across(self.colour.mH, self._to_taps(self.whitening(products)))
 
     def curvature(self, change: Tensor) -> Tensor:
-        """What this change of c takes off the gradient."""
-        response = self.delays.to_subcarriers(change).mT @ self.functions
-        received = self._white(across(self.colour, mix(response, self.regressors)).unsqueeze(2))
-        return self._to_taps(torch.addcmul(response * self.stiffness, received, self.weighted))
-
-    def _white(self, values: Tensor) -> Tensor:
-        return across(self.colour.mH, self.whitening(values))
+        """What this change of c takes off the gradient: (w·W − F)·ΔH·x·xᴴ + stiffness·ΔH at each point."""
+        response, following = self.delays.to_subcarriers(change).mT @ self.functions, self.weights.following
+        received = across(self.colour, mix(response, self.regressors))
+        seen = self.whitening(received.unsqueeze(2))
+        if following is not None:
+            seen = seen - mix(following[0], mix(following[1], received)).unsqueeze(2)
+        stiff = response * self.weights.stiffness.unsqueeze(1)
+        return self._to_taps(torch.addcmul(stiff, across(self.colour.mH, seen), self.weighted))
 
     def _to_taps(self, products: Tensor) -> Tensor:
         return self.delays.to_taps((products @ self.functions.mT).mT)
@@ -117,9 +130,10 @@ class Regression:
 
     def _gram(self) -> Tensor:
         """The chosen atoms' part of AᴴWA at unit power. It is Toeplitz in the delay, so one FFT gives every entry."""
-        _, _, regressors, weighted, stiffness, _, _, picked = self._likelihood
-        pairs = weighted.transpose(1, 2).to(torch.complex128) * regressors.to(torch.complex128).unsqueeze(1)
-        pairs = torch.addcmul(pairs, identity(pairs), stiffness)
+        _, _, regressors, _, weights, _, _, picked = self._likelihood
+        regressors = regressors.to(torch.complex128)
+        pairs = (regressors.conj() * weights.information).unsqueeze(2) * regressors.unsqueeze(1)
+        pairs = torch.addcmul(pairs, identity(pairs), weights.stiffness.unsqueeze(1))
         table = picked(self._products) @ torch.view_as_real(self._delays.to_taps(pairs.mT)).flatten(-2)
         entries = torch.view_as_complex(table.view(table.shape[0], -1, 2)).gather(1, self._entries)
         return entries.view_as(self._deviations)

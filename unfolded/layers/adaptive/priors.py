@@ -14,10 +14,11 @@ MOST_POWER = 20.0  # of a tap, over that of the whole grid
 class DelayProfile(nn.Module):
     """MacKay's rule of sparse Bayesian learning for the power of each tap (Tipping, JMLR 2001):
 
-        p ← q^tilt·⟨p·Σₖ|z|²⟩ / (sparsity·⟨Σₖγ⟩) + floor·√q·ν
+        p ← q^tilt·⟨p·Σₖ|z|²⟩ / (sparsity·κ^dispersion_weight·⟨Σₖγ⟩) + floor·√q·ν
 
     ⟨·⟩ adds `pooling` times the two next taps. The plausibility q decides between delays that the pilots alias.
-    ν is the noise on a tap, so a path that was missed can come back.
+    ν is the noise on a tap, so a path that was missed can come back. Weights that are too cautious overrate ν, and
+    would shrink real paths. The dispersion κ ≤ 1 corrects that: it is the mean of Σₖ|z|²/Σₖγ on the empty taps.
     """
 
     def __init__(self, learnable: bool, of_pilots: bool) -> None:
@@ -27,6 +28,8 @@ class DelayProfile(nn.Module):
         self.tilt = Bounded("tilt", 0.3 if of_pilots else 0.03, 0.003, 1, learnable)
         self.floor = Bounded("floor", 0.02, 1e-3, 2, learnable)
         self.significance = Bounded("significance", 2.5, 0.7, 8, learnable)
+        # Pilots alias the taps, so that few are empty.
+        self.dispersion_weight = None if of_pilots else Bounded("dispersion weight", 0.8, 0, 1.2, learnable)
 
     def widened(self, model: AdaptiveTaps, gradient: Tensor, strengths: Tensor, occupied: float) -> Tensor:
         """p before a refit, with the power that the likelihood's gradient g shows to be missing, by moments:
@@ -39,6 +42,10 @@ class DelayProfile(nn.Module):
 
     def forward(self, model: AdaptiveTaps, energies: Tensor, determined: Tensor, noise: Tensor) -> Tensor:
         """From Σₖ|z|² and Σₖγ to p, all [batch, tx, 1, tap]."""
+        if self.dispersion_weight is not None:
+            empty = noise / (noise + model.profile)
+            dispersion = (((energies / determined).clamp_max(4) * empty).sum(-1, True) + 2) / (empty.sum(-1, True) + 2)
+            energies = energies / dispersion.clamp_max(1) ** self.dispersion_weight()
         sums, plausible = torch.stack([energies * model.profile, determined]), model.plausibility
         found, freedom = sums + (sums.roll(1, -1) + sums.roll(-1, -1)) * self.pooling()
         profile = found / (freedom * self.sparsity()) * plausible ** self.tilt()

@@ -21,8 +21,8 @@ class Reliability(nn.Module):
 
         variance ← variance · (1 − ρ + ρ·κ),  κ = error_factor + max(S − tolerance, 0)/ρ
 
-    The mean in S is taken of log(1 + distance/outlier), so that a tone on a few subcarriers does not pass for a wrong
-    channel. The factor is at least `local_factor` times the S of a point's neighbours.
+    S and ρ span three symbols. S is a mean of log(1 + distance/outlier), so that a tone on a few subcarriers does not
+    pass for a wrong channel. The factor is at least `local_factor` times the S of a point's neighbours.
 
     Args:
         correction, teaches, network: have no effect.
@@ -59,7 +59,7 @@ class Reliability(nn.Module):
         distance = frame.constellation.squared_distance(state.equalized)
         distance = distance * (weight / frame.constellation.axes)
         scatter = ((distance / self.outlier()).log1p().sum(-2, keepdim=True) / count).expm1() * self.outlier()
-        usual = (share * payload).sum(-2, keepdim=True) / count
+        usual = local_mean((share * payload).sum(-2, keepdim=True) / count, 0, 1)
         inflation = self.error_factor() + (local_mean(scatter, 0, 1) - self.tolerance()).relu() / (usual + 0.05)
         factor = torch.addcmul(1 - share, share, inflation)
         variance = variance * torch.maximum(factor, nearby_mean(distance) * self.local_factor())

@@ -1,19 +1,21 @@
 """One refit of the taps: their posterior under the present prior, and from it the next prior."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers.adaptive.estimator import TapEstimator
-from unfolded.layers.adaptive.posterior import Likelihood, Posterior, Regression, principal_functions
+from unfolded.layers.adaptive.posterior import Likelihood, Posterior, Regression, Weights, principal_functions
 from unfolded.layers.adaptive.priors import DelayProfile, DopplerPosterior
 from unfolded.layers.adaptive.subspace import PathSubspace
 from unfolded.layers.adaptive.taps import AdaptiveTaps
 from unfolded.layers.algebra import across
 from unfolded.layers.parameters import step_size
 from unfolded.layers.state import State
+from unfolded.layers.whitening import Whitening
 from unfolded.link.propagation import mix
 from unfolded.tensors import energy, power
 
@@ -38,41 +40,21 @@ class TapUpdate(nn.Module):
         self.denoiser: nn.Module | None = None
 
     def forward(
-        self,
-        estimator: TapEstimator,
-        state: State,
-        residual: Tensor,
-        weight: Tensor,
-        curvature: Tensor,
-        stiffness: Tensor,
-        hidden: Tensor | None = None,
+        self, estimator: TapEstimator, state: State, residual: Tensor, weights: Weights
     ) -> tuple[State, Tensor]:
-        """The state after a fit to this residual, and the complex values [batch] that it took up at each antenna.
-
-        The gradient counts each point by its `weight`, and the Gram matrix by curvature·x·xᴴ + stiffness.
-        `hidden` is H·V.
-        """
+        """The state after a fit to this residual, and the complex values [batch] that it took up at each antenna."""
         model, basis, visible = state.model_of(AdaptiveTaps), estimator.doppler, estimator.visibility(state)
-        assert state.whitening is not None
-        regressors = basis.turned(model.virtual.unsqueeze(1), state.user_cfo)[:, 0]
-        sent = power(regressors)
-        gram = basis.gram(torch.addcmul(stiffness, sent, curvature))
+        sent, whitening = power(model.virtual), cast(Whitening, state.whitening)
+        gram = basis.gram(torch.addcmul(weights.stiffness, sent, weights.information))
         forward, backward = principal_functions(basis.covariance(model.chances), gram)
-        seen = gram @ forward
-        strengths = (forward * seen).sum(-2).clamp_min(1e-20).to(weight.dtype).unsqueeze(-1)
-        colour, uncolour = state.whitening.mean_roots(estimator.shares(like=weight))
-        functions, delays = forward.mT @ basis.at_symbols(like=forward).real, estimator.delays_of(state)
-        picked = estimator.at_pilots if self._of_pilots else lambda values: values
-        regressors, stiffness = picked(regressors), picked(stiffness).to(colour.dtype).unsqueeze(1)
-        weighted, used = (regressors.conj() * picked(curvature)).unsqueeze(1), picked(functions).to(colour.dtype)
-        likelihood = Likelihood(
-            delays, used.unsqueeze(1), regressors, weighted, stiffness, colour, state.whitening, picked
-        )
-        back = None if state.user_cfo is None else -state.user_cfo
-        bias = None if hidden is None else basis.turned(hidden * weight.unsqueeze(1), back)
-        gradient = likelihood.gradient(picked(residual * weight), bias)
+        seen, functions = gram @ forward, forward.mT @ basis.at_symbols(like=forward).real
+        strengths = (forward * seen).sum(-2).clamp_min(1e-20).to(sent.dtype).unsqueeze(-1)
+        colour, uncolour = whitening.mean_roots(estimator.shares(like=sent))
+        likelihood = self._likelihood(estimator, state, weights, functions, colour)
+        gradient = likelihood.gradient(likelihood.picked(residual))
         if "delay_prior" not in estimator.without:
-            model = replace(model, profile=self.delay_prior.widened(model, gradient, strengths, delays.occupied))
+            profile = self.delay_prior.widened(model, gradient, strengths, likelihood.delays.occupied)
+            model = replace(model, profile=profile)
 
         start = backward.to(colour.dtype).unsqueeze(1) @ across(uncolour, model.taps * visible)
         posterior = Regression(likelihood, functions, model.profile, strengths * model.profile).solve(start, gradient)
@@ -84,12 +66,25 @@ class TapUpdate(nn.Module):
         strength = (model.chains.mean(energy(taps, 3, 4)) * sent.mean((2, 3))).sum(1)
         taps = taps * (strength / MOST_GAIN).clamp_min(1).rsqrt().view(-1, 1, 1, 1, 1)
         if self.denoiser is not None:
-            variance = forward.square().to(weight.dtype) @ ((1 - posterior.determined) * model.profile) / visible**2
+            variance = forward.square().to(sent.dtype) @ ((1 - posterior.determined) * model.profile) / visible**2
             taps = across(colour, self._denoised(across(uncolour, taps), variance))
         later = self._with_priors(estimator, model, posterior, seen, strengths)
         later = estimator.with_taps(state, later, model.chains.completed(taps))
         later = replace(later, left=residual - mix(later.gain - model.gain, model.virtual))
         return state.replace(model=later, channel=later.gain.mean(-1)), posterior.determined.sum((1, 2, 3))
+
+    def _likelihood(
+        self, estimator: TapEstimator, state: State, weights: Weights, functions: Tensor, colour: Tensor
+    ) -> Likelihood:
+        """Each user's offset moves from its channel to its symbols."""
+        turned, picked = estimator.doppler.turned, estimator.at_pilots if self._of_pilots else lambda values: values
+        regressors = picked(turned(state.model_of(AdaptiveTaps).virtual.unsqueeze(1), state.user_cfo)[:, 0])
+        weight, information, stiffness, hidden, following = weights
+        hidden = hidden if hidden is None or state.user_cfo is None else turned(hidden, -state.user_cfo)
+        weights = Weights(picked(weight), picked(information), picked(stiffness).to(colour.dtype), hidden, following)
+        used, weighted = picked(functions).to(colour.dtype), regressors.conj() * weights.weight
+        parts = used.unsqueeze(1), regressors, weighted.unsqueeze(1), weights, colour, cast(Whitening, state.whitening)
+        return Likelihood(estimator.delays_of(state), *parts, picked)
 
     def _with_priors(
         self, estimator: TapEstimator, model: AdaptiveTaps, posterior: Posterior, seen: Tensor, strengths: Tensor
