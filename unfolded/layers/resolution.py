@@ -62,14 +62,16 @@ def soundings(lines: np.ndarray) -> np.ndarray:
 def net_depth(frame: Frame) -> int:
     """The layers of `unfolded_net`: some to walk out from the pilots, and some to converge.
 
-    Each layer lets the channel be predicted further, so the walk grows with the logarithm of the longest way. A dense
-    constellation converges more slowly, unless the band is wide: its pilots then leave little error.
+    Each layer lets the channel be predicted further, so the walk grows with the logarithm of the longest way. Each
+    bit more on an axis halves the first stride. A dense constellation also converges more slowly, unless the band is
+    wide: its pilots then leave little error.
 
     >>> import unfolded as uf
     >>> [net_depth(uf.Frame(uf.FBMC(), pilots=pilots)) for pilots in ("scattered", "preamble")]
     [4, 11]
     """
     walk, denser = walking_layers(frame), frame.constellation.axis_bits - 1
+    walk += 2 * denser * (walk > 0)
     if frame.active.sum() < WIDE_BAND:
         return walk + (4, 6, 9, 13)[denser]
     return walk + (3, 3, 4, 6)[denser] + 2 * (frame.tx > 2)

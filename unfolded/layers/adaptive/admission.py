@@ -51,7 +51,7 @@ class Admission(nn.Module):
         self.margin = Bounded("margin", 1.7, 0.5, 50, learnable)
         self.steepness = Bounded("steepness", 1.0, 0.02, 12, learnable)
         self.memory = Bounded("memory", 0.9, 0, 1, learnable)
-        self.advance = Bounded("advance", 0.4, 0, 1, learnable)
+        self.advance = Bounded("advance", 0.25, 0, 1, learnable)
         self.fade = Bounded("fade", 0.3, 0.01, 3, learnable)
         self.noise_room = Bounded("noise room", 3.0, 0.1, 30, learnable)
 

@@ -155,10 +155,10 @@ class DecisionFit(nn.Module):
         warn_of_network(network)
         self.estimator = estimator
         self.update, self.noise_estimate = TapUpdate(learnable), NoiseEstimate(estimator, learnable)
-        self.acceleration = Bounded("acceleration", 0.88, 0, 0.99, learnable)
+        self.acceleration = Bounded("acceleration", 0.92, 0, 0.99, learnable)
         self.damping = Bounded("damping", 0.5, 0.2, 4, learnable)
         self.outlier_factor = correction(learnable, 0.7)
-        self.extrinsic_factor, self.error_factor = correction(learnable, 0.35), correction(learnable)
+        self.extrinsic_factor, self.error_factor = correction(learnable, 1.4), correction(learnable, 0.7)
 
     def forward(self, state: State) -> State:
         frame, model, noise = state.frame, state.model_of(AdaptiveTaps), state.noise_on_grid()
@@ -183,7 +183,7 @@ class DecisionFit(nn.Module):
         frame, model, information, following = state.frame, state.model_of(AdaptiveTaps), weight, None
         if "decision_weights" not in self.estimator.without:
             load, followed = (frame.load / model.chains.count).clamp_max(1), slope * self.acceleration()
-            weight = weight / (1 + slope * (load * self.extrinsic_factor()) / (1.001 - slope))
+            weight = weight / (1 + slope * (load * self.extrinsic_factor() * (1 - 1 / frame.tx)) / (1.001 - slope))
             information = weight / (1 + load * followed / (1 - followed))  # the harmonic mean over the directions
             matched = state.whitened(model.gain)
             gram = channel_gram(model.gain, matched)

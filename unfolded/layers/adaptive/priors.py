@@ -24,12 +24,12 @@ class DelayProfile(nn.Module):
     def __init__(self, learnable: bool, of_pilots: bool) -> None:
         super().__init__()
         self.sparsity = Bounded("sparsity", 1.15, 0.25, 4, learnable)
-        self.pooling = Bounded("pooling", 0.02 if of_pilots else 0.003, 1e-4, 1, learnable)
+        self.pooling = Bounded("pooling", 0.06 if of_pilots else 0.02, 1e-4, 1, learnable)
         self.tilt = Bounded("tilt", 0.3 if of_pilots else 0.03, 0.003, 1, learnable)
         self.floor = Bounded("floor", 0.02, 1e-3, 2, learnable)
         self.significance = Bounded("significance", 2.5, 0.7, 8, learnable)
         # Pilots alias the taps, so that few are empty.
-        self.dispersion_weight = None if of_pilots else Bounded("dispersion weight", 0.8, 0, 1.2, learnable)
+        self.dispersion_weight = None if of_pilots else Bounded("dispersion weight", 0.95, 0, 1.3, learnable)
 
     def widened(self, model: AdaptiveTaps, gradient: Tensor, strengths: Tensor, occupied: float) -> Tensor:
         """p before a refit, with the power that the likelihood's gradient g shows to be missing, by moments:
@@ -57,7 +57,7 @@ class DopplerBelief(nn.Module):
 
     def __init__(self, learnable: bool) -> None:
         super().__init__()
-        self.blind_weight, self.margin = correction(learnable, 0.2), Bounded("Doppler margin", -0.3, -4, 4, learnable)
+        self.blind_weight, self.margin = correction(learnable, 0.3), Bounded("Doppler margin", -0.3, -4, 4, learnable)
 
     def forward(self, prior: DopplerPrior, blind: Tensor) -> Tensor:
         return self.blind_weight() * blind + self.margin() * prior.log_shifts(like=blind)

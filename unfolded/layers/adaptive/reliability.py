@@ -43,7 +43,7 @@ class Reliability(nn.Module):
         self.error_factor = Bounded("error factor", 1.0, 1 / 32, 32, learnable)
         self.local_factor = Bounded("local factor", 0.8, 0.1, 4, learnable)
         self.outlier = Bounded("outlier", 20, 2, 1000, learnable)
-        self.tolerance = Bounded("tolerance", 1.2, 0.5, 4, learnable)
+        self.tolerance = Bounded("tolerance", 1.1, 0.5, 4, learnable)
 
     def forward(self, state: State) -> State:
         if self._neutral:
