@@ -23,7 +23,7 @@ from unfolded.training.module import VALIDATION_BATCH
 
 WAVEFORMS = {"fbmc": uf.FBMC, "ofdm": uf.OFDM, "fmt": uf.FMT, "gfdm": uf.GFDM}
 BITS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
-ANTENNAS = [(1, 1), *[(1, 2)] * 9, (1, 4), (1, 4), (2, 2), (2, 3), (2, 4), (2, 4), (3, 4), (4, 8)]
+ANTENNAS = [(1, 1), (1, 1), *[(1, 2)] * 8, (1, 4), (1, 4), (2, 2), (2, 3), (2, 4), (2, 4), (3, 4), (4, 8)]
 MOST_WORK = 100_000  # points times antennas at both ends times layers, which bounds the time of a step
 
 
