@@ -113,7 +113,7 @@ def training() -> None:
         scalars = learned_scalars(receiver, depth)
         for axes, key in ((steps, "update.step"), (damping, "damping")):
             for part, line in ((f"channel_update.{key}", "-"), (f"projection.{key.rpartition('.')[2]}", ":")):
-                if part not in scalars:  # OQAM's projection learns no step
+                if part not in scalars:  # the projection learns no step
                     continue
                 values = [float(scalar()) for scalar in scalars[part].values()]
                 label = f"{name}, {'channel' if line == '-' else 'symbols'}"

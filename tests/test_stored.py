@@ -143,7 +143,7 @@ def test_a_checkpoint_of_version_2_goes_on_with_the_moments_of_the_rules_that_re
     settings = Settings(24, 4, (8, 24), learning_rate=0.02, validate_every=20, validation_frames=4)
     with pytest.warns(uf.UnfoldedWarning, match="fine-tune"):
         train(receiver, uf.Simulator(SLOT, "veha", speed_kmh=120), settings, out=tmp_path, resume=True, progress=False)
-    after, key = torch.load(tmp_path / "last.ckpt", weights_only=True), "receiver.layers.2.projection.step.logit"
+    after, key = torch.load(tmp_path / "last.ckpt", weights_only=True), "receiver.layers.2.projection.softness.logit"
     assert 0 < (after["state_dict"][key] - before["state_dict"][key]).abs() < 0.01  # four short steps of Adam
     steps = [int(moments["step"]) for moments in after["optimizer_states"][0]["state"].values()]
     assert set(steps) == {4, 24}

@@ -18,8 +18,11 @@ def random(*shape, dtype=torch.complex128):
 
 
 @torch.no_grad()
-def refit_and_truth(frame, precision=None):
-    """The response and its variance after one refit on the grid, and those of Gaussian process regression."""
+def refit_and_truth(frame, precision=None, slope=0.0):
+    """The response and its variance after one refit on the grid, and those of Gaussian process regression.
+
+    With a slope, each point's noise has that share less precision along the first stream's channel.
+    """
     sent, rx, size = uf.Simulator(frame, "veha", 2, speed_kmh=60).double()(1, 20), 2, frame.subcarriers
     fit = uf.make_receiver("unfolded_net", frame, without=["path_subspace", "delay_prior"]).initialiser
     state = fit(State.start(frame, frame.waveform.demodulate(sent.samples, frame.symbols)))
@@ -29,7 +32,11 @@ def refit_and_truth(frame, precision=None):
     state = state.replace(model=state.model.remodulated(state))
     model, weight = state.model, 30 * random(1, 1, size, frame.symbols).abs() * torch.tensor(frame.active)[:, None]
     residual = state.grid - (model.gain * model.virtual[:, None]).sum(2)
-    later = TapUpdate(False)(fit.estimator, state, residual, weight, weight, 0 * model.virtual.real)[0].model
+    along = torch.nn.functional.normalize(model.gain[:, :, :1], dim=1)
+    following = along, slope * along.transpose(1, 2).conj()
+    hidden = following[0] * following[1]
+    weights = posterior.Weights(weight, weight, 0 * model.virtual.real, following=following if slope else None)
+    later = TapUpdate(False)(fit.estimator, state, residual - (hidden * residual[:, None]).sum(2), weights)[0].model
 
     basis, tones = fit.estimator.doppler.at_symbols(like=weight), np.fft.fft(np.eye(size))
     in_time = (basis.T @ fit.estimator.doppler.covariance(model.chances[0]).to(basis.dtype) @ basis).numpy()
@@ -44,7 +51,8 @@ def refit_and_truth(frame, precision=None):
     signal = sum(
         x.flatten().numpy()[used, None] * cross[used] for cross, x in zip(crosses, sent.symbols[0], strict=True)
     )
-    noise = np.linalg.inv(each).repeat(frame.symbols, 0)[used] / weight.flatten().numpy()[used, None, None]
+    precisions = each.repeat(frame.symbols, 0) - hidden[0].flatten(2).permute(2, 0, 1).numpy()
+    noise = np.linalg.inv(precisions[used]) / weight.flatten().numpy()[used, None, None]
     total = np.kron(antennas, signal) + np.einsum("prs,pq->rpsq", noise, np.eye(used.sum())).reshape(
         rx * used.sum(), -1
     )
@@ -82,6 +90,12 @@ def test_it_converges_to_the_posterior_under_noise_whose_direction_varies(monkey
     directions = random(1, 2, 1, 12, 1)
     precision = torch.eye(2)[..., None, None] * 0.1 + directions * directions.transpose(1, 2).conj()
     model, mean, _ = refit_and_truth(FRAMES[0], precision)
+    np.testing.assert_allclose(model.gain[0], mean, atol=1e-4)
+
+
+def test_it_converges_to_the_posterior_where_decisions_hide_the_signals_direction(monkeypatch):
+    monkeypatch.setattr(posterior, "STEPS", 60)
+    model, mean, _ = refit_and_truth(FRAMES[0], slope=0.8)
     np.testing.assert_allclose(model.gain[0], mean, atol=1e-4)
 
 

@@ -40,10 +40,7 @@ def test_errors_rise_neither_with_the_snr_nor_with_the_depth(index):
     assert by_snr[0] <= 1.2 * rate(uf.make_receiver("lmmse", simulator.frame)(sent[0].samples), sent[0]) + slack
     deep = uf.pretrained(NET, simulator.frame, iterations=16)
     by_depth = np.array([rate(estimate, sent[0]) for estimate in deep.trace(sent[0].samples)[::4]])
-    steady = (by_depth <= 1.15 * np.minimum.accumulate(by_depth) + slack).all()
-    if not steady and simulator.rx == 1 and by_depth[-1] < by_depth[0] / 2:
-        pytest.xfail("with one antenna and a preamble, the fit of a faded frame drifts with its own decisions")
-    assert steady
+    assert (by_depth <= 1.15 * np.minimum.accumulate(by_depth) + slack).all()
 
 
 @pytest.mark.parametrize("index", range(6))

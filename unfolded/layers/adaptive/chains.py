@@ -41,13 +41,8 @@ class Chains:
         real = (part.to(grid.real.dtype) for part in (powers * live, live / (amplitudes.square() * count), count))
         power, shares, count = real
         independent = count[:, 0].square() / energy(columns * live[:, :, None], 1, 2).clamp_min(1).to(count.dtype)
-        return cls(
-            power,
-            shares,
-            count[..., None, None],
-            independent[:, None, None],
-            (others + eye * live[:, None]).to(grid.dtype),
-        )
+        combinations = (others + eye * live[:, None]).to(grid.dtype)
+        return cls(power, shares, count[..., None, None], independent[:, None, None], combinations)
 
     def mean(self, powers: Tensor) -> Tensor:
         """Of [batch, rx, ...] over the live chains, each at unit power."""

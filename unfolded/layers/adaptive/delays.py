@@ -56,19 +56,14 @@ class Delays:
         in [tx, tap], and what it adds as a row and as a column in [tx, tx, kept, kept, lag]."""
         stream, function, tap = np.indices((tx, kept, self.span)).reshape(3, -1)
         rows, columns = (stream * tx * kept + function) * kept, stream * kept**2 + function
-        return np.stack([stream * functions + function, stream, rows, columns]) * self.span + [
-            tap,
-            tap,
-            0 * tap,
-            0 * tap,
-        ]
+        indices = np.stack([stream * functions + function, stream, rows, columns]) * self.span
+        indices[:2] += tap
+        return indices
 
     def plausibility(self, centre: Tensor) -> Tensor:
         """[batch, 1, 1, tap], up to one: how likely a path is before any fit, about the mean delay `centre` [batch]."""
         distance = (self.delays(like=centre) - centre.view(-1, 1, 1, 1) + self.size / 3) % self.size - self.size / 3
         width = LEAD + self.size / 16
         profile = 1 / (1 + (distance / torch.where(distance < 0, width / 2, width)) ** 4)
-        inside = (distance >= -self.resolved / 3 - 0.5) & (distance < self.resolved * 2 / 3 - 0.5) | (
-            self.resolved >= self.size
-        )
-        return torch.where(inside, profile, profile * ALIAS).clamp_min(1e-4)
+        inside = (distance >= -self.resolved / 3 - 0.5) & (distance < self.resolved * 2 / 3 - 0.5)
+        return torch.where(inside | (self.resolved >= self.size), profile, profile * ALIAS).clamp_min(1e-4)

@@ -120,10 +120,8 @@ class DopplerPrior:
         powers = energy(grid, 2, 3) / (frame.subcarriers * frame.symbols)
         if grid.shape[1] > antennas:  # the first that are not silent
             order = (powers.sign() - torch.arange(grid.shape[1], device=grid.device) / grid.shape[1]).topk(antennas)[1]
-            grid, powers = (
-                grid.gather(1, order[..., None, None].expand(-1, -1, *grid.shape[2:])),
-                powers.gather(1, order),
-            )
+            grid = grid.gather(1, order[..., None, None].expand(-1, -1, *grid.shape[2:]))
+            powers = powers.gather(1, order)
         grid = grid * ((powers > 0) * (powers + 1e-30).rsqrt())[..., None, None]
         first, second = (grid.index_select(1, self._pairs(antennas, side, like=grid)) for side in (0, 1))
         products, payload = first * second.conj(), frame.payload_weight(like=grid) * self._outside_bursts(grid)
@@ -135,10 +133,10 @@ class DopplerPrior:
         lag = 2 if frame.waveform.real else 1
         changes = power(products[..., lag:] - products[..., :-lag]) * (both := payload[..., lag:] * payload[..., :-lag])
         floor = changes.sum(-1) / (both.sum(-1) + 1e-6) * payload.mean(-1)
-        floor = pad(floor, (0, -frame.subcarriers % GROUP)).unflatten(2, (-1, GROUP)).sum(3)[..., None, None] / (
-            2 * GROUP**2
+        floor = pad(floor, (0, -frame.subcarriers % GROUP)).unflatten(2, (-1, GROUP)).sum(3) / (2 * GROUP**2)
+        expected = self._power_spectra(bins, like=grid).add(
+            floor[..., None, None], alpha=2.2 if frame.waveform.real else 1
         )
-        expected = self._power_spectra(bins, like=grid).add(floor, alpha=2.2 if frame.waveform.real else 1)
         looks = self._looks(antennas, like=grid) * (energy(products, 2, 3) > 0)[..., None, None]
         signals = grid.flatten(2)
         correlation = energy(signals @ signals.mH / signals.shape[2], 1, 2)

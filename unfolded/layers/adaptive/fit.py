@@ -61,12 +61,11 @@ class PilotFit(nn.Module):
         unknown = frame.constellation.energy * frame.open_weight(like=pilots)
         state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
         state = self._with_first_priors(state, self._blank(state, pilots), pilots)
-        model, redundancy = state.model_of(AdaptiveTaps), self.estimator.redundancy
+        model, redundancy = replace(state.model_of(AdaptiveTaps), left=state.grid), self.estimator.redundancy
         spilt, energies = self._spilt(like=pilots) * (model.level * self.spill_factor()), power(model.virtual)
         unmodelled = torch.add(spilt, model.level, alpha=UNMODELLED * (self._preamble or state.phase is not None))
         for update, estimate_noise in zip(self.updates, self.noise_estimates, strict=True):
-            residual = state.grid if update is self.updates[0] else model.residual_grid(state)
-            noise = state.noise_on_grid() * redundancy
+            residual, noise = model.residual_grid(state), state.noise_on_grid() * redundancy
             weight = pilots / (noise + spilt * redundancy)
             state, freedom = update(self.estimator, state, residual, Weights(weight, weight, 0 * energies))
             model = state.model_of(AdaptiveTaps)
@@ -83,9 +82,8 @@ class PilotFit(nn.Module):
         frame, grid, estimator, chains = state.frame, state.grid, self.estimator, Chains.of(state.grid)
         (batch, rx), doppler = grid.shape[:2], estimator.doppler
         level = (chains.mean(power(grid)).unsqueeze(1) * estimator.shares(like=pilots)).sum(-2, keepdim=True)
-        blind = doppler.blind_log_prior(
-            grid * (chains.power.sign() * ("blind_doppler" not in estimator.without))[..., None, None]
-        )
+        heard = chains.power.sign() * ("blind_doppler" not in estimator.without)
+        blind = doppler.blind_log_prior(grid * heard[..., None, None])
         blind = blind if state.phase is None else blind * TRACKED
         ones, zero = level.new_ones(batch, frame.tx, 1, frame.symbols), grid.new_zeros(1, 1, 1, 1, 1)
         return AdaptiveTaps(
@@ -133,12 +131,13 @@ class DecisionFit(nn.Module):
     """Decision-directed estimation: weighted least squares of the exact residual on the soft virtual symbols.
 
     The gradient is that of EM, w·W·(e·xᴴ − H·V), for the covariance V of the decisions' errors. A soft decision with
-    the slope s holds that share of its own input. With the admission a and λ = streams/antennas, a point has the weight
+    the slope s holds that share of its own input. With the admission a, a point has the weight
 
         w = a / ((σ² + leakage + error_factor·s·channel error) · (1 + extrinsic_factor·λ·s/(1 − s)))
 
-    w is at most one over `outlier_factor` times the residual's power nearby, which is how a burst or a tone first
-    shows. Decisions follow the channel's error within the span of H, and hide that share of it (Louis, 1982):
+    λ = (streams − 1)/antennas, as streams can hold each other wrong. w is at most one over `outlier_factor` times the
+    residual's power nearby, which is how a burst or a tone first shows. Decisions follow the channel's error within
+    the span of H, and hide that share of it (Louis, 1982):
 
         curvature = (w·W − F) ⊗ x·xᴴ + damping·w·diag(|V|·1),  F = acceleration·s·w·W·H·(HᴴWH)⁻¹·HᴴW
 

@@ -52,10 +52,8 @@ class SpatialCovariance(nn.Module):
         frame = estimator.doppler.frame
         periods = frame.symbols / estimator.redundancy
         counted = frame.pilot_mask if of_pilots else frame.pilot_mask | frame.payload_mask
-        self._stretches, self._nulls = (
-            1 if of_pilots else max(1, round(periods / STRETCH)),
-            "whitening" not in estimator.without,
-        )
+        self._stretches = 1 if of_pilots else max(1, round(periods / STRETCH))
+        self._nulls = "whitening" not in estimator.without
         each = counted[frame.active].mean() * periods / self._stretches
         self._group = min(max(1, round(SAMPLES[not of_pilots] / (3 * each))), frame.subcarriers)
         self.loading = Bounded("loading", 0.03 if of_pilots else 0.4, 0.005, 4, learnable)

@@ -103,9 +103,8 @@ class AdmittedPhaseTracking(PhaseTracking):
     def measure(self, state: State) -> tuple[Tensor, Tensor]:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
         predicted, residual = mix(model.gain, model.virtual), model.residual_grid(state)
-        slope = slope_of(frame.constellation)(state.equalized_variance, state.prior) * frame.bare.payload_weight(
-            like=residual
-        )
+        payload = frame.bare.payload_weight(like=residual)
+        slope = slope_of(frame.constellation)(state.equalized_variance, state.prior) * payload
         noise = state.noise[:, None, None, None] * frame.waveform.noise_gain + model.uncertainty()
         weight = model.admitted / noise * (1 if frame.waveform.real else 2)
         information = power(predicted) * weight * (1 - MOST_FOLLOWING * slope.mean(1, keepdim=True))

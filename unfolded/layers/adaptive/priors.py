@@ -84,7 +84,6 @@ class DopplerPosterior(nn.Module):
         ratios = (variances / (variances @ model.chances.unsqueeze(-1))).to(energies.dtype).unsqueeze(-1)
         spread = torch.addcmul((1 - determined + 1e-12).unsqueeze(3), (determined * growth).unsqueeze(3), ratios)
         misfit = torch.addcdiv(spread.log(), (energies / determined).unsqueeze(3), spread).sum((2, 4))
-        scores = self.belief(model.basis, model.blind_prior) - misfit * (
-            model.chains.independent * self.evidence_weight()
-        )
+        independent = model.chains.independent * self.evidence_weight()
+        scores = self.belief(model.basis, model.blind_prior) - misfit * independent
         return scores.double().softmax(-1).clamp_min(1e-14)  # less would breed subnormal numbers, which are slow

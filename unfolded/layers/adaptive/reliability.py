@@ -49,12 +49,8 @@ class Reliability(nn.Module):
         if self._neutral:
             return state
         frame, model, variance = state.frame, state.model_of(AdaptiveTaps), floored(state.equalized_variance)
-        payload, noise, uncertainty = (
-            frame.payload_weight(like=variance),
-            state.noise.view(-1, 1, 1, 1),
-            model.uncertainty(),
-        )
-        share = uncertainty / (uncertainty + noise)
+        payload, uncertainty = frame.payload_weight(like=variance), model.uncertainty()
+        share = uncertainty / (uncertainty + state.noise.view(-1, 1, 1, 1))
         weight, count = payload / variance, payload.sum(0).clamp_min(1)
         distance = frame.constellation.squared_distance(state.equalized)
         distance = distance * (weight / frame.constellation.axes)
