@@ -101,3 +101,11 @@ def test_the_shared_links_hold(name):
     with torch.no_grad():
         results = {case: links["check"](name, 0, *link[:3], min(link[3], 16), link[4]) for case, link in made.items()}
     assert not {case: line for case, (held, _, line) in results.items() if not held}
+
+
+@torch.no_grad()
+def test_the_doppler_spectrum_settles_on_a_fast_channel():
+    frame = uf.Frame(uf.FBMC(), pilots="scattered")
+    sent = uf.Simulator(frame, "vehb", speed_kmh=300)(48, 20, seed=3)
+    *_, before, last = (estimate.doppler_hz for estimate in uf.pretrained(NET, frame, iterations=8).trace(sent.samples))
+    assert (last / before).log().abs().max() < 0.3 and (last > sent.doppler_hz / 2).all()

@@ -9,6 +9,7 @@ from unfolded.layers.parameters import Bounded, correction
 from unfolded.tensors import energy
 
 MOST_POWER = 20.0  # of a tap, over that of the whole grid
+DAMPING = 0.3  # of the Doppler spectrum, which would else swing between too narrow with a high p, and too wide
 
 
 class DelayProfile(nn.Module):
@@ -86,4 +87,5 @@ class DopplerPosterior(nn.Module):
         misfit = torch.addcdiv(spread.log(), (energies / determined).unsqueeze(3), spread).sum((2, 4))
         independent = model.chains.independent * self.evidence_weight()
         scores = self.belief(model.basis, model.blind_prior) - misfit * independent
-        return scores.double().softmax(-1).clamp_min(1e-14)  # less would breed subnormal numbers, which are slow
+        damped = scores.double().softmax(-1).lerp(model.chances, DAMPING)
+        return damped.clamp_min(1e-14)  # less would breed subnormal numbers, which are slow
