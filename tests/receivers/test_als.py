@@ -46,6 +46,8 @@ def test_every_parameter_gets_a_finite_gradient_that_is_not_zero(name, waveform,
         if re.match(r"layers\.2\..*(delay|doppler)_prior\.", key):  # priors for a layer that would come next
             continue
         assert parameter.grad is not None and parameter.grad.isfinite().all(), key
+        if tx == 1 and "extrinsic_factor" in key:  # it acts between streams
+            continue
         assert parameter.grad.ne(0).all() or key.split(".")[-2] in LIMITS or "reconstruction.1." in key, key
 
 

@@ -70,7 +70,8 @@ def test_training_earns_nmse_on_a_band_that_it_never_saw(waveform):
 @pytest.mark.parametrize("offsets", [None, [[0.3, -0.1]]])
 def test_the_blocks_give_the_convolution_with_moving_taps(waveform, offsets):
     frame = uf.Frame(waveform, 20, tx=2, pilots="scattered")
-    sent = uf.Simulator(frame, "vehb", 2, speed_kmh=100).double()(1, 30)
+    users = offsets and [uf.User(cfo=offset) for offset in offsets[0]]
+    sent = uf.Simulator(frame, "vehb", 2, speed_kmh=100, users=users).double()(1, 30)
     state = fitted(frame, sent, user_cfo=offsets and torch.tensor(offsets, dtype=torch.float64))[1]
     model = Remodulation()(state.replace(symbols=sent.symbols)).model
     exact = model.multipath.apply(model.signal)[..., : frame.length]

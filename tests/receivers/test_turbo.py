@@ -116,7 +116,7 @@ def test_decoded_frames_leave_as_they_were_and_none_depends_on_its_batch():
     frame = uf.Frame(uf.OFDM(), 13, pilots="scattered")
     code = Repetition(frame.bits, 2)
     simulator = uf.Simulator(frame, "veha", speed_kmh=(0, 300)).double()
-    samples = torch.cat([simulator(2, snr_db, bits=code.encode(2)).samples for snr_db in (0, 30, 3)])
+    samples = torch.cat([simulator(2, snr_db, bits=code.encode(2)).samples for snr_db in (0, 45, 3)])
     receiver = uf.make_receiver("unfolded_adaptive", frame, decoder=code, turbo=2)
     plain, looped = uf.make_receiver("unfolded_adaptive", frame)(samples), receiver(samples)
     assert code.batches[:2] == [6, 4] and (looped.iterations - plain.iterations).tolist() == [4, 4, 0, 0, 4, 4]
