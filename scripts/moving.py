@@ -111,13 +111,11 @@ def training() -> None:
             rates += [curve[depth], curve[-1]]
         lines.append([name, str(depth), *(f"{rate:.2e}" for rate in rates[:3])])
         scalars = learned_scalars(receiver, depth)
-        for axes, key in ((steps, "update.step"), (damping, "damping")):
-            for part, line in ((f"channel_update.{key}", "-"), (f"projection.{key.rpartition('.')[2]}", ":")):
-                if part not in scalars:  # the projection learns no step
-                    continue
-                values = [float(scalar()) for scalar in scalars[part].values()]
-                label = f"{name}, {'channel' if line == '-' else 'symbols'}"
-                axes.plot(list(scalars[part]), values, line, marker="o", markersize=3, color=f"C{index}", label=label)
+        shown = {"channel_update.update.step": steps, "channel_update.damping": damping, "projection.damping": damping}
+        for part, axes in shown.items():
+            line, kind = (":", "symbols") if part.startswith("projection") else ("-", "channel")
+            values, label = [float(scalar()) for scalar in scalars[part].values()], f"{name}, {kind}"
+            axes.plot(list(scalars[part]), values, line, marker="o", markersize=3, color=f"C{index}", label=label)
     for axes, label in ((errors, "BER"), (walking, "BER"), (steps, "Learned step"), (damping, "Learned damping")):
         axes.set(xlabel="Layer", ylabel=label)
         axes.grid(linewidth=0.4, alpha=0.6)

@@ -40,10 +40,7 @@ def errors(estimate, bits):
 def test_follows_a_moving_channel_almost_as_the_genie_does(waveform, pilots, speed):
     ours, genie = beside_genie(uf.Frame(waveform(), None, "16qam", pilots=pilots), 20, 6, speed_kmh=speed)
     assert 0 < ours.ber < 1.5 * genie.ber and 0.5 < ours.predicted_ber / ours.ber < 2
-    gap = ours.nmse_db - genie.nmse_db
-    if speed == 300 and 6 <= gap < 7:
-        pytest.xfail(f"the NMSE is {gap:.1f} dB above that of genie, where 6 can be had")
-    assert gap < 6
+    assert ours.nmse_db < genie.nmse_db + 6
 
 
 @pytest.mark.parametrize(

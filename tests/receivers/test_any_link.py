@@ -109,3 +109,11 @@ def test_the_doppler_spectrum_settles_on_a_fast_channel():
     sent = uf.Simulator(frame, "vehb", speed_kmh=300)(48, 20, seed=3)
     *_, before, last = (estimate.doppler_hz for estimate in uf.pretrained(NET, frame, iterations=8).trace(sent.samples))
     assert (last / before).log().abs().max() < 0.3 and (last > sent.doppler_hz / 2).all()
+
+
+@torch.no_grad()
+def test_no_frame_is_lost_to_a_doppler_spectrum_that_swings():
+    """Without the spectrum's damping, one of these frames has over 100 wrong bits."""
+    frame = uf.Frame(uf.FBMC(), pilots="scattered")
+    sent = uf.Simulator(frame, "vehb", speed_kmh=300)(192, 20, seed=101)
+    assert (uf.pretrained(NET, frame)(sent.samples).bits != sent.bits).sum(1).max() < 15

@@ -23,11 +23,8 @@ def errors(estimate, sent):
 )
 def test_a_preamble_alone_is_followed_as_by_the_genie(frame, channel, rx, speed_kmh):
     sent = uf.Simulator(frame, channel, rx, speed_kmh=speed_kmh)(6, 2 + 3 * 2 * frame.constellation.axis_bits, seed=8)
-    assert (
-        0
-        < errors(uf.pretrained(NET, frame)(sent.samples), sent)
-        < 1.3 * errors(uf.make_receiver("genie", frame)(sent), sent)
-    )
+    ours, genie = uf.pretrained(NET, frame)(sent.samples), uf.make_receiver("genie", frame)(sent)
+    assert 0 < errors(ours, sent) < 1.3 * errors(genie, sent)
 
 
 @torch.no_grad()

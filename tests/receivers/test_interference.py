@@ -99,4 +99,5 @@ def test_the_command_draws_ber_against_sir(tmp_path):
 def test_an_echo_that_the_pilots_alias_is_fitted_and_not_nulled(name):
     frame = uf.Frame(uf.OFDM(), None, "256qam", pilots="scattered")
     sent = uf.Simulator(frame, "vehb")(8, 45, 31)
-    assert (rates(decoded(name, frame, sent.samples)[0], sent) > 0).sum() <= 1
+    found = rates(decoded(name, frame, sent.samples)[0], sent)
+    assert found.max() < 2e-3 and (found > 0).sum() <= 1

@@ -141,7 +141,7 @@ class DecisionFit(nn.Module):
 
         curvature = (w·W − F) ⊗ x·xᴴ + damping·w·diag(|V|·1),  F = acceleration·s·w·W·H·(HᴴWH)⁻¹·HᴴW
 
-    With no acceleration and unit damping that is EM, which crawls.
+    The diagonal is Gershgorin's bound on V. With no acceleration and unit damping that is EM, which crawls.
 
     Args:
         network, index: have no effect, as all layers take the same steps.

@@ -71,6 +71,8 @@ class DopplerPosterior(nn.Module):
     variance ρⱼ in place of one. With d = 1 − γ + γ·ρⱼ,
 
         log πⱼ = log-prior − evidence_weight·(independent antennas)·Σ (|z|²/(γ·d) + log d)
+
+    The last layer's π keeps the share `DAMPING`.
     """
 
     def __init__(self, learnable: bool) -> None:
