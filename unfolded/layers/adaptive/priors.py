@@ -9,6 +9,7 @@ from unfolded.layers.parameters import Bounded, correction
 from unfolded.tensors import energy
 
 MOST_POWER = 20.0  # of a tap, over that of the whole grid
+DAMPING = 0.3  # of the Doppler spectrum, which would else swing between too narrow with a high p, and too wide
 
 
 class DelayProfile(nn.Module):
@@ -71,13 +72,12 @@ class DopplerPosterior(nn.Module):
 
         log πⱼ = log-prior − evidence_weight·(independent antennas)·Σ (|z|²/(γ·d) + log d)
 
-    The last layer's π keeps the share `damping`, or it would swing between too narrow with a high p, and too wide.
+    The last layer's π keeps the share `DAMPING`.
     """
 
     def __init__(self, learnable: bool) -> None:
         super().__init__()
         self.evidence_weight, self.belief = correction(learnable, 0.4), DopplerBelief(learnable)
-        self.damping = Bounded("Doppler damping", 0.3, 0.2, 0.8, learnable)
 
     def forward(
         self, model: AdaptiveTaps, seen: Tensor, energies: Tensor, determined: Tensor, growth: Tensor
@@ -89,5 +89,5 @@ class DopplerPosterior(nn.Module):
         misfit = torch.addcdiv(spread.log(), (energies / determined).unsqueeze(3), spread).sum((2, 4))
         independent = model.chains.independent * self.evidence_weight()
         scores = self.belief(model.basis, model.blind_prior) - misfit * independent
-        damped = scores.double().softmax(-1) * (1 - self.damping()) + model.chances * self.damping()
+        damped = scores.double().softmax(-1).lerp(model.chances, DAMPING)
         return damped.clamp_min(1e-14)  # less would breed subnormal numbers, which are slow
