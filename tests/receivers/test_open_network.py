@@ -184,8 +184,9 @@ def test_the_adaptive_receiver_runs_a_step_that_was_added_after_loading():
 
 def test_tied_layers_take_the_same_steps():
     frame, sent = link(speed_kmh=100)
-    tied, apart = (uf.make_receiver(NET, frame, tied=tied)(sent.samples) for tied in (True, False))
-    assert torch.equal(tied.llr, apart.llr)
+    samples = sent.samples.to(torch.complex128)  # in single precision, some processors round the two differently
+    tied, apart = (uf.make_receiver(NET, frame, tied=tied).double()(samples) for tied in (True, False))
+    torch.testing.assert_close(tied.llr, apart.llr, rtol=1e-9, atol=1e-9)
 
 
 def test_layers_that_differ_are_stored_apart(tmp_path):
