@@ -186,7 +186,7 @@ def test_tied_layers_take_the_same_steps():
     frame, sent = link(speed_kmh=100)
     samples = sent.samples.to(torch.complex128)  # in single precision, some processors round the two differently
     tied, apart = (uf.make_receiver(NET, frame, tied=tied).double()(samples) for tied in (True, False))
-    torch.testing.assert_close(tied.llr, apart.llr, rtol=1e-9, atol=1e-9)
+    assert torch.equal(tied.llr, apart.llr)
 
 
 def test_layers_that_differ_are_stored_apart(tmp_path):
