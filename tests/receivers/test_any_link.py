@@ -120,8 +120,15 @@ def test_no_frame_is_lost_to_a_doppler_spectrum_that_swings():
 
 
 @torch.no_grad()
-@pytest.mark.xfail(reason="the signal's own errors are taken for interference", raises=AssertionError, strict=True)
-def test_a_signal_from_one_direction_is_not_nulled_as_interference():
-    frame = uf.Frame(uf.OFDM(64, 16), 14, "256qam", pilots="scattered", guards=(16, 16))
-    sent = uf.Simulator(frame, Fading(make_channel("tdl_d"), rx_correlation=0.97))(16, 41, seed=7)
+@pytest.mark.parametrize(
+    ("frame", "snr_db"),
+    [
+        (uf.Frame(uf.OFDM(64, 16), 14, "256qam", pilots="scattered", guards=(16, 16)), 41),
+        (uf.Frame(uf.FBMC(256), 28, "64qam", pilots="comb", guards=(25, 25)), 35),
+    ],
+    ids=["decisions", "spill"],
+)
+def test_a_signal_from_one_direction_is_not_nulled_as_interference(frame, snr_db):
+    channel = Fading(make_channel("tdl_d"), rx_correlation=0.97)
+    sent = uf.Simulator(frame, channel)(1024 // frame.subcarriers, snr_db, seed=7)
     assert rate(uf.pretrained(NET, frame)(sent.samples), sent) < 1e-4

@@ -94,7 +94,6 @@ def test_the_command_draws_ber_against_sir(tmp_path):
     assert low > 5 * high and list((tmp_path / "plot").glob("*.png"))
 
 
-@pytest.mark.xfail(reason="unsure decisions leak through an echo beyond the prefix, which is taken for interference")
 @pytest.mark.parametrize("name", ["unfolded_net", "unfolded_adaptive"])
 def test_an_echo_that_the_pilots_alias_is_fitted_and_not_nulled(name):
     frame = uf.Frame(uf.OFDM(), None, "256qam", pilots="scattered")

@@ -45,7 +45,7 @@ class Admission(nn.Module):
     def __init__(self, frame: Frame, learnable: bool = False, neutral: bool = False) -> None:
         super().__init__()
         self._neutral = neutral
-        self.sounded, self.active = np.asarray(frame.pilots.any((0, 1))), frame.active
+        self.sounded, self.active = np.asarray(frame.pilots.any((0, 1))), int(frame.active.sum())
         self.stride = 2 if frame.waveform.real else 1
         self.risk_limit = Bounded("risk limit", 0.04, 0.002, 5, learnable)
         self.margin = Bounded("margin", 1.7, 0.5, 50, learnable)
@@ -63,7 +63,7 @@ class Admission(nn.Module):
         gains = model.chains.mean(power(model.gain)) * model.chains.count
         if frame.streams < frame.tx:  # a stream then has the gain of several antennas
             gains = gains.sum(1, keepdim=True) / frame.streams
-        mean_gain = (gains * self._shares(like=gains)).sum(-2, keepdim=True) + tiny(gains)
+        mean_gain = (frame.active_weight(like=gains) @ gains).unsqueeze(-2) / self.active + tiny(gains)
         risk = self._risk(state, model, mean_gain).amax(1, keepdim=True).log()
         inside = torch.maximum(model.reach, self._sounded(like=risk))
         usual = (risk * inside).sum(-1, keepdim=True) / inside.sum(-1, keepdim=True)
@@ -110,7 +110,3 @@ class Admission(nn.Module):
         sounded, symbols = np.flatnonzero(self.sounded), np.arange(len(self.sounded))
         places = np.searchsorted(sounded, symbols) if later else np.searchsorted(sounded, symbols, "right") - 1
         return sounded[places.clip(0, len(sounded) - 1)]
-
-    @constant
-    def _shares(self) -> np.ndarray:
-        return (self.active / self.active.sum())[:, None]

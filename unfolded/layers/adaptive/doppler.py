@@ -64,10 +64,9 @@ class DopplerPrior:
         return self._spline(np.arange(self.length))[None, None, None]
 
     @constant
-    def at_symbols(self, transposed: bool = False) -> np.ndarray:
+    def at_symbols(self) -> np.ndarray:
         """Complex [function, symbol], for products with the grid."""
-        basis = self._spline(self.times).astype(complex)
-        return basis.T if transposed else basis
+        return self._spline(self.times).astype(complex)
 
     def turned(self, values: Tensor, offsets: Tensor | None, samples: bool = False) -> Tensor:
         """[batch, any, tx, any, symbol or sample] turning by each user's offset [batch, tx] in subcarrier spacings."""

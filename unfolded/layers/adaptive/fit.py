@@ -32,6 +32,8 @@ from unfolded.waveforms.learnable import derived
 ROUNDS = 3
 BESIDE = 0.175  # of a symbol's leakage goes to each of the next subcarriers, as with the PHYDYAS pulse
 TRACKED = 5.0  # on the blind Doppler prior where the phase is tracked: only the power then tells motion from wander
+SPILL = 4.0  # on the payload's spill where it loads the noise's covariance: it comes from the signal's very direction
+MOST_HIDDEN = 3.0  # bounds H·V·Hᴴ over the noise. Its true mean is under one, and an excess would null the signal.
 UNMODELLED = 0.06  # of the power: what a preamble's fit, or a wandering phase, may leave of the signal itself
 
 
@@ -63,7 +65,7 @@ class PilotFit(nn.Module):
         state = self._with_first_priors(state, self._blank(state, pilots), pilots)
         model, redundancy = replace(state.model_of(AdaptiveTaps), left=state.grid), self.estimator.redundancy
         spilt, energies = self._spilt(like=pilots) * (model.level * self.spill_factor()), power(model.virtual)
-        unmodelled = torch.add(spilt, model.level, alpha=UNMODELLED * (self._preamble or state.phase is not None))
+        unmodelled = spilt * SPILL + model.level * (UNMODELLED * (self._preamble or state.phase is not None))
         for update, estimate_noise in zip(self.updates, self.noise_estimates, strict=True):
             residual, noise = model.residual_grid(state), state.noise_on_grid() * redundancy
             weight = pilots / (noise + spilt * redundancy)
@@ -152,7 +154,7 @@ class DecisionFit(nn.Module):
     ) -> None:
         super().__init__()
         warn_of_network(network)
-        self.estimator = estimator
+        self.estimator, self._most_hidden = estimator, MOST_HIDDEN * estimator.redundancy
         self.update, self.noise_estimate = TapUpdate(learnable), NoiseEstimate(estimator, learnable)
         self.acceleration = Bounded("acceleration", 0.92, 0, 0.99, learnable)
         self.damping = Bounded("damping", 0.5, 0.2, 4, learnable)
@@ -174,7 +176,9 @@ class DecisionFit(nn.Module):
 
         later, share = state.model_of(AdaptiveTaps), noise / disturbance
         counts, own = model.admitted * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
-        hidden = cast(Tensor, weights.hidden), model.gain
+        spread, most = cast(Tensor, weights.hidden), disturbance * (frame.load * self._most_hidden)
+        received = model.chains.mean((spread * model.gain.conj()).real).sum(1, keepdim=True) * model.chains.count
+        hidden = spread / (received / most).clamp_min(1).unsqueeze(1), model.gain
         left = Residual(cast(Tensor, later.left), counts, share, own, slope * frame.load, hidden, freedom)
         return self.noise_estimate(state.replace(model=later.prepared(state)), left)
 
