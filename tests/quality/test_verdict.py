@@ -36,6 +36,18 @@ def test_one_lost_stream_of_six_is_enough():
     assert dataclasses.replace(estimate, equalized=lost).verdict.scattered.tolist() == [True, False]
 
 
+def test_a_fifth_of_the_band_is_too_much_to_lose():
+    """Its bits are guesses, so a tenth of the frame's are wrong."""
+    frame = uf.Frame(uf.OFDM(), 53, "16qam")
+    estimate = uf.ALS(frame)(uf.Simulator(frame, "awgn")(2, 30).samples)
+    lost, guesses = (
+        estimate.equalized.clone(),
+        torch.randn(7, 52, dtype=torch.complex64, generator=torch.manual_seed(0)),
+    )
+    lost[0, 0, 3:10, 1:], lost[1, 0, 3:5, 1:] = guesses, guesses[:2]
+    assert dataclasses.replace(estimate, equalized=lost).trusted.tolist() == [False, True]
+
+
 def test_wrong_rotations_that_fit_perfectly():
     air = Format(symbols=24, mask=np.isin(np.indices((128, 24))[1], [0, 23]))
     grids = air.grids(4)

@@ -17,12 +17,11 @@ from unfolded.quality.measures import Decoded, delay_profile
 
 GROUP = 48  # real values over which the fit is averaged; noise then has a fit of 0 ± 0.1
 LOST_FIT = 0.2  # that of Gaussian errors which flip one decision in 25 at each boundary
-LOST_SHARE = 0.25  # of the payload
 BROKEN_FIT = 0.05  # over a stretch of time that fits no better, the phase may have slipped
 BROKEN_STEP = 0.9  # from one symbol to the next, of the turn that takes a symbol to its boundary
 LEAK, LEAKED = 0.025, 0.12  # wrong decisions hide most of such an ε, but not its interference, (πε)²/3
 FLIP = 0.4  # radians, from no turn and from a half
-ASTRAY_SHARE = 0.15  # of the subcarriers or of the symbols
+ASTRAY_SHARE = 0.15  # of the payload, the subcarriers or the symbols, which may be wrong in a trusted frame
 PILOT_ERROR = 0.35  # squared and relative; an eighth of a turn gives 0.59
 TRAINING = 4  # symbols at most
 ROUGHNESS = 0.2  # of the channel's power, spread evenly over all delays
@@ -87,7 +86,7 @@ def _judge(estimate: Decoded, rows: slice) -> tuple[np.ndarray, ...]:
         channel = moving[..., np.linspace(0, frame.symbols - 1, INSTANTS).round().astype(int)]
     return (
         fit.sum(2).mean(1) / payload.sum(0),
-        lost > LOST_SHARE,
+        lost > ASTRAY_SHARE,
         (_cut_off(frame, broken) > ASTRAY_SHARE) | _leaks(frame, axes, nearest * payload),
         _disagree(frame, frame.pilots[:, band], values, errors.sum(-1) / payload.sum(-1).clip(1))
         | _flips(frame, phase)

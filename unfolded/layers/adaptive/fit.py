@@ -32,7 +32,7 @@ from unfolded.waveforms.learnable import derived
 ROUNDS = 3
 BESIDE = 0.175  # of a symbol's leakage goes to each of the next subcarriers, as with the PHYDYAS pulse
 TRACKED = 5.0  # on the blind Doppler prior where the phase is tracked: only the power then tells motion from wander
-SPILL = 4.0  # on the payload's spill where it loads the noise's covariance: it comes from the signal's very direction
+SPILL = 2.0  # on the payload's spill where it loads the noise's covariance: it comes from the signal's very direction
 MOST_HIDDEN = 3.0  # bounds H·V·Hᴴ over the noise. Its true mean is under one, and an excess would null the signal.
 UNMODELLED = 0.06  # of the power: what a preamble's fit, or a wandering phase, may leave of the signal itself
 

@@ -56,7 +56,7 @@ class SpatialCovariance(nn.Module):
         self._nulls = "whitening" not in estimator.without
         each = counted[frame.active].mean() * periods / self._stretches
         self._group = min(max(1, round(SAMPLES[not of_pilots] / (3 * each))), frame.subcarriers)
-        self.loading = Bounded("loading", 0.03 if of_pilots else 0.4, 0.005, 4, learnable)
+        self.loading = Bounded("loading", 0.06 if of_pilots else 0.4, 0.005, 4, learnable)
         self.shrinkage = Bounded("shrinkage", 1.4 if of_pilots else 1.7, 0.7, 3, learnable)
 
     def forward(self, earlier: Whitening, residual: Residual, chains: Chains, independent: Tensor) -> Whitening:
