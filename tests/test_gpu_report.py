@@ -27,7 +27,8 @@ def test_without_a_gpu_it_says_why_and_runs_nothing(script, monkeypatch, tmp_pat
 
 
 JOBS = """
-import json, os, sys, time
+import json, os, signal, sys, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 def tell(**message):
     print("@report " + json.dumps(message), flush=True)
 if sys.argv[1] == "tests":
