@@ -119,7 +119,7 @@ def training() -> None:
     for axes, label in ((errors, "BER"), (walking, "BER"), (steps, "Learned step"), (damping, "Learned damping")):
         axes.set(xlabel="Layer", ylabel=label)
         axes.grid(linewidth=0.4, alpha=0.6)
-        axes.legend(fontsize=7)
+        axes.legend(fontsize=7, handlelength=5)  # long enough to show the dashes
     damping.set_yscale("log")
     figure.suptitle("unfolded_net on VehB at 16 dB, 1×2, QPSK", fontsize=10)
     save(figure, "network")
