@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from unfolded.cli.main import main
-from unfolded.evaluation.plots import Row, add_legend, draw, plot
+from unfolded.evaluation.plots.figures import Row, add_legend, draw, plot
 from unfolded.io.results import read_results, save_figure
 
 ROOT = Path(__file__).resolve().parent.parent

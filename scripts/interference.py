@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import unfolded as uf
 from unfolded.layers import State
-from unfolded.layers.adaptive.noise import NoiseEstimate
+from unfolded.layers.network.noise import NoiseEstimate
 from unfolded.layers.whitening import Whitening
 from unfolded.receivers import Receiver
 

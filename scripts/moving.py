@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import unfolded as uf
 from unfolded.evaluation import evaluate as score
-from unfolded.evaluation.plots import Row, add_legend, draw
+from unfolded.evaluation.plots.figures import Row, add_legend, draw
 from unfolded.training.history import learned_scalars
 
 NET, ADAPTIVE = "unfolded_net", "unfolded_adaptive"

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from unfolded import _moved as _moved
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from tests.cli.decoding import run
-from unfolded.cli import link, receivers
+from unfolded.cli.builders import link, receivers
 from unfolded.cli.config.request import Request
 
 HEADER = "# @package _global_\n"

@@ -1,6 +1,6 @@
 import pytest
 
-from unfolded.cli import evaluate
+from unfolded.cli.verbs import evaluate
 
 
 @pytest.fixture

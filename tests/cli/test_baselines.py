@@ -1,7 +1,7 @@
 import pytest
 
 from tests.cli.decoding import run
-from unfolded.cli import train
+from unfolded.cli.verbs import train
 from unfolded.io.results import read_results
 from unfolded.io.weights import read_config
 

@@ -9,8 +9,8 @@ import scipy.io
 
 import unfolded as uf
 from tests.cli.decoding import decode, folder, refusal, report, run  # noqa: F401
-from unfolded.cli import evaluate
 from unfolded.cli.main import config_folder
+from unfolded.cli.verbs import evaluate
 from unfolded.evaluation.plots import plot
 from unfolded.io.results import read_results
 from unfolded.io.weights import read_config

@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 import unfolded as uf
 from tests.cli.building import build, write
 from tests.cli.decoding import folder, refusal, run  # noqa: F401
-from tests.test_docs import blocks
+from tests.docs.test_pages import blocks
 from unfolded.io.results import read_results
 
 pytestmark = pytest.mark.usefixtures("folder", "plotless_folder")
@@ -81,7 +81,7 @@ def test_train_repeats():
 
 
 def test_plot_and_benchmark_repeat(monkeypatch):
-    from unfolded.cli import benchmark, plot
+    from unfolded.cli.verbs import benchmark, plot
 
     monkeypatch.setattr(plot, "save_figure", lambda *_: None)
     run(f"plot input={STORED}/evaluate x=snr_db y=ber where={{receiver:informed}} out=a")

@@ -20,7 +20,7 @@ from tests.compiled.kernels import (
 )
 from unfolded.compiled.gpu.launch import TritonALS
 
-REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
+REFERENCE = Path(__file__).parents[1] / "reference"
 pytestmark = [
     needs_triton,
     pytest.mark.filterwarnings("ignore::unfolded.errors.UnfoldedWarning", "ignore:All-NaN slice"),
@@ -94,7 +94,6 @@ def test_any_scale_silence_and_a_neighbour_that_is_not_finite(device, tx, learna
     assert found.llr[3].isnan().any() and not found.trusted[2:].any()
 
 
-@pytest.mark.skipif(not REFERENCE.is_dir(), reason="../shared/reference is absent")
 @pytest.mark.parametrize("waveform", [uf.FBMC, uf.OFDM])
 def test_the_kernels_reproduce_the_golden_iterates(device, waveform):
     golden = np.load(REFERENCE / f"golden_{waveform.__name__.lower()}.npz")

@@ -7,7 +7,7 @@ import torch
 
 import unfolded as uf
 from unfolded.layers import State
-from unfolded.layers.still import StillTaps
+from unfolded.layers.static.taps import StaticTaps
 from unfolded.tensors import map_tensors
 
 START = State.start(uf.Frame(uf.OFDM(8, 2), 4), torch.ones(3, 2, 8, 4, dtype=torch.complex64))
@@ -24,7 +24,7 @@ RELEASED = {
 }
 FIELDS = {
     "least_noise": torch.rand(3),
-    "model": StillTaps(RELEASED["taps"]),
+    "model": StaticTaps(RELEASED["taps"]),
     "cfo": torch.rand(3),
     "user_cfo": torch.rand(3, 1),
     "phase": torch.rand(3, 4),

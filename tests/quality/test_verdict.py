@@ -8,7 +8,7 @@ import torch
 
 import unfolded as uf
 from tests.air import Format
-from tests.quality.test_diagnostics import said
+from tests.quality.test_diagnose import said
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
 

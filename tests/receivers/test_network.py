@@ -10,9 +10,9 @@ from tests.cli.decoding import run
 from unfolded.evaluation import evaluate
 from unfolded.io.weights import shipped_weights
 from unfolded.layers import Layer, Remodulation, State
-from unfolded.layers.adaptive import Admission, Correction, DecisionFit, PilotFit, Reliability, TapEstimator
-from unfolded.layers.cancellation import SubcarrierCancellation
-from unfolded.layers.projection import soft_projection
+from unfolded.layers.detection.cancellation import SubcarrierCancellation
+from unfolded.layers.detection.projection import soft_projection
+from unfolded.layers.network import Correction, DecisionFit, PilotFit, Reliability, ReliabilityWeights, TapEstimator
 from unfolded.link.metrics import channel_error
 from unfolded.receivers import Receiver
 from unfolded.training import Settings, train
@@ -136,7 +136,7 @@ def test_a_frame_depends_neither_on_its_batch_nor_on_its_level():
 def test_the_released_steps_still_make_a_receiver():
     frame = uf.Frame(uf.OFDM(), 24, pilots="scattered")
     estimator, detect = TapEstimator(frame, 16), SubcarrierCancellation(check=Reliability(Correction(True), True))
-    rebuild = torch.nn.Sequential(Remodulation(), Admission(frame))
+    rebuild = torch.nn.Sequential(Remodulation(), ReliabilityWeights(frame))
     layer = Layer(detect, soft_projection(frame), rebuild, DecisionFit(estimator))
     receiver = Receiver(frame, PilotFit(estimator), [layer] * 12, detect, tolerance=0.3)
     sent = uf.Simulator(frame, "veha", speed_kmh=120)(4, 20)

@@ -11,10 +11,8 @@ import torch
 import unfolded as uf
 from unfolded.evaluation import evaluate
 
-REFERENCE = Path(__file__).parents[3] / "shared" / "reference"
+REFERENCE = Path(__file__).parents[1] / "reference"
 WAVEFORMS = {"fbmc": uf.FBMC, "ofdm": uf.OFDM}
-
-pytestmark = pytest.mark.skipif(not REFERENCE.is_dir(), reason="the reference results are absent")
 
 
 @pytest.mark.parametrize("waveform", WAVEFORMS)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import unfolded as uf
-from unfolded.layers.adaptive.slope import slope_of
+from unfolded.layers.network.slope import slope_of
 from unfolded.link import Constellation
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")

@@ -11,7 +11,7 @@ from lightning.pytorch.loggers import CSVLogger
 
 import unfolded as uf
 from tests.cli.decoding import run
-from unfolded.cli import train as verb
+from unfolded.cli.verbs import train as verb
 from unfolded.training import Settings, train, trainer
 
 TRAIN = "train training.steps=3 training.validate_every=2 training.batch=2 training.validation_frames=20 "

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from unfolded.cli.decode_input import path_of
+from unfolded.cli.builders.recording import path_of
 from unfolded.cli.job import Config
 from unfolded.decoding.cutting import Cut, Cutter, Progress
 from unfolded.io.recordings import Recording

@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from unfolded.cli.builders.recording import input_paths
 from unfolded.cli.decode_frames import is_aligned
-from unfolded.cli.decode_input import input_paths
 from unfolded.cli.job import Config
 from unfolded.decoding import results as decoded
 from unfolded.decoding import table as columns
@@ -17,7 +17,7 @@ from unfolded.decoding.results import REPORT, TRACED_FRAMES, plot_report, save_f
 from unfolded.decoding.table import INSPECTED_FRAMES
 from unfolded.decoding.truth import Truth
 from unfolded.errors import UnfoldedWarning
-from unfolded.evaluation.report import Table, format_table, summarise
+from unfolded.evaluation.plots.report import Table, format_table, summarise
 from unfolded.io.spool import Spool
 from unfolded.link import Frame
 from unfolded.receivers import Estimate

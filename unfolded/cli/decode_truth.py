@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from unfolded.cli.builders.recording import companion_file, path_of
 from unfolded.cli.decode_frames import is_aligned
-from unfolded.cli.decode_input import companion_file, path_of
 from unfolded.cli.job import Config
 from unfolded.decoding import truth as sent
 from unfolded.decoding.truth import ROWS_AT_ONCE, Truth

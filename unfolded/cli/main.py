@@ -74,7 +74,7 @@ def run_job(config: DictConfig) -> float | None:
     search_goes_on = HydraConfig.get().sweeper.get("max_failure_rate", 0) > 0
     # Errors are caught here too, or Hydra adds a line.
     with errors_as_one_line(config.verb, fatal=not search_goes_on), writing(Path(str(config.out))):
-        return importlib.import_module(f"unfolded.cli.{config.verb}").run(config)
+        return importlib.import_module(f"unfolded.cli.verbs.{config.verb}").run(config)
 
 
 def _run(command: Command) -> None:

@@ -2,10 +2,16 @@
 
 from torch import nn
 
+from unfolded.cli.builders.link import LABELS
+from unfolded.cli.builders.receivers import SHARED_KEYS, SHIPPED, UNTRAINED
 from unfolded.cli.job import Config, checksums, group_option
-from unfolded.cli.link import LABELS
-from unfolded.cli.receivers import SHARED_KEYS, SHIPPED, UNTRAINED
-from unfolded.evaluation.description import CHECKSUM_DIGITS, Columns, describe_link, describe_receiver, flattened
+from unfolded.evaluation.results.description import (
+    CHECKSUM_DIGITS,
+    Columns,
+    describe_link,
+    describe_receiver,
+    flattened,
+)
 from unfolded.link import Simulator
 
 

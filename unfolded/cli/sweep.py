@@ -32,7 +32,7 @@ class Summary(Callback):
         if hydra is None or hydra.mode != RunMode.MULTIRUN or job_return.status != JobStatus.COMPLETED:
             return
         if _searches(config.verb, hydra) and isinstance(job_return.return_value, float):
-            from unfolded.evaluation.description import flattened
+            from unfolded.evaluation.results.description import flattened
             from unfolded.io.results import write_table
             from unfolded.launch import external_rank
 
@@ -68,10 +68,10 @@ def _searches(verb: str, hydra: DictConfig) -> bool:
 
 
 def _merge(folder: Path, jobs: list[str], config: DictConfig, plots: bool) -> None:
-    from unfolded.cli import evaluate
     from unfolded.cli.table import format_rows
-    from unfolded.evaluation.curves import choose_x, swept
-    from unfolded.evaluation.runs import TABLE, is_merged, load_results
+    from unfolded.cli.verbs import evaluate
+    from unfolded.evaluation.results.curves import choose_x, swept
+    from unfolded.evaluation.results.runs import TABLE, is_merged, load_results
     from unfolded.io.results import write_table
 
     finished, table = [job for job in jobs if (folder / job / TABLE).is_file()], folder / TABLE
@@ -97,7 +97,7 @@ def _read_trial(path: Path) -> dict[str, Any]:
 
 
 def _sum_up_search(folder: Path, jobs: list[str], objective: str) -> None:
-    from unfolded.evaluation.search import plot_search, searched
+    from unfolded.evaluation.plots.search import plot_search, searched
     from unfolded.io.results import save_figure, write_table
 
     finished = [job for job in jobs if (folder / job / TRIAL).is_file()]

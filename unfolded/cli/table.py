@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from unfolded.evaluation.settings import Row, settings_of
+from unfolded.evaluation.results.settings import Row, settings_of
 
 
 def format_rows(rows: Sequence[Row], level: str, keys: Sequence[str] = ()) -> str:

@@ -14,8 +14,8 @@ from unfolded.compiled import native
 from unfolded.compiled.recognition import one_period, recognise
 from unfolded.compiled.tunable import Tunable
 from unfolded.layers import State
+from unfolded.layers.one_tap.symbols import NOISE_ITERATIONS
 from unfolded.layers.state import floored
-from unfolded.layers.symbols import NOISE_ITERATIONS
 from unfolded.link import Frame
 from unfolded.quality.estimate import Estimate, in_chunks
 from unfolded.tensors import keep_freed_memory

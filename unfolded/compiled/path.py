@@ -16,7 +16,7 @@ from unfolded.compiled.tunable import Tunable
 from unfolded.compiled.watch import Watch, has_hooks
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.layers import Factorisation, Remodulation
-from unfolded.layers.adaptive import PilotFit
+from unfolded.layers.network import PilotFit
 from unfolded.quality.estimate import Estimate, Solver
 
 TRITON, UNNAMED = "triton", "this receiver"

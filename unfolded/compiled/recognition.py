@@ -11,9 +11,9 @@ from unfolded.compiled.native import Unavailable
 from unfolded.compiled.tunable import Tunable
 from unfolded.compiled.watch import has_hooks, outline
 from unfolded.layers import ChannelFit, Combining, Detection, Layer, Projection, Reconstruction
+from unfolded.layers.detection.projection import INITIAL_DAMPING
+from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.layers.parameters import correction
-from unfolded.layers.pilot_estimate import PilotEstimate
-from unfolded.layers.projection import INITIAL_DAMPING
 from unfolded.link import Frame
 from unfolded.link.constellation import Constellation
 from unfolded.waveforms import FilterBank, Waveform

@@ -35,7 +35,7 @@ from unfolded.link.frame import check_frame
 from unfolded.quality import measures
 from unfolded.quality.verdict import Verdict
 from unfolded.receivers import Bound, Estimate, Receiver, make_receiver
-from unfolded.receivers.own import OwnEstimate, OwnReceiver, as_receiver
+from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver
 from unfolded.receivers.presets import BOUNDS, LEARNED
 from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.tensors import DEVICE_CHUNK

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
 from unfolded.errors import UnfoldedError, check_name
-from unfolded.evaluation.report import Table, format_table, plot_report, summarise
+from unfolded.evaluation.plots.report import Table, format_table, plot_report, summarise
 from unfolded.io.recordings.annotations import SUFFIXES, write_annotations
 from unfolded.io.recordings.conversion import Stream
 from unfolded.io.recordings.opening import PathLike

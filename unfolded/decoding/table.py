@@ -4,7 +4,7 @@ import numpy as np
 
 from unfolded.decoding.echoes import echo_past_prefix
 from unfolded.decoding.truth import Truth, count_errors
-from unfolded.evaluation.report import Table
+from unfolded.evaluation.plots.report import Table
 from unfolded.io.spool import Spool
 from unfolded.link import Frame
 from unfolded.waveforms import GFDM, OFDM

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedWarning
 from unfolded.link import LDPC, Transmission
 from unfolded.link.metrics import channel_error
-from unfolded.quality.diagnostics import warn_of_misfit
+from unfolded.quality.diagnose import warn_of_misfit
 from unfolded.receivers import Bound, Estimate, Receiver
 from unfolded.receivers.ambiguity import resolve_ambiguity
-from unfolded.receivers.own import OwnEstimate
+from unfolded.receivers.custom import OwnEstimate
 from unfolded.tensors import power
 
 JUDGED, DISTRUSTED = 32, 0.25  # frames that are looked at, and the share of them that is many

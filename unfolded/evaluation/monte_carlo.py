@@ -17,13 +17,13 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.evaluation import cramer_rao
 from unfolded.evaluation.batches import Halving, default_batch, fitting_batch
-from unfolded.evaluation.description import describe_link, describe_receiver, levels, make_row
 from unfolded.evaluation.measures import measure
-from unfolded.evaluation.results import Results
+from unfolded.evaluation.results.description import describe_link, describe_receiver, levels, make_row
+from unfolded.evaluation.results.table import Results
 from unfolded.evaluation.statistics import Score, Tally
 from unfolded.evaluation.workers import MOST_WORKERS, cores, in_order, is_ours, is_traced, torch_threads
 from unfolded.link import Simulator
-from unfolded.receivers.own import as_receiver
+from unfolded.receivers.custom import as_receiver
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric

@@ -13,15 +13,15 @@ from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
 from unfolded.errors import UnfoldedError, UnfoldedWarning, known_name
-from unfolded.layers.adaptive import PilotFit
+from unfolded.layers.network import PilotFit
 from unfolded.link import Frame
 from unfolded.receivers import ALS, Receiver
+from unfolded.receivers.adaptive.shortcut import SPAN, Shortcut, suits_shortcut
 from unfolded.receivers.als import MOVING, PLUGINS, moves
 from unfolded.receivers.banded import Banded
-from unfolded.receivers.own import OwnReceiver
+from unfolded.receivers.custom import OwnReceiver
 from unfolded.receivers.presets import LEARNED, default_depth, make_receiver
 from unfolded.receivers.sharing import matched, retire, spread_over, stored_name
-from unfolded.receivers.shortcut import SPAN, Shortcut, suits_shortcut
 from unfolded.waveforms import FilterBank
 from unfolded.waveforms.base import Neighbourhood
 

@@ -1,19 +1,22 @@
 """The state of a receiver and the steps that change it. A step is any module from `State` to `State`."""
 
-from unfolded.layers.cancellation import SpectralCancellation, SubcarrierCancellation
-from unfolded.layers.channel import ChannelFit, PriorFit, Rescale
-from unfolded.layers.enumeration import Enumeration
-from unfolded.layers.equal_gain import EqualGainDetection, EqualGainFit
-from unfolded.layers.exact import Remodulation, TapFit
-from unfolded.layers.factorisation import Factorisation, Normalisation, StrongestSymbol
+from typing import TYPE_CHECKING
+
+from unfolded._moved import moved_from
+from unfolded.layers.detection.cancellation import SpectralCancellation, SubcarrierCancellation
+from unfolded.layers.detection.enumeration import Enumeration
+from unfolded.layers.detection.projection import JointProjection, Projection
 from unfolded.layers.layer import Layer
+from unfolded.layers.one_tap.blind import Factorisation, Normalisation, StrongestSymbol
+from unfolded.layers.one_tap.channel import ChannelFit, PriorFit, Rescale
+from unfolded.layers.one_tap.equal_gain import EqualGainDetection, EqualGainFit
+from unfolded.layers.one_tap.reconstruction import Reconstruction, Unstructured
+from unfolded.layers.one_tap.symbols import Combining, Detection
+from unfolded.layers.one_tap.weighted import NoiseColour, WeightedCombining, WeightedFit
 from unfolded.layers.parameters import Bounded
-from unfolded.layers.prior import ChannelPrior
-from unfolded.layers.projection import JointProjection, Projection
-from unfolded.layers.reconstruction import Reconstruction, Unstructured
 from unfolded.layers.state import State
-from unfolded.layers.symbols import Combining, Detection
-from unfolded.layers.weighting import NoiseColour, WeightedCombining, WeightedFit
+from unfolded.layers.static.fit import Remodulation, TapFit
+from unfolded.layers.static.prior import ChannelPrior
 
 __all__ = [
     "Bounded",
@@ -43,3 +46,6 @@ __all__ = [
     "WeightedCombining",
     "WeightedFit",
 ]
+
+if not TYPE_CHECKING:  # or a checker would take any misspelt name
+    __getattr__ = moved_from(__name__)

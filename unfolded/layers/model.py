@@ -141,7 +141,7 @@ class ChannelModel(ABC):
         """[batch]: how far the layer between two states was from converged, if the model has a measure of its own."""
         return None
 
-    def merit(self, decisions: Decisions) -> Tensor | None:
+    def objective(self, decisions: Decisions) -> Tensor | None:
         """[batch]: a figure in nats that rises for as long as the layers gain anything, if the model has one."""
         return None
 

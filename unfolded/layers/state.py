@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
-from unfolded.layers.joint import JointLikelihood
+from unfolded.layers.detection.joint import JointLikelihood
 from unfolded.layers.model import ChannelModel
-from unfolded.layers.still import StillTaps
+from unfolded.layers.static.taps import StaticTaps
 from unfolded.layers.whitening import Whitening
 from unfolded.link import Frame
 from unfolded.tensors import energy, map_tensors
 
 Model = TypeVar("Model", bound=ChannelModel)
-# The state's names for the fields of `StillTaps`
+# The state's names for the fields of `StaticTaps`
 VIEWS = {name: name for name in ("taps", "sent", "unknown", "received", "residual")} | {"response": "spectrum"}
 # The positional arguments that follow the leading ones, each with its number of axes
 LEADING = 15
@@ -84,14 +84,14 @@ _TRAILING_FIELDS = [field.name for field in dataclasses.fields(_Fields)[LEADING:
 
 
 class _View:
-    """A field of the state's `StillTaps`, or None if it has none."""
+    """A field of the state's `StaticTaps`, or None if it has none."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.field = VIEWS[name]
 
     def __get__(self, state: _Fields, owner: type) -> Tensor | None:
         model = getattr(state, "model", None)
-        return getattr(model, self.field) if isinstance(model, StillTaps) else None
+        return getattr(model, self.field) if isinstance(model, StaticTaps) else None
 
 
 class State(_Fields):
@@ -116,11 +116,11 @@ class State(_Fields):
         viewed = {VIEWS[name]: named.pop(name) for name in VIEWS.keys() & named.keys()}
         if "received" in viewed:
             viewed["source"] = None
-        if isinstance(named.get("model"), StillTaps):
+        if isinstance(named.get("model"), StaticTaps):
             if viewed:
                 named["model"] = dataclasses.replace(named["model"], **viewed)
         elif any(value is not None for value in viewed.values()):
-            named["model"] = StillTaps(viewed.pop("taps", None), **viewed)
+            named["model"] = StaticTaps(viewed.pop("taps", None), **viewed)
         super().__init__(*fields, **named)
 
     @classmethod

@@ -23,7 +23,7 @@ class Multipath:
     The simulator's terms are paths with fading gains, and a receiver's are basis functions of time with fitted
     filters. A still channel is one term. Axes of size one broadcast between the two tensors.
 
-    >>> echo = Multipath.still(torch.tensor([[[[1, 0.5j]]]]))
+    >>> echo = Multipath.static(torch.tensor([[[[1, 0.5j]]]]))
     >>> echo.apply(torch.ones(1, 1, 3, dtype=torch.complex64)).shape
     torch.Size([1, 1, 4])
     """
@@ -33,9 +33,11 @@ class Multipath:
     lead: int = 0  # taps that come before delay zero
 
     @classmethod
-    def still(cls, taps: Tensor) -> Self:
+    def static(cls, taps: Tensor) -> Self:
         """From [batch, rx, tx, tap]."""
         return cls(taps[..., None, :])
+
+    still = static  # its released name
 
     @property
     def span(self) -> int:
@@ -44,6 +46,12 @@ class Multipath:
     def scaled(self, factors: Tensor) -> Self:
         """Each frame times its factor [batch]."""
         return replace(self, filters=self.filters * factors[:, None, None, None, None])
+
+    def padded(self, terms: int) -> Self:
+        """The same channel with this many terms, of which the new ones are zero."""
+        more = (0, 0, 0, terms - self.filters.shape[-2])
+        gains = None if self.gains is None else pad(self.gains, more)
+        return replace(self, filters=pad(self.filters, more), gains=gains)
 
     def apply(self, signal: Tensor) -> Tensor:
         """[batch, tx, time] to [batch, rx, time]: as many samples as the gains have or, if still, the whole tail."""

@@ -68,7 +68,7 @@ def own_multipath(taps: Any, frames: int, rx: int, frame: Frame, like: Tensor) -
     _check_finite(taps, "taps")
     taps = taps.to(like.device, like.dtype.to_complex())
     if taps.ndim == 4:
-        return Multipath.still(taps)
+        return Multipath.static(taps)
     time, span = taps.shape[-2:]
     rows = torch.arange(frame.length + span - 1, device=like.device).clamp_max(time - 1)
     delays = torch.eye(span, device=like.device, dtype=like.dtype).expand(frames, 1, 1, -1, -1)

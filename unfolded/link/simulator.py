@@ -219,7 +219,7 @@ class Simulator(nn.Module):
             multipath = Multipath(paths[wanted].mT[:, None, None], gains)
         elif multipath is None:
             gains = _joined([self.channel.correlate(part) for part in gains.split(block)])
-            multipath = Multipath.still(_summed_paths(gains[wanted], paths[wanted]))
+            multipath = Multipath.static(_summed_paths(gains[wanted], paths[wanted]))
 
         symbols = frame.map(bits, self.anchor.dtype)
         if frame.has_unknown:

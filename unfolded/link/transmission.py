@@ -36,7 +36,7 @@ class Transmission:
     def __post_init__(self) -> None:
         # A still channel follows `taps`, also through `dataclasses.replace`.
         if self.multipath is None or (self.multipath.gains is None and not self.multipath.lead):
-            object.__setattr__(self, "multipath", Multipath.still(self.taps))
+            object.__setattr__(self, "multipath", Multipath.static(self.taps))
 
     @property
     def channel_over_time(self) -> Tensor:

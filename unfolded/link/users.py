@@ -135,7 +135,7 @@ class Users:
         if any(self.jakes):
             multipath = Multipath(truth.paths.mT[:, None], gains)
         else:
-            multipath = Multipath.still(_taps(gains, truth))
+            multipath = Multipath.static(_taps(gains, truth))
         if not self.shifted:
             return multipath, truth
         ones = gains.new_ones(truth.cfo.numel(), 1, self.length)

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from unfolded.layers import State
-from unfolded.layers.joint import detector_of
-from unfolded.layers.moving import MovingTaps
+from unfolded.layers.detection.joint import detector_of
+from unfolded.layers.time_varying import TimeVaryingTaps
 from unfolded.link import Frame
 from unfolded.link.frame import Band
 from unfolded.quality.measures import unsure_share
@@ -163,7 +163,7 @@ def _joint_llr(state: State, iterations: Tensor) -> Tensor | None:
     joint, model = state.joint_likelihood(), state.model
     if joint is None:
         return None
-    if state.frame.waveform.real and isinstance(model, MovingTaps):
+    if state.frame.waveform.real and isinstance(model, TimeVaryingTaps):
         widening = (RESTLESS * (model.revision / state.noise.detach() - RESTING)).clamp(0, MOST_WIDENING)
         joint = joint.widened((1 + widening * (iterations >= LINGERING))[:, None, None, None])
     return detector_of(state.frame.constellation).llr(joint, state.prior)

@@ -6,9 +6,9 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from unfolded.layers import ChannelFit, Combining, Detection, Layer, Projection, Reconstruction, State
-from unfolded.layers.exact import STRAY_THRESHOLD
-from unfolded.layers.pilot_estimate import PilotEstimate
-from unfolded.layers.symbols import decision_scatter
+from unfolded.layers.one_tap.pilots import PilotEstimate
+from unfolded.layers.one_tap.symbols import decision_scatter
+from unfolded.layers.static.fit import STRAY_THRESHOLD
 from unfolded.linalg import conjugate_gradients
 from unfolded.link import Frame
 from unfolded.link.propagation import mix, shift_frequency

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded.layers import State
-from unfolded.layers.adaptive.doppler import DopplerPrior
+from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.resolution import pilot_limits
 from unfolded.link import Frame
 from unfolded.quality.estimate import Estimate, untrusted

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.layers.tracking import Carrier
+from unfolded.layers.tracking.phase import Carrier
 from unfolded.link import Frame
 from unfolded.link.propagation import shift_frequency
 from unfolded.tensors import phasor, power, tiny

@@ -21,17 +21,22 @@ from unfolded.layers import (
     Remodulation,
     TapFit,
 )
-from unfolded.layers.adaptive import Admission, DecisionFit, PilotFit, Reliability, TapEstimator
-from unfolded.layers.cancellation import cancellation_for
-from unfolded.layers.detector import check_detector
+from unfolded.layers.detection.cancellation import cancellation_for
+from unfolded.layers.detection.plugin import check_detector
+from unfolded.layers.detection.precoded import (
+    PrecodedCancellation,
+    PrecodedProjection,
+    projection_for,
+    symbol_update_for,
+)
+from unfolded.layers.detection.projection import INITIAL_DAMPING
+from unfolded.layers.network import DecisionFit, PilotFit, Reliability, ReliabilityWeights, TapEstimator
+from unfolded.layers.one_tap.pilots import PilotEstimate, PilotPrior
 from unfolded.layers.parameters import correction, step_size
-from unfolded.layers.pilot_estimate import PilotEstimate, PilotPrior
-from unfolded.layers.precoded import PrecodedCancellation, PrecodedProjection, projection_for, symbol_update_for
-from unfolded.layers.projection import INITIAL_DAMPING
 from unfolded.layers.resolution import net_depth, pilot_limits
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
-from unfolded.receivers.second_opinion import SecondOpinion
+from unfolded.receivers.adaptive.fallback import SecondOpinion
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.receivers.turbo import Decoder
@@ -299,7 +304,9 @@ class _AdaptiveParts(_Parts):
         return made
 
     def reconstruction(self) -> nn.Module:
-        return nn.Sequential(Remodulation(), Admission(self.frame, self.learnable, "admission" in self.without))
+        return nn.Sequential(
+            Remodulation(), ReliabilityWeights(self.frame, self.learnable, "admission" in self.without)
+        )
 
     def channel_update(self) -> nn.Module:
         return DecisionFit(self.estimator, None, self.learnable)

@@ -12,15 +12,15 @@ from unfolded.compiled import Tunable, TunedPath
 from unfolded.compiled.stages import in_stages
 from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.layers import State
-from unfolded.layers.exact import exceeds_span
 from unfolded.layers.parameters import scalars_read_together
+from unfolded.layers.static.fit import exceeds_span
 from unfolded.link import Frame
-from unfolded.quality.diagnostics import Allowance, mean_sinr_db, warn_of_long_channel, warn_of_misfit
+from unfolded.quality.diagnose import Allowance, mean_sinr_db, warn_of_long_channel, warn_of_misfit
 from unfolded.quality.estimate import Estimate, in_chunks, in_order
-from unfolded.receivers.early_exit import merged, regrouped, until_converged
+from unfolded.receivers.adaptive.early_exit import merged, regrouped, until_converged
+from unfolded.receivers.adaptive.fallback import SecondOpinion, doubts_convolution
+from unfolded.receivers.adaptive.shortcut import Shortcut
 from unfolded.receivers.rehearsal import rehearse
-from unfolded.receivers.second_opinion import SecondOpinion, doubts_convolution
-from unfolded.receivers.shortcut import Shortcut
 from unfolded.receivers.turbo import Decoder, make_turbo
 from unfolded.tensors import as_complex, map_tensors, real_dtype
 

@@ -4,10 +4,10 @@ from torch import nn
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers import Layer
-from unfolded.layers.adaptive import PilotFit
-from unfolded.layers.adaptive.phase import AdmittedPhaseTracking, PhaseSearch
-from unfolded.layers.imbalance import ImageRemoval, ImageTracking
-from unfolded.layers.tracking import Carrier, PhaseTracking
+from unfolded.layers.network import PilotFit
+from unfolded.layers.network.phase import AdmittedPhaseTracking, PhaseSearch
+from unfolded.layers.tracking.imbalance import ImageRemoval, ImageTracking
+from unfolded.layers.tracking.phase import Carrier, PhaseTracking
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.stack import Receiver
 from unfolded.sync.offset import Acquisition

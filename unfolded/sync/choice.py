@@ -96,20 +96,20 @@ class Choice:
         return found[kept], ambiguous[kept]
 
     def _among(self, found: Candidates, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
-        merit = readings.likelihood - OFFSET_COST * np.abs(readings.cfo).round()
+        objective = readings.likelihood - OFFSET_COST * np.abs(readings.cfo).round()
         for index in range(len(found)):  # of equal training symbols, the last is the one before the payload
             earlier = slice(found.around(index, self.spacing).start, index)
             alike = np.abs(np.log(found.rank[earlier] / found.rank[index])) < SAME_RANK
             alike &= np.abs(readings.cfo[earlier] - readings.cfo[index]) < SAME_OFFSET
             gaps = np.diff(found.start[earlier][alike], append=found.start[index])
-            merit[index] += LATER * readings.deviation * np.count_nonzero(gaps >= self.paths // 2)
+            objective[index] += LATER * readings.deviation * np.count_nonzero(gaps >= self.paths // 2)
         kept, ambiguous = np.zeros((2, len(found)), dtype=bool)
-        for index in np.argsort(-merit, kind="stable"):
+        for index in np.argsort(-objective, kind="stable"):
             near = found.around(index, self.spacing)
             kept[index] = not kept[near].any()
             other = np.abs(readings.cfo[near] - readings.cfo[index]) > SAME_OFFSET
             other |= np.abs(found.start[near] - found.start[index]) > self.paths
-            ambiguous[index] = (other & (np.abs(merit[near] - merit[index]) < ALIKE * readings.deviation)).any()
+            ambiguous[index] = (other & (np.abs(objective[near] - objective[index]) < ALIKE * readings.deviation)).any()
         return kept, ambiguous
 
     @staticmethod

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers import State
-from unfolded.layers.pilot_estimate import PilotEstimate
-from unfolded.layers.prior import default_span
+from unfolded.layers.one_tap.pilots import PilotEstimate
+from unfolded.layers.static.prior import default_span
 from unfolded.link import Frame
 from unfolded.link.channels import LEAD
 from unfolded.link.propagation import shift_frequency

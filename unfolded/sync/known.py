@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from unfolded.layers import State
-from unfolded.layers.pilot_estimate import PilotEstimate
+from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.sync.delays import Delays

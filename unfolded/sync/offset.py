@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded.layers import State
-from unfolded.layers.adaptive.doppler import DopplerPrior
+from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.link import Frame
 from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import shift_frequency

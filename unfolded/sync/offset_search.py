@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded.layers import State
-from unfolded.layers.pilot_estimate import PilotEstimate
-from unfolded.layers.tracking import Carrier
+from unfolded.layers.one_tap.pilots import PilotEstimate
+from unfolded.layers.tracking.phase import Carrier
 from unfolded.link import Frame
 from unfolded.link.propagation import shift_frequency
 from unfolded.sync.delays import Delays, advanced

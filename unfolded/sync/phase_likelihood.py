@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, loaded, multiply
-from unfolded.layers.pilot_estimate import virtual_pilots
+from unfolded.layers.one_tap.pilots import virtual_pilots
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.tensors import constant, power, table_of, tiny

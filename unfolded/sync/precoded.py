@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded.layers import State
-from unfolded.layers.pilot_estimate import PilotEstimate
-from unfolded.layers.precoded import FIRST_NOISE, FixedChannelDetection
+from unfolded.layers.detection.precoded import FIRST_NOISE, FixedChannelDetection
+from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.link.propagation import shift_frequency
 from unfolded.sync.offset_search import REACH, OffsetSearch
 from unfolded.sync.prefix import has_useful_prefix, prefix_correlation

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded.layers import State
-from unfolded.layers.adaptive import AdaptiveTaps, PilotFit, TapEstimator
-from unfolded.layers.adaptive.doppler import DopplerPrior
 from unfolded.layers.algebra import correlate, identity, invert, multiply
+from unfolded.layers.network import AdaptiveTaps, PilotFit, TapEstimator
+from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.resolution import pilot_limits, soundings
 from unfolded.link import Frame
 from unfolded.link.following import rebuilt_before

@@ -10,7 +10,7 @@ from unfolded.link import Transmission
 from unfolded.link.metrics import channel_error, comparable_channel
 from unfolded.quality.residual import relative_residual
 from unfolded.receivers import Estimate
-from unfolded.receivers.own import OwnEstimate
+from unfolded.receivers.custom import OwnEstimate
 from unfolded.tensors import power
 
 BIT_WEIGHT = 25.0  # with less, training trades bit errors for NMSE

@@ -27,7 +27,7 @@ from unfolded.link import Simulator
 from unfolded.link.streams import Stream
 from unfolded.receivers import Receiver
 from unfolded.receivers.als import PLUGINS, moves
-from unfolded.receivers.own import OwnEstimate, OwnReceiver, as_receiver, modes_kept
+from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver, modes_kept
 from unfolded.tensors import as_complex
 from unfolded.training.history import History, plot_training
 from unfolded.training.interruption import Interruption

@@ -5,7 +5,7 @@ import triton.language as tl
 from unfolded.compiled.gpu.arithmetic import Complex, inlined, load, minus, plus, power, raised, scaled, store
 from unfolded.compiled.gpu.layout import Results, Scalars, State, Tables
 from unfolded.compiled.gpu.tiles import Tile, over_symbols, tile_at
-from unfolded.layers import symbols
+from unfolded.layers.one_tap import symbols
 
 FLOOR = tl.constexpr(1e-9)  # of a variance, as `floored` has it
 NOISE_ITERATIONS = tl.constexpr(symbols.NOISE_ITERATIONS)

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded.compiled.gpu.layout import Link, Tables
 from unfolded.compiled.recognition import OneTap, one_period
 from unfolded.layers import Bounded
-from unfolded.layers.pilot_estimate import PilotEstimate
+from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.link import Frame
 from unfolded.waveforms.interference import Stencil
 

@@ -1,0 +1,243 @@
+"""From config to receivers, with their weights."""
+
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.utils import instantiate
+from torch import nn
+
+from unfolded.cli.builders.targets import build_own_receiver
+from unfolded.cli.job import Config, as_list, group_option, note, typed_keys
+from unfolded.compiled import repays_compiling
+from unfolded.compiled.path import TRITON, UNNAMED, check_compiled
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
+from unfolded.evaluation.results.names import short_paths
+from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config, weights_model
+from unfolded.link import LDPC, Frame, Simulator
+from unfolded.receivers import Receiver, make_receiver
+from unfolded.receivers.als import MOVING, PLUGINS
+from unfolded.receivers.banded import Banded
+from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
+
+SHIPPED, UNTRAINED = "shipped", "untrained"
+LEAST_SPAN, LONGEST_SPAN = 24, 512  # the cost grows with the cube of the span
+SHARED_KEYS = ("iterations", "tolerance", "neighbourhood", "span", "tied", "soft", "turbo")
+
+
+def build_receivers(
+    config: Config, frame: Frame, names: list[str], span: int | None = None, code: LDPC | None = None
+) -> dict[str, nn.Module]:
+    """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it.
+
+    With several weights, `evaluate` gets one for each as NAME@WEIGHTS. `weights_source` on each says which it has.
+    `span` is for priors that get none from a key or from weights, and `code` for receivers with a decoder in the loop.
+    """
+    files = {path: read_config(path) for path in weight_files(config)}
+    words = [word for word in as_list(config["weights"]) if word in (SHIPPED, UNTRAINED)]
+    build = partial(_build, frame=frame, alone=len(names) == 1, span=span, code=code)
+    receivers = {}
+    for name in names:
+        receiver, source = build(config | {"weights": words[0]} if words and not files else config, name, files)
+        own, rivals = {source: receiver}, _rivals(files, source, name, names)
+        if source in files or (source and not files):
+            rivals += [word for word in words if word != source]
+        for rival in rivals:
+            if config["verb"] != "evaluate":
+                raise UnfoldedError(f"both {source} and {rival} are weights for {name}: sweep over them with -m")
+            only = {path: stored | {"receiver_name": name} for path, stored in files.items() if path == rival}
+            own[rival], taken = build(config | {"weights": rival}, name, only)
+            if taken != rival:
+                raise UnfoldedError(f"{name} has no {rival} weights: take that out of weights")
+        short = short_paths(map(str, own))
+        for source, receiver in own.items():
+            vars(receiver)["weights_source"] = source
+            receivers[f"{name}@{short[str(source)]}" if rivals else name] = receiver
+    if config["receiver"].get("turbo") and not any(map(turbo_rounds, receivers.values())):
+        raise UnfoldedError("receiver.turbo applies to none of the receivers: add unfolded_adaptive or genie")
+    for path in files.keys() - {receiver.weights_source for receiver in receivers.values()}:
+        made_for = files[path].get("receiver_name", f"the {files[path]['options'].get('model')} model")
+        raise UnfoldedError(f"{path} is for {made_for}, which is not among the receivers: add it, or drop the file")
+    _note_receivers(config, frame, receivers)
+    return receivers
+
+
+def _build(
+    config: Config, name: str, files: dict[str, Config], frame: Frame, alone: bool, span: int | None, code: LDPC | None
+) -> tuple[nn.Module, str | None]:
+    """One receiver, and where its weights are from, if it has any."""
+    preset, options = _specification(config, name, alone)
+    loop = {"decoder": code} if options.get("turbo") else {}
+    if preset is None:
+        receiver, path = _own_receiver(config, frame, name, options | loop, files, alone)
+    elif preset in LEARNED and config["weights"] != UNTRAINED:
+        own_steps = sorted(key for key, value in options.items() if _is_step(value))
+        path = _file_for(files, name, (weights_model(options.get("model", MODEL_OF[preset])), own_steps))
+        if path is None and set(own_steps) - set(PLUGINS):
+            raise UnfoldedError(f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors")
+        learned = [key for key in own_steps if any(list(part.parameters()) for part in as_list(options[key]))]
+        if path is None and learned and config["verb"] != "train":
+            message = (
+                f"the {learned[0]} of {name} runs as it was built: if it must learn, pass the weights of a training"
+            )
+            warnings.warn(message, UnfoldedWarning, stacklevel=1)
+        depth = options.pop("iterations", None) if not alone and MODEL_OF[preset] not in MOVING else None
+        return _at_most(pretrained(preset, frame, path, **options, **loop), depth, name), path or SHIPPED
+    else:
+        path = _file_for(files, name, None)
+        if options.get("model", MODEL_OF.get(preset)) in ("prior", "exact"):
+            options.setdefault("span", span if path is None else files[path]["options"].get("span"))
+        receiver = make_receiver(preset, frame, **options, **loop)
+        receiver = load_weights(receiver, path) if path and isinstance(receiver, Receiver) else receiver
+    return receiver, path or (UNTRAINED if list(receiver.parameters()) else None)
+
+
+def _rivals(files: dict[str, Config], taken: str | None, name: str, names: list[str]) -> list[str]:
+    """The other files that the receiver could have taken: of the same build, and not made for another one."""
+    if taken not in files:
+        return []
+
+    def build(path: str) -> tuple[Any, ...]:
+        return files[path]["options"].get("model"), files[path]["own_steps"], files[path].get("module")
+
+    made_for = {path: stored.get("receiver_name") for path, stored in files.items()}
+    unclaimed = [owner for owner in made_for.values() if owner not in names and made_for[taken] != name]
+    owners = (made_for[taken], None, *unclaimed)
+    return [path for path in files if path != taken and build(path) == build(taken) and made_for[path] in owners]
+
+
+def _own_receiver(
+    config: Config, frame: Frame, name: str, options: Config, files: dict[str, Config], alone: bool
+) -> tuple[nn.Module, str | None]:
+    """A `_target_` with its weights, and their file: the one trained under its name, or saved from its class."""
+    path = _file_for(files, name, None)
+    rx = config["rx"] or (files[path].get("training", {}).get("rx") if path else None)
+    receiver = build_own_receiver(options, frame, rx, () if alone else (*SHARED_KEYS, "decoder"))
+    of_class = (file for file, stored in files.items() if stored.get("module") == module_name(receiver))
+    nameless = {file: files[file] | {"receiver_name": name} for file in of_class if "receiver_name" not in files[file]}
+    path = path or _file_for(nameless, name, None)
+    if path is None and config["weights"] != UNTRAINED and list(receiver.parameters()):
+        message = f"{name} runs untrained: pass weights=DIR/receiver.safetensors, or weights=untrained if you mean it"
+        warnings.warn(message, UnfoldedWarning, stacklevel=1)
+    return receiver if path is None else load_weights(receiver, path), path
+
+
+def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module]) -> None:
+    """For the saved config: what each receiver made of the keys that were left open."""
+    note("receivers", list(dict.fromkeys(name.partition("@")[0] for name in receivers)))
+    for name, receiver in receivers.items():
+        labels = config["waveform"]["name"], name
+        values: Config = {"turbo": turbo_rounds(receiver)}
+        if isinstance(receiver, Receiver):
+            values |= getattr(receiver, "options", {})
+            values |= {"iterations": len(receiver.layers), "tolerance": receiver.tolerance}
+            if values.get("neighbourhood") is None and values.get("model") in ("one_tap", "prior"):
+                values["neighbourhood"] = getattr(frame.waveform, "default_neighbourhood", "exact")
+            note("compiled", partial(getattr, receiver, "compiled"), *labels)  # `tune` decides later
+            if receiver.weights_source:
+                note("weights", receiver.weights_source, *labels)
+        for key in SHARED_KEYS:
+            if values.get(key) is not None:
+                note(f"receiver.{key}", values[key], *labels)
+
+
+def turbo_rounds(receiver: nn.Module) -> int:
+    return getattr(getattr(receiver, "turbo", None), "rounds", 0)
+
+
+def span_for(simulator: Simulator) -> int:
+    """The span of an untrained prior: the channel's taps. A longer one only costs time."""
+    return min(max(LEAST_SPAN, simulator.taps), LONGEST_SPAN // simulator.frame.tx)
+
+
+def checkpoint_span(path: Path) -> int | None:
+    """The span of the prior in a checkpoint, which a resumed run must keep. Training reports a damaged one."""
+    try:
+        tensors = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
+        return next((tensor.shape[-1] for name, tensor in tensors.items() if name.endswith("prior.factors")), None)
+    except Exception:  # torch raises many kinds
+        return None
+
+
+def weight_files(config: Config) -> list[str]:
+    return [str(path) for path in as_list(config["weights"]) if path not in (SHIPPED, UNTRAINED)]
+
+
+def tune(
+    receiver: nn.Module, compiled: object, frames: int, rx: int, device: torch.device, name: str = UNNAMED
+) -> None:
+    """Apply the key `compiled`: true, false, triton, or auto for jobs that are long enough to repay it."""
+    if not isinstance(compiled, bool) and compiled not in ("auto", TRITON):
+        raise UnfoldedError(f"compiled must be auto, true or false, or triton, not {compiled!r}")
+    if isinstance(receiver, Banded):
+        for part in receiver.receivers():
+            tune(part, compiled, frames, rx, device, name)
+        receiver.compiled = any(part.compiled for part in receiver.receivers()) if compiled == "auto" else compiled
+    elif isinstance(receiver, Receiver):
+        receiver.compiled = repays_compiling(receiver, frames, rx, device) if compiled == "auto" else compiled
+        check_compiled(receiver, name)
+
+
+def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, dict[str, Any]]:
+    """A receiver's preset and options; or None and the config of a `_target_` that takes the frame."""
+    given = {key: value for key, value in config["receiver"].items() if value is not None}
+    spec = _own_keys(config, name)
+    if given.get("name", name) != name:  # what the chosen receiver's own file says is not for the others
+        given = {key: value for key, value in given.items() if key == "name" or f"receiver.{key}" in typed_keys()}
+    if "name" not in given:
+        for key in given:
+            check_name("receiver key", key, SHARED_KEYS)
+    spec |= {key: given[key] for key in SHARED_KEYS if key in given}
+    tracking = {key: True for key in ("track_cfo", "track_iq") if config[key]}
+    if "_target_" in spec:
+        return None, spec | tracking
+
+    preset = spec.pop("preset", name)
+    check_name("receiver", preset, PRESETS)
+    if preset in (*BOUNDS, "lmmse"):  # the shared keys are for layers, and these have none to set
+        spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS or key == "turbo"}
+    if not alone and "turbo" in given and not _takes_decoder(preset, spec):
+        del spec["turbo"]
+    if preset in BOUNDS:
+        return preset, spec
+    if preset in CLOSED_FORM:
+        spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
+    if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", *MOVING):
+        spec.pop("span", None)
+    return preset, instantiate(spec, _convert_="all") | tracking
+
+
+def _own_keys(config: Config, name: str) -> Config:
+    keys = config["receiver"] if config["receiver"]["name"] == name else group_option("receiver", name)
+    return {key: value for key, value in keys.items() if key != "name" and value is not None}
+
+
+def _takes_decoder(preset: str, spec: dict[str, Any]) -> bool:
+    soft = preset in (*LEARNED, "genie") or spec.get("learnable") or spec.get("model", "one_tap") != "one_tap"
+    return preset not in LOOPLESS and bool(spec.get("soft", soft))
+
+
+def _is_step(value: Any) -> bool:
+    return any(isinstance(item, nn.Module) for item in as_list(value))
+
+
+def _file_for(files: dict[str, Config], name: str, build: tuple[str | None, list[str]] | None) -> str | None:
+    """The first file trained under this name or, failing that, for the same model and steps."""
+    named = [path for path, stored in files.items() if stored.get("receiver_name") == name]
+    builds = {
+        path: (weights_model(stored["options"].get("model")), stored["own_steps"]) for path, stored in files.items()
+    }
+    alike = [path for path in files if builds[path] == build]
+    return next(iter(named or alike), None)
+
+
+def _at_most(receiver: Receiver, depth: int | None, name: str) -> Receiver:
+    """A depth that is meant for all the receivers of a run may exceed what one of them was trained with."""
+    if depth is not None:
+        check_count("receiver.iterations", depth, 0)
+        if depth > len(receiver.layers):
+            warnings.warn(f"{name} runs the {len(receiver.layers)} layers that it has", UnfoldedWarning, stacklevel=1)
+        receiver.truncate(min(depth, len(receiver.layers)))
+    return receiver

@@ -1,0 +1,1 @@
+"""One module for each verb, whose `run` takes the job's config."""

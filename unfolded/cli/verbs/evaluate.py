@@ -1,0 +1,249 @@
+"""`unfolded evaluate`."""
+
+from __future__ import annotations
+
+import csv
+import math
+import statistics
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from omegaconf import DictConfig
+from torch import nn
+from tqdm import tqdm
+
+from unfolded.atomic import atomic_path
+from unfolded.cli.builders.link import build_frame, build_simulator, frame_bytes, level_key, link_files, precoder_key
+from unfolded.cli.builders.receivers import build_receivers, span_for, tune, weight_files
+from unfolded.cli.job import (
+    Config,
+    as_list,
+    check_memory,
+    checksums,
+    choose_device,
+    claim_output,
+    group_option,
+    note,
+    resolved,
+    typed_keys,
+)
+from unfolded.cli.rows import link_columns, receiver_columns
+from unfolded.cli.table import format_rows
+from unfolded.errors import UnfoldedError, check_name, check_number, check_switch
+from unfolded.evaluation.monte_carlo import Plan, checked_levels, score_points
+from unfolded.evaluation.papr import ccdf, exceeded_db, papr_db, plot_papr
+from unfolded.evaluation.plots import QUANTITIES, plot
+from unfolded.evaluation.results.curves import shared_title
+from unfolded.evaluation.results.description import Columns, levels, make_row
+from unfolded.evaluation.results.runs import SHARED_WAVEFORM_KEYS, TABLE, load_results
+from unfolded.evaluation.results.settings import Row
+from unfolded.io.results import FIGURE_FORMATS, read_results, save_figure, write_table
+from unfolded.io.weights import fits
+from unfolded.launch import cluster, external_rank, hardware, ignore_lightning_warnings, plain_lightning, start_method
+from unfolded.link import Frame, Simulator
+
+if TYPE_CHECKING:
+    from lightning.fabric import Fabric
+
+Rows = list[dict[str, Any]]
+
+PAPER_RECEIVERS = ["training", "blind", "informed", "perfect"]
+PRECODED_RECEIVERS = ["training", "informed", "perfect"]
+SURE_FRAMES = 100_000  # a run that stops on errors is taken as no longer than this when deciding to compile
+PLOTS = ("nmse", "ber", "bler", "iterations")
+OBJECTIVES = ("ber", "bler", "message_ber", "nmse", "nmse_median", "iterations")
+RESULTS = [TABLE, "papr.csv", *(f"{name}.{suffix}" for name in (*PLOTS, "papr") for suffix in FIGURE_FORMATS)]
+
+
+@dataclass(frozen=True)
+class Link:
+    """One waveform at one speed with its receivers, and the settings that the rows give of each."""
+
+    simulator: Simulator
+    receivers: dict[str, nn.Module]
+    columns: Columns
+    receiver_columns: dict[str, Columns]
+
+
+Links = list[Link]
+
+
+def run(hydra_config: DictConfig) -> float:
+    """Returns the objective, which a sweeper minimises."""
+    config = resolved(hydra_config)
+    device = choose_device(config["device"])
+    machines = hardware(device, config["devices"], config["nodes"])
+    level, coded = level_key(config), any(config["code"].values())
+    _plan(config).check(coded)
+    check_switch("papr", config["papr"])
+    objective = _objective(config, coded)
+    config[level] = checked_levels(level, as_list(config[level]))
+    links = _build_links(config, device)
+    out = claim_output(config, RESULTS, free=("snr_db", "ebno_db", "speeds_kmh", "devices", "batch", "workers", "papr"))
+    table = out / TABLE
+    finished = read_results(table) if config["resume"] and table.exists() else []
+
+    if (processes := config["devices"] * config["nodes"]) == 1:
+        _run_points(None, config, links, finished, table, device)
+    else:
+        from lightning.fabric import Fabric
+        from lightning.fabric.strategies import DDPStrategy
+
+        with plain_lightning():
+            strategy = DDPStrategy(start_method=start_method(processes))
+            fabric = Fabric(**machines, strategy=strategy, plugins=cluster(config["devices"], config["nodes"]))
+            fabric.launch(partial(_run_points, config=config, links=links, rows=finished, table=table, device=device))
+    rows = load_results(table)
+    if not external_rank():
+        level = "snr_db" if "nan" in _values(rows, level) else level  # rows of an earlier release have no Eb/N0
+        print(format_rows(rows, level))
+        speeds, points = (len(_values(rows, column)) for column in ("speed_kmh", level))
+        write_plots(rows, "speed_kmh" if speeds >= max(points, 2) else level, out)
+        if config["papr"]:
+            write_papr([link.simulator.frame for link in links], config, out)
+        print(f"wrote {table} and the plots beside it")
+    values = [row[objective] for row in rows if not math.isnan(row.get(objective, math.nan))]
+    return statistics.fmean(values) if values else math.nan
+
+
+def write_plots(rows: Sequence[Row], x: str, out: Path) -> None:
+    for quantity in PLOTS:
+        if quantity != "bler" or any("code" in row for row in rows):
+            save_figure(plot(rows, [quantity], shared_title(rows, x), x, crb=True), out / quantity)
+
+
+def write_papr(frames: Sequence[Frame], config: Config, out: Path) -> None:
+    """Of each waveform, and beside a precoded one that of the same frame with no precoder."""
+    named = {}
+    for frame in frames:
+        name = type(frame.waveform).__name__
+        named[name] = frame if frame.precoder is None else frame.head(frame.symbols)
+        if frame.precoder is not None:
+            described = frame.precoder.describe()
+            named[f"{name}, {described if isinstance(described, str) else 'precoded'}"] = frame
+    curves = {label: papr_db(frame, config["frames"], config["seed"]) for label, frame in named.items()}
+    for label, ratios in curves.items():
+        exceeded = ", ".join(f"{level:.1f} dB at {chance:g}" for chance, level in exceeded_db(ratios).items())
+        print(f"PAPR of {label}: {exceeded or 'raise frames to tell'}")
+    with atomic_path(out / "papr.csv") as scratch, scratch.open("w", newline="") as file:
+        lines = ((label, *point) for label, ratios in curves.items() for point in zip(*ccdf(ratios), strict=True))
+        csv.writer(file).writerows([("signal", "papr_db", "probability"), *lines])
+    save_figure(plot_papr(curves), out / "papr")
+
+
+def _plan(config: Config) -> Plan:
+    return Plan(**{field.name: config[field.name] for field in fields(Plan) if field.name != "crb"}, crb=True)
+
+
+def _objective(config: Config, coded: bool) -> str:
+    """The column whose mean is the objective."""
+    name = config["objective"] or ("bler" if coded else "ber")
+    check_name("objective", name, OBJECTIVES)
+    note("objective", name)
+    if name in ("bler", "message_ber") and not coded:
+        raise UnfoldedError(f"objective={name} needs a code: set code=ldpc, or choose ber")
+    return QUANTITIES[name][0]
+
+
+def _speeds(config: Config) -> list[Config]:
+    """What each speed to run changes in the config."""
+    if config["speeds_kmh"] is None:
+        return [{}]
+    if config["speed_kmh"] is not None or config["doppler_hz"] is not None:
+        raise UnfoldedError("speeds_kmh takes the place of speed_kmh and doppler_hz: give only one of the three")
+    speeds = as_list(config["speeds_kmh"])
+    if not speeds:
+        raise UnfoldedError("speeds_kmh is empty: give a list such as [0,30,120]")
+    for speed in speeds:
+        check_number("speeds_kmh", speed, 0)
+    return [{"speed_kmh": speed} for speed in dict.fromkeys(speeds)]
+
+
+def _waveforms(config: Config) -> dict[str, Config]:
+    """The config of each waveform to run. Keys that were set and mean the same to all go to all."""
+    chosen, typed = config["waveform"], typed_keys()
+    names = as_list(config["waveforms"]) or [chosen["name"]]
+    shared = {key: chosen[key] for key in SHARED_WAVEFORM_KEYS if f"waveform.{key}" in typed}
+    lost = [key for key in typed if key.split(".")[0] == "waveform" and key.removeprefix("waveform.") not in shared]
+    if lost and chosen["name"] not in names:
+        raise UnfoldedError(
+            f"{lost[0]} is for {chosen['name']}, which is not in waveforms: add it, or set waveforms=null"
+        )
+    return {name: chosen if name == chosen["name"] else group_option("waveform", name) | shared for name in names}
+
+
+def _build_links(config: Config, device: torch.device) -> Links:
+    names = list(dict.fromkeys(map(str, as_list(config["receivers"]) + as_list(config["receiver"]["name"]))))
+    if not names and config["receivers"] is None:
+        names = PAPER_RECEIVERS if precoder_key(config) is None else PRECODED_RECEIVERS
+    if not names:
+        raise UnfoldedError("receivers is empty: give a list such as [training,informed]")
+    links: Links = []
+    waveforms = _waveforms(config)
+    built = {name: build_frame(config | {"waveform": waveform}) for name, waveform in waveforms.items()}
+    takers = {path: [name for name in built if fits(path, built[name])] for path in weight_files(config)}
+    for name, waveform in waveforms.items():
+        frame = built[name]
+        files = [path for path in takers if name in takers[path] or not takers[path]]  # loading tells of a misfit
+        weights = [entry for entry in as_list(config["weights"]) if str(entry) in files or str(entry) not in takers]
+        own = config | {"waveform": waveform} | ({"weights": weights} if takers else {})
+        simulators = [build_simulator(own | speed, frame, device) for speed in _speeds(config)]
+        check_memory(
+            max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"
+        )
+        receivers = build_receivers(own, frame, names, max(map(span_for, simulators)), simulators[0].code)
+        frames = config["frames"] * len(config[level_key(config)]) * len(simulators)
+        frames //= config["devices"] * config["nodes"]
+        if config["errors"] or config["block_errors"]:
+            frames = min(frames, SURE_FRAMES)
+        for label, receiver in receivers.items():
+            tune(receiver, config["compiled"], frames, simulators[0].rx, device, label)
+        own["checksums"], coded = checksums(link_files(own)), simulators[0].code is not None
+        columns = {label: receiver_columns(own, label, receiver, coded) for label, receiver in receivers.items()}
+        links += [Link(simulator, receivers, link_columns(own, simulator), columns) for simulator in simulators]
+    config["checksums"] = checksums({"weights": weight_files(config)} | link_files(config))
+    return links
+
+
+def _run_points(
+    fabric: Fabric | None, config: Config, links: Links, rows: Rows, table: Path, device: torch.device
+) -> None:
+    """Evaluate every point that `rows` lacks, and write the table after each."""
+    leader = fabric is None or fabric.is_global_zero
+    if fabric is not None:
+        ignore_lightning_warnings()
+        device, rows = fabric.device, fabric.broadcast(rows)
+    for link in links:
+        for module in (link.simulator, *link.receivers.values()):
+            module.to(device, link.simulator.anchor.dtype).eval()
+    done, level = {_point(row) for row in rows}, "snr_db" if config["ebno_db"] is None else "ebno_db"
+    points = [(link, link.columns | levels(link.simulator, level, value)) for link in links for value in config[level]]
+    points = [(link, point) for link, point in points if _point(point) not in done]
+    work = [(link.simulator, link.receivers, point["snr_db"]) for link, point in points]
+    frames, hidden = config["frames"], not (leader and config["progress"])
+    with (
+        tqdm(total=len(points) * frames, unit="frame", leave=False, disable=hidden, mininterval=0.5) as bar,
+        closing(score_points(work, _plan(config), fabric, bar.update)) as results,
+    ):
+        for link, point in points:
+            speed = f" {point['speed_kmh']:g} km/h" * (point["speed_kmh"] > 0)
+            bar.set_description(f"{point['waveform']} {point[level]:g} dB{speed}")
+            rows += [make_row(point, link.receiver_columns[name], score) for name, score in next(results).items()]
+            bar.update(frames - rows[-1]["frames"])
+            if leader:
+                write_table(table, rows)
+    if fabric is not None:
+        fabric.barrier()  # all read the table
+
+
+def _point(row: dict[str, Any]) -> tuple[str, float, str]:
+    return row["waveform"], round(row["snr_db"], 9), str(row["speed_kmh"])  # as text, NaN equals itself
+
+
+def _values(rows: Rows, column: str) -> set[str]:
+    return {str(row[column]) for row in rows}

@@ -1,0 +1,88 @@
+"""`unfolded plot`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+from omegaconf import DictConfig
+
+from unfolded.cli.config.keys import leaves
+from unfolded.cli.job import Config, as_list, claim_output, resolved
+from unfolded.errors import UnfoldedError, check_name, check_number
+from unfolded.evaluation.plots.figures import measure_column, plot
+from unfolded.evaluation.results.curves import check_joined, choose_x, select, setting_key, shared_title
+from unfolded.evaluation.results.runs import load_results
+from unfolded.evaluation.results.settings import Row, is_number
+from unfolded.io.results import FIGURE_FORMATS, save_figure, write_table
+
+POINTS = "points.csv"
+USUAL = ("ber", "bler", "nmse")
+
+
+def run(hydra_config: DictConfig) -> None:
+    config = resolved(hydra_config)
+    if not as_list(config["input"]):
+        raise UnfoldedError("plot needs results: set input to the out folder of a run or a sweep, or to [a,b]")
+    formats = [str(name).lower() for name in as_list(config["formats"])]
+    for name in formats or [""]:
+        check_name("format", name, FIGURE_FORMATS)
+    rows: Sequence[Row] = load_results(*map(str, as_list(config["input"])))
+    if not isinstance(config["where"], dict | None):
+        raise UnfoldedError("where is a group of settings, as where='{snr_db:20,receiver:[informed,genie]}'")
+    rows = select(rows, dict(leaves(config["where"] or {})))
+    x = choose_x(rows) if config["x"] is None else setting_key(rows, str(config["x"]))
+    ignore = [setting_key(rows, str(key)) for key in as_list(config["ignore"])]
+    check_joined(rows, x, ignore)
+    figures = {name: _figure(config, rows, name, x, ignore) for name in _measures(config, rows)}
+
+    files = [f"{name}.{suffix}" for name in figures for suffix in formats]
+    out = claim_output(config, files)
+    write_table(out / POINTS, rows)
+    for name, figure in figures.items():
+        save_figure(figure, out / name, [f".{suffix}" for suffix in formats])
+    print(f"wrote {', '.join(files)} and {POINTS} in {out}")
+
+
+def _measures(config: Config, rows: Sequence[Row]) -> list[str]:
+    asked = [str(name).lower() for name in as_list(config["y"])]
+    measured = [
+        name for name in asked or USUAL if any(is_number(row.get(measure_column(rows, name)[0])) for row in rows)
+    ]
+    for name in set(asked) - set(measured):
+        raise UnfoldedError(f"none of the results has {name}: choose another y, or run evaluate so that it is measured")
+    return measured
+
+
+def _figure(config: Config, rows: Sequence[Row], measure: str, x: str, ignore: Sequence[str]) -> Figure:
+    labels: Any = config["labels"]
+    if isinstance(labels, dict):
+        labels = {key: str(text) for key, text in leaves(labels)}
+    elif labels is not None:
+        labels = as_list(labels)
+    title = shared_title(rows, x, labels if isinstance(labels, dict) else None)
+    title = title if config["title"] is None else str(config["title"])
+    options = {key: config[key] for key in ("width", "intervals", "crb")}
+    figure = plot(rows, [measure], title, x, ignore=ignore, labels=labels, **options)
+    settings = {key: str(config[key]) for key in ("xlabel", "ylabel") if config[key] is not None}
+    for axes in figure.axes:
+        axes.set(**settings)
+        for key, scale in (("xlim", axes.get_xscale()), ("ylim", axes.get_yscale())):
+            if config[key] is not None:
+                axes.set(**{key: _limits(key, config[key], scale)})
+    if any("$" in str(config[key]) for key in ("labels", "title", "xlabel", "ylabel")):
+        try:
+            figure.draw_without_rendering()
+        except ValueError as error:
+            reason = str(error).strip().splitlines()[-1]
+            raise UnfoldedError(f"matplotlib cannot set the text between two $ signs: {reason}") from error
+    return figure
+
+
+def _limits(key: str, ends: Any, scale: str) -> list[float]:
+    if not isinstance(ends, list) or len(ends) != 2 or ends[0] == ends[1]:
+        raise UnfoldedError(f"{key} takes the two ends of the axis, as [1e-5,1], not {ends!r}")
+    for end in ends:
+        check_number(key, end)
+        if scale == "log" and end <= 0:
+            raise UnfoldedError(f"{key} is on a log scale: give two ends above zero")
+    return ends

@@ -1,0 +1,19 @@
+"""Figures of results, sized for a column of a journal."""
+
+from unfolded.evaluation.plots.figures import QUANTITIES, draw, plot
+from unfolded.evaluation.plots.legend import add_legend
+from unfolded.evaluation.plots.style import LINES, SPARE_STYLES, STYLES, new_figure, small_print
+from unfolded.evaluation.results.settings import Row
+
+__all__ = [
+    "LINES",
+    "QUANTITIES",
+    "SPARE_STYLES",
+    "STYLES",
+    "Row",
+    "add_legend",
+    "draw",
+    "new_figure",
+    "plot",
+    "small_print",
+]

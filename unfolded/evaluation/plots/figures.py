@@ -1,0 +1,234 @@
+"""Any measure against any setting, sized for a column of a journal."""
+
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation, Transform
+
+from unfolded.errors import UnfoldedError, check_name
+from unfolded.evaluation.plots.legend import NO_ERRORS, NamedLine, add_legend
+from unfolded.evaluation.plots.scales import half_an_error, set_rate_axis, set_x_axis
+from unfolded.evaluation.plots.style import (
+    BOUNDS,
+    FONT,
+    LINES,
+    SMALL_FONT,
+    Look,
+    looks_of,
+    new_figure,
+    small_print,
+    to_inches,
+    wrapped,
+)
+from unfolded.evaluation.results.curves import Curve, choose_x, find_curves, setting_key
+from unfolded.evaluation.results.settings import Row, is_number
+from unfolded.io.results import is_measure
+
+Labels = Mapping[str, str] | Sequence[str] | None
+
+QUANTITIES = {
+    "nmse": ("nmse_db", "NMSE (dB)"),
+    "ber": ("ber", "BER"),
+    "bler": ("bler", "Block error rate"),
+    "iterations": ("iterations", "Mean iterations"),
+    "nmse_median": ("nmse_median_db", "Median NMSE (dB)"),
+    "crb": ("crb_db", "Cramér-Rao bound on the NMSE (dB)"),
+    "message_ber": ("message_ber", "BER after the decoder"),
+    "predicted_ber": ("predicted_ber", "BER that the LLRs predict"),
+}
+MOST_CURVES = {"bler": 8, "": 12}  # in one panel; those of lost blocks lie within a few dB
+
+
+def plot(
+    rows: Sequence[Row],
+    quantities: Sequence[str] = ("nmse", "ber"),
+    title: str = "",
+    x: str | None = None,
+    *,
+    width: str | float | None = None,
+    ignore: Collection[str] = (),
+    labels: Labels = None,
+    **options: Any,
+) -> Figure:
+    """One panel for each quantity against the setting `x`, from rows as results.csv has them.
+
+    One quantity alone takes a panel for each link if a single one would be crowded.
+
+    Args:
+        quantities: "ber", "bler", "nmse", "nmse_median", "iterations", or any other measured column.
+        x: by default the SNR or, if that has one value, the setting along which the curves are longest.
+        width: "column", "page" or inches. By default panels side by side get the page.
+        ignore, labels, options: see `draw`.
+    """
+    rows, quantities = _as_rows(rows), [quantities] if isinstance(quantities, str) else list(quantities)
+    curves, x, words = _curves(rows, x, ignore, labels)
+    links = list(dict.fromkeys(curve.link for curve in curves))
+    crowded = len(curves) > MOST_CURVES.get(quantities[0], MOST_CURVES[""]) or len(links) > len(LINES)
+    apart = len(quantities) == 1 and len(curves) > len(links) > 1 and crowded
+    count = len(links) if apart else len(quantities)
+    inches = to_inches(width or ("page" if count > (3 if apart else 1) else "column"))
+    columns = min(math.ceil(count**0.5) if count > 3 else count, max(1, int(inches / 2.3)))
+    lines = math.ceil(count / columns)
+    figure = new_figure(inches, lines * min(inches / columns * (0.6 if apart else 0.76), 3.4))
+    for place in range(count):
+        first = figure.axes[0] if apart and place else None
+        axes = figure.add_subplot(lines, columns, place + 1, sharex=first, sharey=first)
+        shown = [curve for curve in curves if not apart or curve.link == links[place]]
+        _draw(axes, shown, curves, quantities[0 if apart else place], x, words, **options)
+        if apart:
+            axes.set_title(wrapped(links[place], inches / columns), fontsize=FONT, parse_math=False)
+        small_print(axes)
+    heading = figure.suptitle(wrapped(title, inches), fontsize=FONT).get_text()
+    height = add_legend(figure, SMALL_FONT) + 0.15 * len(heading.splitlines())
+    figure.set_figheight(figure.get_figheight() + height)
+    return figure
+
+
+def draw(
+    axes: Axes,
+    rows: Sequence[Row],
+    quantity: str,
+    x: str | None = None,
+    *,
+    ignore: Collection[str] = (),
+    labels: Labels = None,
+    **options: Any,
+) -> None:
+    """A curve for each link and receiver, into your own axes.
+
+    An error rate has a bar for its 95% interval. Where no error was seen, a triangle stands at half an error.
+
+    Args:
+        ignore: settings that may change along a curve. All others part curves.
+        labels: your own words for names such as "informed", settings such as "rx=2", and the axes' keys.
+            Or a list, with a label for each curve.
+        options: `intervals=False` leaves out the bars, and `crb=True` adds the Cramér-Rao bound to the mean NMSE.
+    """
+    curves, x, words = _curves(_as_rows(rows), x, ignore, labels)
+    _draw(axes, curves, curves, quantity, x, words, **options)
+
+
+def measure_column(rows: Sequence[Row], quantity: str) -> tuple[str, str]:
+    """A quantity's column, and its name on the axis."""
+    names = {column: (column, name) for column, name in QUANTITIES.values()} | QUANTITIES
+    others = {key: (key, key) for row in rows for key in row if is_measure(key)}
+    if quantity not in names:
+        check_name("measure", quantity, [*QUANTITIES, *(key for key in others if key not in names)])
+    return (others | names)[quantity]
+
+
+def _as_rows(rows: Any) -> list[Row]:
+    rows = rows.to_dict("records") if hasattr(rows, "to_dict") else rows  # a table of pandas
+    if isinstance(rows, Mapping | str) or not len(rows):
+        raise UnfoldedError("a plot needs rows: pass those of read_results, or of evaluate with a list of SNRs")
+    return list(rows)
+
+
+def _curves(
+    rows: Sequence[Row], x: str | None, ignore: Collection[str], labels: Labels
+) -> tuple[list[Curve], str, Mapping[str, str]]:
+    x, words = choose_x(rows) if x is None else setting_key(rows, x), labels if isinstance(labels, Mapping) else {}
+    curves = find_curves(rows, x, [setting_key(rows, key) for key in ignore], words)
+    if labels is not None and not isinstance(labels, Mapping):
+        if len(labels) != len(curves):
+            known = "; ".join(curve.label for curve in curves)
+            raise UnfoldedError(f"there are {len(labels)} labels for {len(curves)} curves: give one each for {known}")
+        curves = [Curve(old.points, old.settings, str(name), "") for old, name in zip(curves, labels, strict=True)]
+    return curves, x, words
+
+
+def _draw(
+    axes: Axes,
+    curves: Sequence[Curve],
+    everything: Sequence[Curve],
+    quantity: str,
+    x: str,
+    labels: Mapping[str, str],
+    intervals: bool = True,
+    crb: bool = False,
+) -> None:
+    """`everything` has the curves of all panels, which share their looks and their axes."""
+    rows = [row for curve in everything for _, row in curve.points]
+    column, name = measure_column(rows, quantity)
+    places = set_x_axis(axes, [along for curve in everything for along, _ in curve.points], x, labels)
+    joined, rate = all(map(is_number, places)), re.search(r"(^|_)bl?er$", column) is not None
+    one_link = len({curve.link for curve in curves}) == 1
+    looks = looks_of(everything, by_link=len(curves) == len(everything))
+    errorless = [id(curve) for curve in curves if any(row.get(column) == 0 for _, row in curve.points)]
+    for index, curve in enumerate(curves):
+        points = [(along, row) for along, row in curve.points if _is_shown(row, column, curve.receiver)]
+        if not points:
+            continue
+        look: Look = looks[id(curve)] | ({} if joined or points[0][0] is None else {"linestyle": ""})
+        if points[0][0] is None:  # it holds all along the axis
+            points, look = [(along, points[0][1]) for along in places], look | {"marker": ""}
+        along, own = [places[value] for value, _ in points], [row for _, row in points]
+        rank = index - (len(curves) - 1) / 2
+        beside = _shifted(axes, rank * (min(0.9, 6 / len(curves)) if joined else min(5, 30 / len(curves))))
+        values = [row[column] or math.nan if rate else row[column] for row in own]
+        line = NamedLine(along, values, markersize=4, markerfacecolor="none", markeredgewidth=0.8, linewidth=1, **look)
+        line.name, line.link = curve.name, "" if one_link else curve.link
+        line.set_label(", ".join(filter(None, (line.name, line.link))))
+        axes.add_line(line)
+        if not joined:
+            line.set_transform(beside)
+        if rate and id(curve) in errorless:
+            apart = _shifted(axes, 2.2 * (errorless.index(id(curve)) - (len(errorless) - 1) / 2))
+            _mark_errorless(axes, along, own, column, look, apart if joined else beside)
+        if rate and intervals and look["marker"]:
+            bars = [(at, row) for at, row in zip(along, own, strict=True) if row[column] and f"{column}_low" in row]
+            low, high = ([row[f"{column}_{end}"] for _, row in bars] for end in ("low", "high"))
+            bar = axes.vlines([at for at, _ in bars], low, high, color=look["color"], linewidth=0.6, zorder=1.8)
+            bar.set_transform(beside)
+    if crb and column == "nmse_db":
+        _draw_bounds(axes, curves, places, looks, joined)
+    axes.autoscale_view()
+    if rate:
+        set_rate_axis(axes, [row for row in rows if is_number(row.get(column))], column)
+    axes.set_ylabel(labels.get(quantity) or labels.get(column) or name)
+    axes.grid(which="major", linewidth=0.4, alpha=0.5)
+
+
+def _mark_errorless(
+    axes: Axes, along: Sequence[float], rows: Sequence[Row], column: str, look: Look, beside: Transform
+) -> None:
+    """A log scale has no zero, and a curve that just ended would look worse than one that goes on."""
+    levels = [row[column] or half_an_error(row, column) for row in rows]
+    clean = [place for place, row in enumerate(rows) if not row[column]]
+    if not clean:
+        return
+    at, level = [along[i] for i in clean], [levels[i] for i in clean]
+    marks = axes.scatter(at, level, 16, color=look["color"], marker="v", linewidths=0, label=NO_ERRORS)
+    marks.set(offset_transform=beside, zorder=2.5)
+    steps = [i for i in range(len(rows) - 1) if look["linestyle"] and (i in clean or i + 1 in clean)]
+    segments = [[(along[i], levels[i]), (along[i + 1], levels[i + 1])] for i in steps]
+    axes.add_collection(LineCollection(segments, colors=look["color"], linewidths=0.6, linestyles=":"), autolim=False)
+
+
+def _draw_bounds(
+    axes: Axes, curves: Sequence[Curve], places: Mapping[Any, float], looks: Mapping[int, Look], joined: bool
+) -> None:
+    """The Cramér-Rao bound of each link that has one throughout."""
+    links = {curve.link: curve for curve in sorted(curves, key=lambda curve: len(curve.points))}
+    for link, curve in links.items():
+        if all(along is not None and is_number(row.get("crb_db")) for along, row in curve.points):
+            dash = looks[id(curve)]["linestyle"] if len(links) > 1 else "-"
+            look: Look = {"linestyle": dash} if joined and len(curve.points) > 1 else {"linestyle": "", "marker": "_"}
+            along, values = zip(*((places[along], row["crb_db"]) for along, row in curve.points), strict=True)
+            line = NamedLine(along, values, color="black", linewidth=0.6, zorder=1.9, **look)
+            line.name, line.link = "Cramér-Rao (unbiased; a prior can pass it)", link if len(links) > 1 else ""
+            line.set_label(", ".join(filter(None, (line.name, line.link))))
+            axes.add_line(line)
+
+
+def _shifted(axes: Axes, points: float) -> Transform:
+    return axes.transData + ScaledTranslation(points / 72, 0, axes.figure.dpi_scale_trans)
+
+
+def _is_shown(row: Row, column: str, receiver: str) -> bool:
+    return is_number(row.get(column)) and (column != "iterations" or (row[column] > 0 and receiver not in BOUNDS))

@@ -1,0 +1,175 @@
+"""What a row says was run, in a form in which like rows are equal."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from unfolded.evaluation.results.names import MOVING
+from unfolded.io.results import CONDITIONS, is_measure, parse_setting
+from unfolded.link import Interferer, Neighbour, Radio, Tone
+from unfolded.receivers.presets import adaptive_depth
+
+Row = Mapping[str, Any]
+Settings = dict[str, Any]
+
+CHECKSUM = "_sha256"  # after a column that names a file
+DERIVED = ("format_version", "frame.length", "doppler_low_hz", "code_rate", "turbo", *CONDITIONS)
+FOLDERS = ("run", "job")
+# Ways to say one thing. Rows are alike in it if they agree in any of them.
+EQUIVALENTS = (
+    ("snr_db", "ebno_db"),
+    ("speed_kmh", "doppler_hz"),
+    ("waveform.spacing", "sample_rate"),
+    ("waveform.fft_size", "oversampling"),
+)
+# Defaults that follow from other settings, and so may change along a curve
+AUTOMATIC: dict[str, Callable[[Row], Any]] = {
+    "waveform.hop": lambda row: math.ceil(round(row["waveform.fft_size"] * (1 + row["waveform.rolloff"]), 9)),
+    "receiver.iterations": lambda row: (
+        row["receiver.model"] == "adaptive" and adaptive_depth(row["frame.length"], row["waveform.fft_size"])
+    ),
+}
+
+
+def settings_of(rows: Sequence[Row]) -> list[Settings]:
+    """The settings of each row. One that does not apply is left out."""
+    found = [_own_settings(row) for row in rows]
+    for key in {key for own in found for key in own}:
+        if key.endswith(CHECKSUM):
+            _name_by_content(found, key.removesuffix(CHECKSUM))
+        elif (default := _default(key)) is not None:
+            for own in found:
+                if key.startswith("radio.") or own.get(key.split(".")[0]):
+                    own.setdefault(key, default)
+    return found
+
+
+def comparable(rows: Sequence[Row], x: str) -> list[Settings]:
+    """The same, with each thing said once, and without what changes only because `x` does."""
+    found = settings_of(rows)
+    for forms in EQUIVALENTS:
+        kept = x if x in forms else plainest(found, forms)
+        spare = [key for key in forms if key != kept]
+        if x != "carrier_hz" and "speed_kmh" in forms and (kept == "doppler_hz" or not _any(found, "doppler_hz")):
+            spare.append("carrier_hz")  # it acts through the Doppler shift alone
+        for own in found:
+            for key in spare:
+                own.pop(key, None)
+    for key, default in AUTOMATIC.items():
+        masked = [None if _is_default(row, key, default) else row.get(key) for row in rows]
+        if key != x and len(set(masked)) < len({row.get(key) for row in rows}):
+            for own, value in zip(found, masked, strict=True):
+                if value is None:
+                    own.pop(key, None)
+    for key in {key for own in found for key in own if parent(key) == x}:
+        if len({(own.get(x), own.get(key)) for own in found}) == len({own.get(x) for own in found}):
+            for own in found:
+                own.pop(key, None)
+    return found
+
+
+def plainest(found: Sequence[Settings], forms: Sequence[str]) -> str:
+    """The form that the runs were given in: it is known for all, and has the fewest and roundest values."""
+
+    def clutter(key: str) -> tuple[int, ...]:
+        values = {own.get(key) for own in found}
+        uneven = sum(isinstance(value, float) and value != round(value, 3) for value in values)
+        return sum(key not in own for own in found), len(values), uneven
+
+    return min(forms, key=clutter)
+
+
+def parent(key: str) -> str | None:
+    """The choice that a setting belongs to. Its values are compared only among rows that made the same choice."""
+    if key in ("weights", "track_cfo", "track_iq") or key.startswith("receiver."):
+        return "receiver"
+    if key in ("waveform.subcarriers", "waveform.fft_size", "waveform.spacing"):
+        return None
+    if key == "frame.symbols" or key.startswith("waveform."):
+        return "waveform"
+    return {"frame.pilot_spacing": "frame.pilots", "code.iterations": "code"}.get(
+        key, "channel" if key.startswith("channel.") else None
+    )
+
+
+def is_described(row: Row) -> bool:
+    """Rows of the first release have only a few of the settings."""
+    return "frame.symbols" in row
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _own_settings(row: Row) -> Settings:
+    known = {key: value for key, value in row.items() if value is not None and value == value and value != ""}
+    own = {key: value for key, value in known.items() if not is_measure(key) and key not in DERIVED}
+    if "receiver" in own:
+        own["receiver"], _, checkpoint = str(own["receiver"]).partition("@")
+        if checkpoint:
+            own.setdefault("weights", checkpoint)
+    if "code.rate" in own:
+        own["code"] = "LDPC"  # its sizes follow from the frame
+    if "turbo" in known:
+        own["receiver.turbo"] = known["turbo"]
+    if "waveform.fft_size" in own and "waveform.subcarriers" in own:
+        own["oversampling"] = own["waveform.fft_size"] / own["waveform.subcarriers"]
+    own |= _motion(row)
+    groups = {key: known.get(key, "") for key in ("radio", "neighbour")}
+    groups |= {f"users.{user}": text for user, text in enumerate(re.findall(r"{(.*?)}", known.get("users", "")))}
+    for key in ("interferer", "tone"):
+        each = re.findall(r"{(.*?)}", known.get(key, ""))
+        groups |= {key if len(each) == 1 else f"{key}.{index}": text for index, text in enumerate(each)}
+    for group, text in groups.items():
+        own |= {
+            f"{group}.{key}": parse_setting(value) for key, value in re.findall(r"(\w+)[:=](\[.*?]|[^,\s}]+)", text)
+        }
+    own |= {key: True for key in CONDITIONS[1:] if key in known}
+    return {key: _hashable(value) for key, value in own.items()}
+
+
+def _motion(row: Row) -> Settings:
+    speed, high = row.get("speed_kmh", 0.0), row.get("doppler_hz", 0.0)
+    if speed != speed:
+        return dict.fromkeys(("speed_kmh", "doppler_hz"), MOVING)
+    low = row.get("doppler_low_hz", high)
+    if low == high:
+        return {"speed_kmh": speed, "doppler_hz": high}
+    return {"speed_kmh": f"[{speed * low / high:.4g},{speed:.4g}]", "doppler_hz": f"[{low:.4g},{high:.4g}]"}
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(f"{value:.10g}")
+    return str(value) if isinstance(value, list | dict) else value
+
+
+def _default(key: str) -> Any:
+    """The text of a radio or a user has only what differs from the default."""
+    group, name = key.split(".")[0], key.split(".")[-1]
+    kinds = {"radio": Radio, "interferer": Interferer, "tone": Tone}
+    fields = dataclasses.fields(kinds.get(group, Neighbour)) if group in CONDITIONS else ()
+    return next((field.default for field in fields if field.name == name), None)
+
+
+def _name_by_content(found: Sequence[Settings], key: str) -> None:
+    """Give files the same name if, and only if, they held the same."""
+    names: dict[str, str] = {}
+    for own in found:
+        if (checksum := own.pop(key + CHECKSUM, None)) is not None:
+            name = own.get(key, key)
+            own[key] = names.setdefault(checksum, f"{name} ({checksum[:6]})" if name in names.values() else name)
+
+
+def _is_default(row: Row, key: str, default: Callable[[Row], Any]) -> bool:
+    try:
+        return bool(row[key]) and row[key] == default(row)
+    except (KeyError, ValueError):  # the row has no such setting
+        return False
+
+
+def _any(found: Sequence[Settings], key: str) -> bool:
+    return any(own.get(key) for own in found)

@@ -1,0 +1,1 @@
+"""From a channel estimate to decisions: interference cancellation, joint detection and projection."""

@@ -1,0 +1,89 @@
+"""Joint detection of the streams, the step that turns ILSP into ILSE."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unfolded.errors import check_count
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, loaded, multiply
+from unfolded.layers.detection.lattice import SURVIVORS, closest
+from unfolded.layers.one_tap.symbols import decision_scatter
+from unfolded.layers.state import State
+from unfolded.link import Frame
+from unfolded.link.propagation import mix
+from unfolded.tensors import constant, power
+
+
+class Enumeration(nn.Module):
+    """At each point of the grid, find the symbols of all streams that together fit it best. It follows `Detection`.
+
+    Each stream is then estimated again with the others cancelled, so that the nearest symbol is the one found and
+    the distance from it still tells its reliability.
+
+    Args:
+        survivors: K of the K-best search, which takes over past `lattice.EXHAUSTIVE_LIMIT` candidate vectors.
+    """
+
+    def __init__(self, frame: Frame, survivors: int = SURVIVORS) -> None:
+        super().__init__()
+        check_count("survivors", survivors)
+        self.constellation, self.survivors = frame.constellation, survivors
+
+    def forward(self, state: State) -> State:
+        frame = state.frame
+        if frame.tx == 1:  # the nearest symbol is already the best
+            return state
+        covariance = invert(loaded(channel_gram(state.channel)))
+        linear, covariance = (_cancel_interference if frame.waveform.real else _allow_for_scatter)(state, covariance)
+        gram = loaded(invert(loaded(covariance)))
+        matched = mix(gram[..., None], linear)
+        found = self._search(gram.detach(), matched.detach())
+        equalized = found + (matched - mix(gram[..., None], found)) / diagonal(gram)[..., None]
+        if frame.has_unknown:
+            equalized = torch.where(frame.unknown_weight(like=equalized) > 0, state.equalized, equalized)
+        return state.replace(equalized=equalized)
+
+    def _search(self, gram: Tensor, matched: Tensor) -> Tensor:
+        """From [batch, tx, tx, subcarrier] and [batch, tx, subcarrier, symbol] to symbols, by way of real axes."""
+        constellation, square = self.constellation, gram.permute(0, 3, 1, 2)
+        real = square.real
+        if constellation.axes == 2:
+            real = torch.cat([torch.cat([real, -square.imag], -1), torch.cat([square.imag, real], -1)], -2)
+        rows = constellation.to_axes(matched).permute(0, 2, 3, 4, 1).flatten(-2)
+        found = closest(real, rows, self._levels(like=rows), self.survivors)
+        return constellation.from_axes(found.unflatten(-1, (constellation.axes, -1)).permute(0, 4, 1, 2, 3))
+
+    @constant
+    def _levels(self) -> np.ndarray:
+        return self.constellation.levels
+
+
+def _allow_for_scatter(state: State, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The linear estimate of complex symbols, and the covariance of its error over that of the noise."""
+    scatter = decision_scatter(state.frame, state.equalized)[..., 0]
+    return state.equalized, _with_excess(state, covariance, scatter)
+
+
+def _cancel_interference(state: State, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for OQAM symbols, all real.
+
+    With the rebuilt interference taken away, the imaginary axis holds noise that tells of the other streams' noise
+    on the real axis.
+    """
+    frame = state.frame
+    decisions = frame.decide(state.equalized)
+    remainder = state.combined.imag - frame.waveform.virtual_symbols(decisions, "exact").imag
+    own = _with_excess(state, covariance.real, power(remainder).mean(-1))
+    gain = multiply(covariance.imag, invert(loaded(own)))
+    return state.equalized + mix(gain[..., None], remainder), own + multiply(gain, covariance.imag)
+
+
+def _with_excess(state: State, covariance: Tensor, scatter: Tensor) -> Tensor:
+    """Count scatter [batch, tx, subcarrier] that noise does not explain as each stream's own error.
+
+    It is interference that the one-tap model leaves out. Taken for noise at the antennas, it would make enumeration
+    lose to ILSP at high SNR.
+    """
+    noise = state.noise[:, None, None] * (state.frame.waveform.noise_gain / 2)
+    excess = (scatter / noise - diagonal(covariance)).clamp_min(0)
+    return covariance + identity(covariance) * excess[:, None]

@@ -1,0 +1,212 @@
+"""The network's channel updates: from the pilots alone, and from pilots and decisions."""
+
+from dataclasses import replace
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d
+
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, multiply
+from unfolded.layers.bins import nearby_mean
+from unfolded.layers.model import missing_share
+from unfolded.layers.network.basis import TapEstimator
+from unfolded.layers.network.chains import Chains
+from unfolded.layers.network.correction import warn_of_network
+from unfolded.layers.network.mean_delay import MeanDelay
+from unfolded.layers.network.noise import NoiseEstimate, Residual
+from unfolded.layers.network.posterior import Weights
+from unfolded.layers.network.prior import DopplerBelief
+from unfolded.layers.network.slope import decision_slope
+from unfolded.layers.network.taps import AdaptiveTaps
+from unfolded.layers.network.update import TapUpdate
+from unfolded.layers.network.weights import usable_pilots
+from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
+from unfolded.layers.parameters import Bounded, correction
+from unfolded.layers.state import State
+from unfolded.layers.whitening import Whitening
+from unfolded.link.multipath import Multipath
+from unfolded.tensors import energy, power
+from unfolded.waveforms.learnable import derived
+
+ROUNDS = 3
+BESIDE = 0.175  # of a symbol's leakage goes to each of the next subcarriers, as with the PHYDYAS pulse
+TRACKED = 5.0  # on the blind Doppler prior where the phase is tracked: only the power then tells motion from wander
+SPILL = 2.0  # on the payload's spill where it loads the noise's covariance: it comes from the signal's very direction
+MOST_HIDDEN = 3.0  # bounds H·V·Hᴴ over the noise. Its true mean is under one, and an excess would null the signal.
+UNMODELLED = 0.06  # of the power: what a preamble's fit, or a wandering phase, may leave of the signal itself
+
+
+class PilotFit(nn.Module):
+    """The initialiser: rounds of LMMSE on the pilots, each with the priors and the noise that the last one found.
+
+    What the unknown payload spreads to a pilot counts as noise. The first delay profile lies about the mean delay,
+    and the first Doppler spectrum comes from the grid's power. The first noise is the geometric mean of the pilots'
+    periodogram over the delays, few of which hold paths.
+    """
+
+    def __init__(self, estimator: TapEstimator, network: nn.Module | None = None, learnable: bool = False) -> None:
+        super().__init__()
+        warn_of_network(network)
+        self.estimator, self.waveform, self.learnable = estimator, estimator.waveform, estimator.learnable
+        frame = estimator.doppler.frame
+        self._mean_delay, self._preamble = MeanDelay(frame), not frame.pilots[..., frame.symbols // 2 :].any()
+        self.updates = nn.ModuleList(TapUpdate(learnable, of_pilots=True) for _ in range(ROUNDS))
+        self.noise_estimates = nn.ModuleList(NoiseEstimate(estimator, learnable, of_pilots=True) for _ in range(ROUNDS))
+        self.belief = DopplerBelief(learnable)
+        self.least_noise = Bounded("least noise", 0.02, 0.002, 2, learnable)  # of the frame's power
+        self.periodogram_factor = Bounded("periodogram factor", 1.4, 0.1, 4, learnable)
+        self.spill_factor = correction(learnable and self.waveform.leakage > NEGLIGIBLE_LEAKAGE)
+
+    def forward(self, state: State) -> State:
+        frame, pilots = state.frame, usable_pilots(state)
+        unknown = frame.constellation.energy * frame.open_weight(like=pilots)
+        state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
+        state = self._with_first_priors(state, self._blank(state, pilots), pilots)
+        model, redundancy = replace(state.model_of(AdaptiveTaps), left=state.grid), self.estimator.redundancy
+        spilt, energies = self._spilt(like=pilots) * (model.level * self.spill_factor()), power(model.virtual)
+        unmodelled = spilt * SPILL + model.level * (UNMODELLED * (self._preamble or state.phase is not None))
+        for update, estimate_noise in zip(self.updates, self.noise_estimates, strict=True):
+            residual, noise = model.residual_grid(state), state.noise_on_grid() * redundancy
+            weight = pilots / (noise + spilt * redundancy)
+            state, freedom = update(self.estimator, state, residual, Weights(weight, weight, 0 * energies))
+            model = state.model_of(AdaptiveTaps)
+            own = unmodelled + (model.point_variance * energies).sum(1, keepdim=True)
+            left = cast(Tensor, model.left), model.admitted, weight * noise, own / redundancy
+            state = estimate_noise(state, Residual(*left, 0.0, None, freedom))
+            if self.waveform.real:  # on one tap, what a delay spreads between OQAM's pilots would pass for motion
+                model = replace(model, left=None)
+        model = replace(model, left=None)  # one tap leaves in what the delays spread
+        return state.replace(pilot_channel=state.channel, model=model.prepared(state))
+
+    def _blank(self, state: State, pilots: Tensor) -> AdaptiveTaps:
+        """No channel yet."""
+        frame, grid, estimator, chains = state.frame, state.grid, self.estimator, Chains.of(state.grid)
+        (batch, rx), doppler = grid.shape[:2], estimator.doppler
+        level = (chains.mean(power(grid)).unsqueeze(1) * estimator.shares(like=pilots)).sum(-2, keepdim=True)
+        heard = chains.power.sign() * ("blind_doppler" not in estimator.without)
+        blind = doppler.blind_log_prior(grid * heard[..., None, None])
+        blind = blind if state.phase is None else blind * TRACKED
+        ones, zero = level.new_ones(batch, frame.tx, 1, frame.symbols), grid.new_zeros(1, 1, 1, 1, 1)
+        return AdaptiveTaps(
+            Multipath(zero),
+            zero,
+            **dict.fromkeys(("powers", "doppler", "leaked", "surprise", "profile", "plausibility"), ones),
+            **dict.fromkeys(("symbols", "previous", "signal", "virtual"), state.symbols),
+            variance=ones,
+            point_variance=ones,
+            blind_prior=blind,
+            chances=self.belief(doppler, blind).double().softmax(-1).expand(-1, frame.tx, -1),
+            admitted=pilots.expand(batch, 1, -1, -1),
+            reach=torch.zeros_like(level),
+            level=level,
+            taps=zero.expand(batch, rx, frame.tx, doppler.size, estimator.delays_of(state).span),
+            chains=chains,
+            blocks=estimator.blocks,
+        ).remodulated(state)
+
+    def _with_first_priors(self, state: State, model: AdaptiveTaps, pilots: Tensor) -> State:
+        frame, chains, delays = state.frame, model.chains, self.estimator.delays_of(state)
+        sent = model.virtual * pilots
+        rough = (state.grid * (chains.shares + 1e-30).sqrt()[..., None, None]).unsqueeze(2) * sent.conj().unsqueeze(1)
+        periodogram = energy(delays.to_taps(rough.sum(-1)), 1, 2) / energy(sent, 1, 2, 3).unsqueeze(1)
+        noise = (periodogram + 1e-6).log().mean(1).exp() * self.periodogram_factor() + self.least_noise()
+        plausibility = delays.plausibility(self._mean_delay(rough, state.samples))
+        each = (model.level.mean(-1, keepdim=True) + 1e-6) / (frame.tx * plausibility.sum(-1, keepdim=True))
+        model = replace(model, profile=(plausibility * each).expand(-1, frame.tx, -1, -1), plausibility=plausibility)
+        return state.replace(model=model, whitening=Whitening.of_chains(chains.power, state.grid)).with_noise(noise)
+
+    @derived
+    def _spilt(self) -> Tensor:
+        """[subcarrier, symbol]: the power that the payload spreads to each point, with no channel."""
+        frame, waveform, row = self.estimator.doppler.frame, self.waveform, self.waveform.subcarriers // 2
+        impulse = torch.zeros(waveform.subcarriers, 9 * waveform.block, dtype=torch.float64, device="cpu")
+        column = impulse.shape[-1] // 2
+        impulse[row, column] = 1
+        spilt = power(waveform.demodulate(waveform.modulate(impulse), impulse.shape[-1]) - impulse)
+        kernel = spilt[[row - 1, row, row - 1], column - 3 : column + 4]
+        unknown = frame.constellation.energy * frame.open_weight(like=impulse)
+        return conv2d(torch.cat([unknown[-1:], unknown, unknown[:1]])[None], kernel[None, None], padding=(0, 3))[0]
+
+
+class DecisionFit(nn.Module):
+    """Decision-directed estimation: weighted least squares of the exact residual on the soft virtual symbols.
+
+    The gradient is that of EM, w·W·(e·xᴴ − H·V), for the covariance V of the decisions' errors. A soft decision with
+    the slope s holds that share of its own input. With the admission a, a point has the weight
+
+        w = a / ((σ² + leakage + error_factor·s·channel error) · (1 + extrinsic_factor·λ·s/(1 − s)))
+
+    λ = (streams − 1)/antennas, as streams can hold each other wrong. w is at most one over `outlier_factor` times the
+    residual's power nearby, which is how a burst or a tone first shows. Decisions follow the channel's error within
+    the span of H, and hide that share of it (Louis, 1982):
+
+        curvature = (w·W − F) ⊗ x·xᴴ + damping·w·diag(|V|·1),  F = acceleration·s·w·W·H·(HᴴWH)⁻¹·HᴴW
+
+    The diagonal is Gershgorin's bound on V. With no acceleration and unit damping that is EM, which crawls.
+
+    Args:
+        network, index: have no effect, as all layers take the same steps.
+    """
+
+    def __init__(
+        self, estimator: TapEstimator, network: nn.Module | None = None, learnable: bool = False, index: int = 0
+    ) -> None:
+        super().__init__()
+        warn_of_network(network)
+        self.estimator, self._most_hidden = estimator, MOST_HIDDEN * estimator.redundancy
+        self.update, self.noise_estimate = TapUpdate(learnable), NoiseEstimate(estimator, learnable)
+        self.acceleration = Bounded("acceleration", 0.92, 0, 0.99, learnable)
+        self.damping = Bounded("damping", 0.5, 0.2, 4, learnable)
+        self.outlier_factor = correction(learnable, 0.7)
+        self.extrinsic_factor, self.error_factor = correction(learnable, 1.4), correction(learnable, 0.7)
+
+    def forward(self, state: State) -> State:
+        frame, model, noise = state.frame, state.model_of(AdaptiveTaps), state.noise_on_grid()
+        unsure, slope = missing_share(state), decision_slope(state)
+        leaked = (model.leaked[..., None, None] * unsure.mean(-2, keepdim=True)).sum(1, keepdim=True)
+        error = model.error_variance().sum(1, keepdim=True)
+        disturbance = noise + leaked + error * slope.mean(-2, keepdim=True) * self.error_factor()
+        residual = model.residual_grid(state)
+        misfit = nearby_mean(cast(Whitening, state.whitening).passed(residual) * (model.admitted / model.chains.count))
+        robust = torch.maximum(disturbance, (misfit - error) * self.outlier_factor())
+        weight = model.admitted / (robust * self.estimator.redundancy)
+        weights = self._weights(state, weight, slope, _error_covariance(state, model, disturbance))
+        state, freedom = self.update(self.estimator, state, residual, weights)
+
+        later, share = state.model_of(AdaptiveTaps), noise / disturbance
+        counts, own = model.admitted * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
+        spread, most = cast(Tensor, weights.hidden), disturbance * (frame.load * self._most_hidden)
+        received = model.chains.mean((spread * model.gain.conj()).real).sum(1, keepdim=True) * model.chains.count
+        hidden = spread / (received / most).clamp_min(1).unsqueeze(1), model.gain
+        left = Residual(cast(Tensor, later.left), counts, share, own, slope * frame.load, hidden, freedom)
+        return self.noise_estimate(state.replace(model=later.prepared(state)), left)
+
+    def _weights(self, state: State, weight: Tensor, slope: Tensor, covariance: Tensor) -> Weights:
+        frame, model, information, following = state.frame, state.model_of(AdaptiveTaps), weight, None
+        if "decision_weights" not in self.estimator.without:
+            load, followed = (frame.load / model.chains.count).clamp_max(1), slope * self.acceleration()
+            weight = weight / (1 + slope * (load * self.extrinsic_factor() * (1 - 1 / frame.tx)) / (1.001 - slope))
+            information = weight / (1 + load * followed / (1 - followed))  # the harmonic mean over the directions
+            matched = state.whitened(model.gain)
+            gram = channel_gram(model.gain, matched)
+            inverse = invert(gram + identity(gram) * (1e-4 * diagonal(gram).sum(1, True).unsqueeze(1) + 1e-12))
+            inverse = inverse * (followed * (frame.load / frame.tx)).unsqueeze(1)
+            following = matched, multiply(inverse, matched.transpose(1, 2).conj())
+        stiffness = covariance.abs().sum(1) * (weight * self.damping())
+        return Weights(weight, information, stiffness, multiply(model.gain, covariance), following)
+
+
+def _error_covariance(state: State, model: AdaptiveTaps, noise: Tensor) -> Tensor:
+    """V of the virtual symbols, [batch, tx, tx, subcarrier, symbol]."""
+    frame, covariance, leakage = state.frame, state.covariance, state.frame.waveform.leakage
+    if covariance is None:
+        variance = missing_share(state) * frame.constellation.energy
+        if frame.tx > 1:  # their errors cancel at the antennas, where each stream hides no more than the noise
+            received = (model.chains.mean(power(model.gain)) * variance).sum(1, keepdim=True) * model.chains.count
+            variance = variance / (received / (noise * frame.load)).clamp_min(1)
+        covariance = variance.unsqueeze(1) * identity(variance.unsqueeze(1).transpose(1, 2))
+    if leakage > NEGLIGIBLE_LEAKAGE:  # the virtual symbols hold their neighbours' errors too
+        beside = covariance.roll(1, -2) + covariance.roll(-1, -2)
+        covariance = covariance * (1 + (1 - 2 * BESIDE) * leakage) + beside * (BESIDE * leakage)
+    return covariance

@@ -1,0 +1,93 @@
+"""Empirical Bayes: the taps' next prior in delay and in Doppler, from their posterior."""
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.layers.network.doppler import DopplerPrior
+from unfolded.layers.network.taps import AdaptiveTaps
+from unfolded.layers.parameters import Bounded, correction
+from unfolded.tensors import energy
+
+MOST_POWER = 20.0  # of a tap, over that of the whole grid
+DAMPING = 0.3  # of the Doppler spectrum, which would else swing between too narrow with a high p, and too wide
+
+
+class DelayProfile(nn.Module):
+    """MacKay's rule of sparse Bayesian learning for the power of each tap (Tipping, JMLR 2001):
+
+        p ← q^tilt·⟨p·Σₖ|z|²⟩ / (sparsity·κ^dispersion_weight·⟨Σₖγ⟩) + floor·√q·ν
+
+    ⟨·⟩ adds `pooling` times the two next taps. The plausibility q decides between delays that the pilots alias.
+    ν is the noise on a tap, so a path that was missed can come back. Weights that are too cautious overrate ν, and
+    would shrink real paths. The dispersion κ ≤ 1 corrects that: it is the mean of Σₖ|z|²/Σₖγ on the empty taps.
+    """
+
+    def __init__(self, learnable: bool, of_pilots: bool) -> None:
+        super().__init__()
+        self.sparsity = Bounded("sparsity", 1.15, 0.25, 4, learnable)
+        self.pooling = Bounded("pooling", 0.06 if of_pilots else 0.02, 1e-4, 1, learnable)
+        self.tilt = Bounded("tilt", 0.3 if of_pilots else 0.03, 0.003, 1, learnable)
+        self.floor = Bounded("floor", 0.02, 1e-3, 2, learnable)
+        self.significance = Bounded("significance", 2.5, 0.7, 8, learnable)
+        # Pilots alias the taps, so that few are empty.
+        self.dispersion_weight = None if of_pilots else Bounded("dispersion weight", 0.95, 0, 1.3, learnable)
+
+    def widened(self, model: AdaptiveTaps, gradient: Tensor, strengths: Tensor, occupied: float) -> Tensor:
+        """p before a refit, with the power that the likelihood's gradient g shows to be missing, by moments:
+
+        p ← p + q^(3·tilt)·max(Σₖ |g|² − significance·Σₖ μ, 0)/Σₖ μ², for the information μ of each function.
+        """
+        excess = energy(gradient, 1, 3).unsqueeze(2) / model.chains.count - strengths.sum(2, True) * self.significance()
+        missing = excess.relu() * occupied / (strengths.square().sum(2, True) + 1)
+        return torch.addcmul(model.profile, missing, model.plausibility ** (3 * self.tilt())).clamp_max(MOST_POWER)
+
+    def forward(self, model: AdaptiveTaps, energies: Tensor, determined: Tensor, noise: Tensor) -> Tensor:
+        """From Σₖ|z|² and Σₖγ to p, all [batch, tx, 1, tap]."""
+        if self.dispersion_weight is not None:
+            empty = noise / (noise + model.profile)
+            dispersion = (((energies / determined).clamp_max(4) * empty).sum(-1, True) + 2) / (empty.sum(-1, True) + 2)
+            energies = energies / dispersion.clamp_max(1) ** self.dispersion_weight()
+        sums, plausible = torch.stack([energies * model.profile, determined]), model.plausibility
+        found, freedom = sums + (sums.roll(1, -1) + sums.roll(-1, -1)) * self.pooling()
+        profile = found / (freedom * self.sparsity()) * plausible ** self.tilt()
+        return torch.addcmul(profile, noise * self.floor(), plausible.sqrt()).clamp_max(MOST_POWER)
+
+
+class DopplerBelief(nn.Module):
+    """The log-prior of each Doppler shift: blind_weight times that from the grid's power, plus margin·log shift."""
+
+    def __init__(self, learnable: bool) -> None:
+        super().__init__()
+        self.blind_weight, self.margin = correction(learnable, 0.3), Bounded("Doppler margin", -0.3, -4, 4, learnable)
+
+    def forward(self, prior: DopplerPrior, blind: Tensor) -> Tensor:
+        return self.blind_weight() * blind + self.margin() * prior.log_shifts(like=blind)
+
+
+class DopplerPosterior(nn.Module):
+    """The probabilities π of the Doppler shifts, from each atom's leave-one-out likelihood (Tipping and Faul, 2003).
+
+    Without its own prior an atom is seen as z/γ, in noise of the variance (1 − γ)/γ. Shift j would give it the
+    variance ρⱼ in place of one. With d = 1 − γ + γ·ρⱼ,
+
+        log πⱼ = log-prior − evidence_weight·(independent antennas)·Σ (|z|²/(γ·d) + log d)
+
+    The last layer's π keeps the share `DAMPING`.
+    """
+
+    def __init__(self, learnable: bool) -> None:
+        super().__init__()
+        self.evidence_weight, self.belief = correction(learnable, 0.4), DopplerBelief(learnable)
+
+    def forward(
+        self, model: AdaptiveTaps, seen: Tensor, energies: Tensor, determined: Tensor, growth: Tensor
+    ) -> Tensor:
+        """The columns of `seen` are what the frame sees of each function. `growth` corrects each tap's power."""
+        variances = model.basis.variances(seen)
+        ratios = (variances / (variances @ model.chances.unsqueeze(-1))).to(energies.dtype).unsqueeze(-1)
+        spread = torch.addcmul((1 - determined + 1e-12).unsqueeze(3), (determined * growth).unsqueeze(3), ratios)
+        misfit = torch.addcdiv(spread.log(), (energies / determined).unsqueeze(3), spread).sum((2, 4))
+        independent = model.chains.independent * self.evidence_weight()
+        scores = self.belief(model.basis, model.blind_prior) - misfit * independent
+        damped = scores.double().softmax(-1).lerp(model.chances, DAMPING)
+        return damped.clamp_min(1e-14)  # less would breed subnormal numbers, which are slow

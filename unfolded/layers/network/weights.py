@@ -1,0 +1,112 @@
+"""Which decisions the channel may be fitted to."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import max_pool2d
+
+from unfolded.layers.network.slope import slope_of
+from unfolded.layers.network.taps import AdaptiveTaps
+from unfolded.layers.parameters import Bounded
+from unfolded.layers.state import State
+from unfolded.link import Frame
+from unfolded.tensors import constant, power, tiny
+
+LEAST_OVERLAP = 0.1
+
+
+def usable_pilots(state: State) -> Tensor:
+    """[subcarrier, symbol]: one on the pilots. On one tap, a delay makes OQAM's known zeros look like motion."""
+    pilots = state.frame.pilot_weight(like=state.noise)
+    if state.samples is None and state.frame.waveform.real:
+        return pilots * (state.frame.known_symbols(like=pilots) != 0).any(0)
+    return pilots
+
+
+class ReliabilityWeights(nn.Module):
+    """Admit decisions outwards from the pilots, as far as the channel is known well enough to correct them.
+
+    Decisions on a wrong channel confirm it, so a frame that is decided all at once is lost if it moves. A symbol's
+    risk is the channel's error variance over the squared distance that decisions can be pulled back from. With
+    limit = max(risk_limit, margin · the risk of the symbols in use), it costs
+
+        cost = steepness · max(log(risk/limit), 0)² · (1 − memory·its share so far)
+
+    to pass, and its share is exp(−Σ cost) over the way to it from the pilots. So that no frame stalls, the neighbours
+    of admitted symbols get at least `advance` of their share. At the limit, a point whose own gain is `fade` times the
+    band's counts half: a faded subcarrier could lock to a wrong rotation by itself.
+
+    Args:
+        neutral: admit every decision at once.
+    """
+
+    def __init__(self, frame: Frame, learnable: bool = False, neutral: bool = False) -> None:
+        super().__init__()
+        self._neutral = neutral
+        self.sounded, self.active = np.asarray(frame.pilots.any((0, 1))), int(frame.active.sum())
+        self.stride = 2 if frame.waveform.real else 1
+        self.risk_limit = Bounded("risk limit", 0.04, 0.002, 5, learnable)
+        self.margin = Bounded("margin", 1.7, 0.5, 50, learnable)
+        self.steepness = Bounded("steepness", 1.0, 0.02, 12, learnable)
+        self.memory = Bounded("memory", 0.9, 0, 1, learnable)
+        self.advance = Bounded("advance", 0.25, 0, 1, learnable)
+        self.fade = Bounded("fade", 0.3, 0.01, 3, learnable)
+        self.noise_room = Bounded("noise room", 3.0, 0.1, 30, learnable)
+
+    def forward(self, state: State) -> State:
+        frame, model = state.frame, state.model_of(AdaptiveTaps)
+        if self._neutral:
+            admitted = (usable_pilots(state) + frame.payload_weight(like=model.reach)).expand_as(model.admitted)
+            return state.replace(model=replace(model, admitted=admitted, reach=torch.ones_like(model.reach)))
+        gains = model.chains.mean(power(model.gain)) * model.chains.count
+        if frame.streams < frame.tx:  # a stream then has the gain of several antennas
+            gains = gains.sum(1, keepdim=True) / frame.streams
+        mean_gain = (frame.active_weight(like=gains) @ gains).unsqueeze(-2) / self.active + tiny(gains)
+        risk = self._risk(state, model, mean_gain).amax(1, keepdim=True).log()
+        inside = torch.maximum(model.reach, self._sounded(like=risk))
+        usual = (risk * inside).sum(-1, keepdim=True) / inside.sum(-1, keepdim=True)
+        limit, least = usual.exp() * self.margin(), self.risk_limit()
+        excess = risk - (limit.maximum(least) if isinstance(least, Tensor) else limit.clamp_min(least)).log()
+        cost = excess.relu().square() * (1 - self.memory() * inside) * (self.steepness() / self.stride)
+        share = (-self._cheapest_way(cost).clamp_max(30)).exp()
+        beside = max_pool2d(inside, (1, 2 * self.stride + 1), 1, (0, self.stride))
+        share = torch.addcmul(share, 1 - share, beside.square() * self.advance())
+        faded = (mean_gain * (excess.clamp_max(0).exp() * self.fade()) / (gains + 1e-6)).square()
+        each = share / (1 + (faded if frame.tx == 1 else faded.amax(1, keepdim=True)))
+        admitted = torch.addcmul(usable_pilots(state), each, frame.payload_weight(like=share))
+        return state.replace(model=replace(model, admitted=admitted, reach=share))
+
+    def _cheapest_way(self, cost: Tensor) -> Tensor:
+        """The sum of the costs from the pilots before each symbol, or from those after it if that is less."""
+        total = cost.cumsum(-1)
+        before, after = (total.index_select(-1, self._nearest(later, like=cost)) for later in (False, True))
+        return torch.minimum((total - before).abs(), (total - after).abs()).maximum(cost)
+
+    def _risk(self, state: State, model: AdaptiveTaps, gain: Tensor) -> Tensor:
+        frame = state.frame
+        # Far from the pilots the estimate may ring, but it cannot be stronger than what is received.
+        gain = torch.minimum(gain, model.level * (model.chains.count / frame.streams))
+        room = (state.noise.view(-1, 1, 1, 1) * self.noise_room()).add(
+            gain, alpha=min(2 * frame.constellation.step**2, 1)
+        )
+        room = torch.minimum(room, gain)
+        if state.prior is not None:  # what the decoder knows cannot be pulled to a wrong symbol
+            overlap = slope_of(frame.constellation).overlap(state.prior)
+            overlap = overlap.mean(-2 if frame.precoder is None else (1, -2), keepdim=True)
+            room = room / overlap.clamp_min(LEAST_OVERLAP)
+        # Under phase tracking a symbol scatters until it is admitted, so its scatter must not keep it out.
+        inflation = model.surprise if state.phase is None else model.surprise.clamp_max(1)
+        return model.variance.sum(1, keepdim=True) * inflation / (room + tiny(room)) + tiny(room)
+
+    @constant
+    def _sounded(self) -> np.ndarray:
+        return self.sounded.astype(float)
+
+    @constant
+    def _nearest(self, later: bool) -> np.ndarray:
+        """The symbol with pilots on that side of each, or on the other if there is none."""
+        sounded, symbols = np.flatnonzero(self.sounded), np.arange(len(self.sounded))
+        places = np.searchsorted(sounded, symbols) if later else np.searchsorted(sounded, symbols, "right") - 1
+        return sounded[places.clip(0, len(sounded) - 1)]

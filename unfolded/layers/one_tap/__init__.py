@@ -1,0 +1,1 @@
+"""The paper's steps, on one tap per subcarrier: Y = H·C + W."""

@@ -1,0 +1,174 @@
+"""Taps that change from sample to sample. With one function of time they are still."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded.layers.algebra import channel_gram
+from unfolded.layers.bins import interpolate, local_mean, onto_bins, onto_subcarriers
+from unfolded.layers.model import Bands, ChannelModel, Decisions, missing_share
+from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
+from unfolded.link.multipath import Multipath
+from unfolded.link.propagation import mix
+from unfolded.tensors import power, tiny
+
+BINS = 3  # a subcarrier, which resolves the notches of a long channel
+KNOTS = 2  # of the equaliser in the time of one FFT
+EVENNESS = 0.25  # a filter whose gain spans decades would reach subcarriers through their sidelobes
+BLOCK_VARIANCE = 0.05  # squared half-distances
+DOPPLER_LEAKAGE = math.pi**2 / 6  # of a Jakes spectrum, times the squared shift in spacings
+
+
+@dataclass(frozen=True)
+class TimeVaryingTaps(ChannelModel):
+    """Any `Multipath`, known or estimated. Given only a grid, it stands for one tap at each point."""
+
+    moves: ClassVar[bool] = True
+
+    operator: Multipath
+    gain: Tensor  # what `one_tap` returns, [batch, rx, tx, subcarrier, symbol]
+    powers: Tensor  # of the taps, [batch, rx, tx, tap]
+    doppler: Tensor  # the greatest shift in subcarrier spacings, [batch, tx]
+    symbols: Tensor  # the decisions, per point
+    signal: Tensor  # the same, modulated: [batch, tx, time]
+    virtual: Tensor  # and demodulated again, per point
+    previous: Tensor  # the decisions before those
+
+    @property
+    def revision(self) -> Tensor:
+        """[batch]: how much the decisions last changed what is received, as a power."""
+        return (power(self.symbols - self.previous) * power(self.gain).sum(1)).detach().mean((1, 2, 3))
+
+    @property
+    def multipath(self) -> Multipath:
+        return self.operator
+
+    def remodulated(self, decisions: Decisions) -> Self:
+        frame, waveform, symbols = decisions.frame, decisions.frame.waveform, decisions.symbols
+        signal = waveform.modulate(symbols)
+        interferes = waveform.leakage > NEGLIGIBLE_LEAKAGE or (decisions.samples is None and waveform.leakage > 1e-20)
+        virtual = waveform.demodulate(signal, frame.symbols) if interferes else symbols.to(signal.dtype)
+        return replace(self, symbols=symbols, signal=signal, virtual=virtual, previous=self.symbols)
+
+    def scaled(self, factors: Tensor) -> Self:
+        return replace(
+            self, operator=self.operator.scaled(factors), gain=self.gain * factors[:, None, None, None, None]
+        )
+
+    def residual(self, samples: Tensor) -> Tensor:
+        """[batch, rx, time], as far as both the samples and the operator reach."""
+        predicted = self.apply(self.signal)[..., : samples.shape[-1]]
+        return samples[..., : predicted.shape[-1]] - predicted
+
+    def residual_grid(self, decisions: Decisions) -> Tensor:
+        if decisions.samples is None:
+            return decisions.grid - mix(self.gain, self.virtual)
+        return decisions.frame.waveform.demodulate(self.residual(decisions.samples), decisions.frame.symbols)
+
+    def bands(self, decisions: Decisions) -> Bands:
+        """The matched filter is exact, so the blocks only need to carry a gain with no delay.
+
+        Each block is a short triangle of the signal in a long FFT, so the gain is fine in both time and frequency.
+        """
+        frame, waveform, samples = decisions.frame, decisions.frame.waveform, decisions.samples
+        times, hop = waveform.symbol_times(frame.symbols), max(1, waveform.fft_size // KNOTS)
+        size, blocks = BINS * waveform.fft_size, math.ceil(frame.length / hop) + 1
+        centres, parts = hop * np.arange(blocks, dtype=float), math.ceil(size / hop)
+        triangle = 1 - (torch.arange(2 * hop).to(self.powers) / hop - 1).abs()
+        margin, per_period = size // 2 - hop, math.ceil(frame.symbols * waveform.fft_size / frame.length)
+
+        def spread(values: Tensor) -> Tensor:
+            return onto_bins(waveform, interpolate(values, np.interp(centres, times, np.arange(len(times)))), BINS)
+
+        def to_samples(values: Tensor) -> Tensor:
+            pieces = pad(torch.fft.ifft(values.mT), (0, parts * hop - size)).unflatten(-1, (parts, hop))
+            total = pad(pieces[..., 0, :], (0, 0, 0, parts))
+            for part in range(1, parts):
+                total[..., part : part + blocks, :] += pieces[..., part, :]
+            return total.flatten(-2)[..., size // 2 :]
+
+        residual = self.residual(decisions.grid if samples is None else samples)
+        pieces = pad(self.adjoint(residual, frame.length), (hop, blocks * hop - frame.length)).unfold(-1, 2 * hop, hop)
+        unknown = local_mean(local_mean(missing_in_time(decisions), 1, 2 * per_period), 0, per_period)
+        uncertainty = self.uncertainty()
+        # Decisions that are sure and wrong claim no variance, but leave a residual.
+        excess = (power(residual).mean((1, 2)) - decisions.noise).detach() / (
+            self.powers.sum((2, 3)).mean(1) + tiny(unknown)
+        )
+        unknown = torch.maximum(unknown, excess.clamp(0, 1)[:, None, None, None])
+        return Bands(
+            matched=torch.fft.fft(pad(pieces * triangle, (margin, 0)), size).mT,
+            gram=channel_gram(self._spectra(centres, size)),
+            unknown=spread(unknown.lerp(unknown.mean(-2, keepdim=True), EVENNESS)),
+            uncertainty=spread(uncertainty) if isinstance(uncertainty, Tensor) else uncertainty,
+            to_samples=to_samples,
+            to_grid=lambda values: interpolate(onto_subcarriers(waveform, values), times / hop),
+        )
+
+    def _spectra(self, times: np.ndarray, size: int) -> Tensor:
+        """[batch, rx, tx, bin, time]: what becomes of a sample sent at these times, which each tap meets later."""
+        operator, periods = self.operator, math.ceil(self.operator.span / size)
+        filters, gains = operator.filters, operator.gains_at(times)
+        if operator.gains is not None:
+            delays = torch.arange(operator.span, device=filters.device) - operator.lead
+            filters = torch.cat([filters, filters * delays], -2)
+            inner = np.clip(times, 0, operator.gains.shape[-1] - 2)
+            gains = torch.cat([gains, operator.gains_at(inner + 1) - operator.gains_at(inner)], -2)
+        spectra = torch.fft.fft(filters, periods * size)[..., ::periods]
+        return (spectra.mT @ gains.to(spectra.dtype)).expand(-1, -1, -1, -1, len(times))
+
+    def pooled(self, values: Tensor) -> Tensor:
+        return local_mean(values, 1, 2)
+
+    def one_tap(self, decisions: Decisions) -> Tensor:
+        return self.gain
+
+    def fastest(self) -> Tensor:
+        return self.doppler.amax(1)
+
+    def tap_powers(self) -> Tensor:
+        return self.powers
+
+    def leakage(self, decisions: Decisions) -> Tensor:
+        if decisions.samples is None:
+            own = decisions.frame.waveform.leakage * (not decisions.frame.waveform.real)
+            return own * self.powers.sum(-1).mean(1)
+        lost = (1 - self.delay_gains(decisions).square()).clamp_min(0)
+        return (self.powers * (lost + DOPPLER_LEAKAGE * self.doppler[:, None, :, None].square())).sum(-1).mean(1)
+
+    def with_operator(self, decisions: Decisions, operator: Multipath, doppler: Tensor) -> Self:
+        """The model with other taps and all that follows from them."""
+        frame, model = decisions.frame, replace(self, operator=operator, doppler=doppler)
+        gains = operator.gains_at(frame.waveform.symbol_times(frame.symbols)).detach()
+        overlap = (gains @ gains.mH / gains.shape[-1]).to(self.signal.dtype)
+        filters = operator.filters.detach().to(self.signal.dtype)
+        powers = (filters * (overlap @ filters.conj())).real.sum(-2).clamp_min(0)
+        gain = model.response(frame, model.delay_gains(decisions)).expand(-1, -1, -1, -1, frame.symbols)
+        return replace(model, gain=gain, powers=powers)
+
+    @classmethod
+    def start(cls, decisions: Decisions, **more: Tensor) -> Self:
+        """No channel yet, with these decisions in place."""
+        frame, grid = decisions.frame, decisions.grid
+        nothing = grid.new_zeros(*grid.shape[:2], frame.tx, 1, 1)
+        gain, level = nothing.expand(-1, -1, -1, *grid.shape[2:]), nothing.real[..., 0]
+        symbols = decisions.symbols
+        blank = cls(Multipath(nothing), gain, level, level[:, 0, :, 0], symbols, grid, grid, symbols, **more)
+        return blank.remodulated(decisions)
+
+
+def missing_in_time(decisions: Decisions) -> Tensor:
+    """A circular pulse spreads each error over its block, whose symbols could then hold each other wrong."""
+    frame, missing, block = decisions.frame, missing_share(decisions), decisions.frame.waveform.block
+    if block == 1:
+        return missing
+    missing = missing.unflatten(-1, (-1, block)).mean(-1).repeat_interleave(block, -1)
+    return missing + BLOCK_VARIANCE * frame.constellation.step**2 * (1 - missing).clamp_min(0) ** 4
+
+
+MovingTaps = TimeVaryingTaps  # its released name

@@ -1,0 +1,1 @@
+"""The policy around the network."""

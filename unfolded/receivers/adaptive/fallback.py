@@ -1,0 +1,128 @@
+"""Decoding a frame again on one tap per subcarrier, where the convolution does not seem to hold."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from unfolded.compiled import Tunable
+from unfolded.layers import State
+from unfolded.layers.network import AdaptiveTaps
+from unfolded.link.propagation import mix
+from unfolded.quality.estimate import Estimate, untrusted
+from unfolded.quality.measures import boundary_evm, expected_errors, snr_db
+from unfolded.sync.delays import Delays, advanced
+from unfolded.tensors import map_tensors, median, power, tiny
+
+MATTERS = 0.05  # of the noise: two models that differ by less decode alike
+CONFIRMED = 0.8  # of the interference that the convolution predicts must be there
+UNEVEN = 2.0  # times the noise, on one subcarrier
+SIGNAL_DB = 10.0  # below it, noise explains a poor frame better than any fault of the model
+MARGIN = 0.1  # by which the one-tap model's decisions must fit better
+OVERFIT = 4.0  # and more in a short frame, whose noise a tap for each subcarrier fits too
+
+
+@torch.no_grad()
+def doubts_convolution(state: State) -> Tensor | None:
+    """bool [batch]: whether the interference that the taps predict is large, and is not as in the samples.
+
+    A transmitter that windows its symbols, shifts them cyclically or counts phase from elsewhere still has one tap
+    per subcarrier, but not the delays that those taps suggest.
+    """
+    model = state.model
+    if not isinstance(model, AdaptiveTaps):
+        return None
+    if state.samples is None:  # a grid has no convolution to doubt, but its response may still be one that no taps make
+        return torch.zeros_like(state.scale, dtype=torch.bool)
+    weight = state.frame.active_weight(like=state.noise)[:, None]
+    plain = state.grid - mix(model.gain, model.virtual)
+    exact = model.residual_grid(state)
+    predicted = plain - exact
+    energy, found, left = (
+        (model.chains.mean(values) * weight).mean(2)
+        for values in (power(predicted), (plain * predicted.conj()).real, power(exact))
+    )
+    absent = (found.sum(1) < CONFIRMED * energy.sum(1)) & (energy.sum(1) > MATTERS * state.noise * weight.sum())
+    looks = state.grid.shape[1] * state.frame.symbols / (2 if state.frame.waveform.real else 1)
+    uneven = left.amax(1) > (UNEVEN + 8 / looks**0.5) * state.noise * state.frame.waveform.noise_gain
+    if state.whitening is not None and not state.frame.waveform.prefix:  # the noise's estimate may have taken it up
+        levels = state.whitening.level.mean((1, 3))
+        absent = absent | (levels.amax(1) > UNEVEN * median(levels, 1))
+    if state.frame.waveform.real:  # OQAM has an image half an FFT later, which turns every second subcarrier over
+        profile, late = model.chains.mean(model.powers).sum(1), model.operator.lead + state.frame.waveform.fft_size // 2
+        absent = absent | (2 * profile[:, late:].sum(1) > profile.sum(1))
+    return absent | (uneven & (energy.amax(1) > state.noise))
+
+
+class SecondOpinion(nn.Module):
+    """Other receivers decode the grid of the doubted and the untrusted frames, and each frame keeps its best result.
+
+    A frame that seems to hold only noise gets just the last and cheapest, and keeps that only if it finds a signal.
+    """
+
+    def forward(self, estimate: Estimate, acquired: State, receivers: Sequence[Tunable]) -> Estimate:
+        if estimate.one_tap is None:
+            return estimate
+        lost, unproven = untrusted(estimate), estimate.one_tap
+        doubted = unproven | lost.masked_scatter(lost, snr_db(estimate.select(lost.nonzero()[:, 0])) > SIGNAL_DB)
+        estimate = replace(estimate, one_tap=torch.zeros_like(unproven))
+        for receiver in receivers[acquired.samples is None :]:  # the first has seen the grid if it had no samples
+            cheapest = receiver is receivers[-1] and len(receivers) > 1
+            if not len(rows := (doubted | lost if cheapest else doubted).nonzero()[:, 0]):
+                continue
+            ours = estimate.select(rows)
+            theirs = on_grid(receiver, acquired.select(rows), ours.channel, cheapest)
+            better = _is_better(theirs, ours, unproven[rows]) & (doubted[rows] | (snr_db(theirs) > SIGNAL_DB))
+            if len(chosen := better.nonzero()[:, 0]):
+                estimate = map_tensors(partial(_put, rows[chosen]), estimate, _completed(theirs).select(chosen))
+        return estimate
+
+
+def on_grid(receiver: Tunable, state: State, channel: Tensor, cheapest: bool = False) -> Estimate:
+    """With no prefix, any delay is interference to one tap per subcarrier, so the channel's mean delay is taken out."""
+    frame, waveform, samples = state.frame, state.frame.waveform, state.samples
+    # A sender whose timing lies between the samples turns the edges of a full band apart.
+    state = state.replace(
+        samples=None, pure_delays=samples is not None and bool(frame.active.sum() == waveform.fft_size)
+    )
+    if waveform.prefix or samples is None:
+        return receiver.from_state(state)
+    if waveform.real and cheapest:  # it must not inherit an image from the others
+        channel = receiver.initialiser(state).channel
+    delays, channel = Delays(frame), channel.detach() * frame.active_weight(like=state.noise)
+    delay = delays.mean(channel / (channel.abs().amax((1, 2, 3), keepdim=True) + tiny(channel)))
+    estimate = receiver.from_state(
+        state.replace(grid=waveform.demodulate(advanced(frame, samples, delay), frame.symbols))
+    )
+    ramp = delays.advance(-delay, 1, like=channel)[:, None, None]
+    moving = None if estimate.moving_channel is None else estimate.moving_channel * ramp[..., None]
+    return replace(estimate, channel=estimate.channel * ramp, moving_channel=moving)
+
+
+def _is_better(theirs: Estimate, ours: Estimate, unproven: Tensor) -> Tensor:
+    """bool [batch]. A convolution that is `unproven` has no head start over the same taps on the grid."""
+    margin = ~(unproven & (theirs.moving_channel is not None)) * (MARGIN + OVERFIT / ours.frame.symbols)
+    fits = boundary_evm(theirs) + margin < boundary_evm(ours)
+    # Scatter is what the fits compare, and one that follows the noise passes the verdict sooner.
+    scattered = torch.from_numpy(ours.verdict.scattered).to(fits.device)
+    better = torch.where((theirs.trusted == ours.trusted) | scattered, fits, theirs.trusted)
+    # Joint decisions are far better than their linear estimates look.
+    return better if ours.joint_llr is None else better & (expected_errors(theirs) < expected_errors(ours))
+
+
+def _put(rows: Tensor, values: Tensor, others: Tensor | None) -> Tensor:
+    """What the other estimate lacks, such as a Doppler shift, is zero."""
+    if others is None:
+        return values.index_fill(0, rows, 0)
+    return values.index_copy(0, rows, others.expand(-1, *values.shape[1:]))
+
+
+def _completed(estimate: Estimate) -> Estimate:
+    variance = estimate.channel_variance
+    if variance is None:
+        variance = (estimate.noise_variance / estimate.frame.symbols)[:, None, None, None]
+    marks = torch.ones_like(estimate.iterations, dtype=torch.bool)
+    estimate = replace(estimate, joint_llr=estimate.llr)  # where ours has them, the bits follow these
+    return replace(estimate, moving_channel=estimate.channel_over_time, channel_variance=variance, one_tap=marks)
