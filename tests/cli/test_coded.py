@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 from scipy.stats import binomtest
 
 import unfolded as uf
 from tests.cli.decoding import SHORT_OFDM, decode, folder, refusal, report, run  # noqa: F401
+from unfolded.cli.main import config_folder
 from unfolded.evaluation import evaluate
 from unfolded.evaluation.plots import plot
 from unfolded.io.results import read_results
@@ -27,7 +29,18 @@ def phy():
 
 def test_without_sionna_one_line_says_how_to_install_it(plotless_folder, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "sionna.phy.fec", None)
-    assert 'pip install "unfolded[sionna]"' in refusal("evaluate code=ldpc", capsys)
+    assert "pip install 'sionna-no-rt" in refusal("evaluate code=ldpc", capsys)
+
+
+@pytest.mark.parametrize("build", [uf.make_receiver, uf.pretrained])
+def test_python_says_what_to_write_in_place_of_unfolded_turbo(phy, build):
+    frame = uf.Frame(uf.OFDM(), 5)
+    with pytest.raises(uf.UnfoldedError, match="command line only") as refused:
+        build("unfolded_turbo", frame)
+    advised = eval(str(refused.value).partition("write ")[2], {"uf": uf, "frame": frame})
+    assert (
+        advised.turbo.rounds == yaml.safe_load((config_folder() / "receiver/unfolded_turbo.yaml").read_text())["turbo"]
+    )
 
 
 @pytest.mark.parametrize("imported", [False, True])

@@ -15,7 +15,7 @@ EXTRA = ("onnx", "onnxscript", "onnxruntime")
 
 def check_onnx(precision: torch.dtype) -> None:
     if missing := [name for name in EXTRA if find_spec(name) is None]:
-        raise UnfoldedError(f"domain=grid writes ONNX, which needs {missing[0]}: pip install 'unfolded[onnx]'")
+        raise UnfoldedError(f"domain=grid writes ONNX, which needs {missing[0]}: pip install {' '.join(EXTRA)}")
     if precision != torch.float32:
         raise UnfoldedError(
             "domain=grid writes ONNX, whose runtime convolves in single precision: use precision=single"

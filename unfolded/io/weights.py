@@ -20,7 +20,7 @@ from unfolded.receivers.adaptive.shortcut import SPAN, Shortcut, suits_shortcut
 from unfolded.receivers.als import MOVING, PLUGINS, moves
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.custom import OwnReceiver
-from unfolded.receivers.presets import LEARNED, default_depth, make_receiver
+from unfolded.receivers.presets import LEARNED, default_depth, make_receiver, refuse_command_line_name
 from unfolded.receivers.sharing import matched, retire, spread_over, stored_name
 from unfolded.waveforms import FilterBank
 from unfolded.waveforms.base import Neighbourhood
@@ -148,6 +148,7 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     >>> len(pretrained("unfolded_exact", uf.Frame(uf.FBMC()), iterations=4).layers)
     4
     """
+    refuse_command_line_name(name)
     name = known_name("learned receiver", name, LEARNED)
     path = shipped_weights(name, frame) if weights is None else Path(weights)
     config = read_config(path)

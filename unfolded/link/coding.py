@@ -208,7 +208,7 @@ def import_ldpc(user: str = "the LDPC code") -> ModuleType:
         with torch.random.fork_rng(range(torch.cuda.device_count() if reseeds_cuda else 0)):
             from sionna.phy.fec import ldpc
     except ImportError as error:
-        raise UnfoldedError(f'{user} needs Sionna: install it with pip install "unfolded[sionna]"') from error
+        raise UnfoldedError(f"{user} needs Sionna: install it with pip install 'sionna-no-rt>=2.2,<3'") from error
     return ldpc
 
 

@@ -9,7 +9,7 @@ from torch import nn
 
 from unfolded import layers
 from unfolded.compiled.path import check_compiled
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, known_name
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, find_name, known_name
 from unfolded.layers.detection.lattice import SURVIVORS
 from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
@@ -173,8 +173,18 @@ CLOSED_FORM = ("training", "krf")
 LOOPLESS = (*CLOSED_FORM, "lmmse", "blind", "perfect", "matched_filter")  # they make no decisions to feed back
 
 
+def refuse_command_line_name(name: str) -> None:
+    """`unfolded_turbo` is a config file. In Python the caller must pass the channel decoder."""
+    if find_name(name, ["unfolded_turbo"]):
+        raise UnfoldedError(
+            "unfolded_turbo is a name for the command line only: in Python, write "
+            'uf.pretrained("unfolded_adaptive", frame, decoder=uf.LDPC(frame), turbo=3)'
+        )
+
+
 def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
     """A receiver by name, with `options` passed on to `ALS`. Learned ones are untrained; see `pretrained`."""
+    refuse_command_line_name(name)
     name = known_name("receiver", name, PRESETS)
     check_frame("a receiver", frame)
     if frame.precoder is not None and name not in PRECODED:

@@ -114,7 +114,7 @@ def test_bad_input_gets_one_line_and_writes_nothing(keys, message, capsys, monke
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "onnx", None)
-    with pytest.raises(uf.UnfoldedError, match=r"pip install 'unfolded\[onnx\]'"):
+    with pytest.raises(uf.UnfoldedError, match="pip install onnx onnxscript onnxruntime"):
         uf.export(uf.ALS(tiny_frame(), 1), "out", domain="grid")
 
 
