@@ -10,8 +10,7 @@ from unfolded.layers.layer import Layer
 from unfolded.layers.one_tap.blind import Factorisation, Normalisation, StrongestSymbol
 from unfolded.layers.one_tap.channel import ChannelFit, PriorFit, Rescale
 from unfolded.layers.one_tap.equal_gain import EqualGainDetection, EqualGainFit
-from unfolded.layers.one_tap.reconstruction import Reconstruction, Unstructured
-from unfolded.layers.one_tap.symbols import Combining, Detection
+from unfolded.layers.one_tap.symbols import Combining, Detection, Reconstruction, Unstructured
 from unfolded.layers.one_tap.weighted import NoiseColour, WeightedCombining, WeightedFit
 from unfolded.layers.parameters import Bounded
 from unfolded.layers.state import State

@@ -2,37 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from torch import Tensor
 
-from unfolded.layers.whitening import Whitening
 from unfolded.link import Frame
 from unfolded.link.multipath import Multipath
 from unfolded.tensors import power
 
-
-class Decisions(Protocol):
-    """The part of a `State` that a channel model reads."""
-
-    @property
-    def frame(self) -> Frame: ...
-    @property
-    def grid(self) -> Tensor: ...
-    @property
-    def samples(self) -> Tensor | None: ...
-    @property
-    def noise(self) -> Tensor: ...
-    @property
-    def symbols(self) -> Tensor: ...
-    @property
-    def symbol_variance(self) -> Tensor | None: ...
-    @property
-    def phase(self) -> Tensor | None: ...
-    @property
-    def whitening(self) -> Whitening | None: ...
-    @property
-    def link(self) -> "ChannelModel": ...
+AnyState: TypeAlias = Any  # a `State`, which cannot be imported here because it holds a model
 
 
 class Bands(NamedTuple):
@@ -52,7 +30,7 @@ class ChannelModel(ABC):
     Where a shape ends in "time", that axis has a column for each symbol, or one if the channel is still.
     """
 
-    moves: ClassVar[bool] = False
+    time_varying: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -60,15 +38,15 @@ class ChannelModel(ABC):
         """The taps as an operator."""
 
     @abstractmethod
-    def remodulated(self, decisions: Decisions) -> Self:
+    def remodulated(self, state: AnyState) -> Self:
         """The model that holds the signal of these decisions."""
 
     @abstractmethod
-    def residual_grid(self, decisions: Decisions) -> Tensor:
+    def residual_grid(self, state: AnyState) -> Tensor:
         """What the decisions leave of the received signal, [batch, rx, subcarrier, symbol]."""
 
     @abstractmethod
-    def bands(self, decisions: Decisions) -> Bands: ...
+    def bands(self, state: AnyState) -> Bands: ...
 
     @abstractmethod
     def pooled(self, values: Tensor) -> Tensor:
@@ -89,7 +67,7 @@ class ChannelModel(ABC):
         """Of [batch, rx, ...], in the units of the noise."""
         return powers.mean(1)
 
-    def credence(self) -> Tensor | float:
+    def reliability_weight(self) -> Tensor | float:
         """How far the decision at each point may be relied on, [batch, 1, subcarrier, symbol]."""
         return 1.0
 
@@ -105,25 +83,25 @@ class ChannelModel(ABC):
         """[batch, rx, tx, subcarrier, time]: the DFT of the taps, each times its weight."""
         return self.multipath.response_at(frame.waveform.symbol_times(frame.symbols), frame.waveform, weights)
 
-    def one_tap(self, decisions: Decisions) -> Tensor:
+    def one_tap(self, state: AnyState) -> Tensor:
         """The part of the response that leaves a symbol on its own point of the grid."""
-        return self.response(decisions.frame, self.delay_gains(decisions))
+        return self.response(state.frame, self.delay_gains(state))
 
-    def leakage(self, decisions: Decisions) -> Tensor:
+    def leakage(self, state: AnyState) -> Tensor:
         """[batch, tx]: the power that a loaded frame spreads to other points of the grid, at one antenna."""
-        lost = 1 + decisions.frame.waveform.leakage - self.delay_gains(decisions).square()
+        lost = 1 + state.frame.waveform.leakage - self.delay_gains(state).square()
         return (self.tap_powers() * lost.clamp_min(0)).sum(-1).mean(1)
 
     def tap_powers(self) -> Tensor:
         """[batch, rx, tx, tap]."""
         return power(self.multipath.mean_taps())
 
-    def delay_gains(self, decisions: Decisions) -> Tensor:
+    def delay_gains(self, state: AnyState) -> Tensor:
         """[tap]. A receiver that has only the grid takes one tap per subcarrier for the whole truth."""
         filters, lead = self.multipath.filters, self.multipath.lead
-        if decisions.samples is None:
+        if state.samples is None:
             return filters.real.new_ones(filters.shape[-1])
-        return decisions.frame.waveform.delay_gains(filters.shape[-1], lead, like=filters)
+        return state.frame.waveform.delay_gains(filters.shape[-1], lead, like=filters)
 
     def uncertainty(self) -> Tensor | float:
         """The power that the response's error adds at an antenna, [batch, 1, subcarrier, time]."""
@@ -137,17 +115,17 @@ class ChannelModel(ABC):
         """[batch]: the greatest Doppler shift in subcarrier spacings, or None if the model cannot move."""
         return None
 
-    def unrest(self, later: Decisions, earlier: Decisions) -> Tensor | None:
+    def convergence_metric(self, later: AnyState, earlier: AnyState) -> Tensor | None:
         """[batch]: how far the layer between two states was from converged, if the model has a measure of its own."""
         return None
 
-    def objective(self, decisions: Decisions) -> Tensor | None:
+    def objective(self, state: AnyState) -> Tensor | None:
         """[batch]: a figure in nats that rises for as long as the layers gain anything, if the model has one."""
         return None
 
 
-def missing_share(decisions: Decisions) -> Tensor:
+def missing_share(state: AnyState) -> Tensor:
     """[batch, tx, subcarrier, symbol]: the share of a symbol's energy that its decision does not account for."""
-    if decisions.symbol_variance is None:
-        return decisions.grid.real.new_zeros(decisions.symbols.shape)
-    return decisions.symbol_variance / decisions.frame.constellation.energy
+    if state.symbol_variance is None:
+        return state.grid.real.new_zeros(state.symbols.shape)
+    return state.symbol_variance / state.frame.constellation.energy

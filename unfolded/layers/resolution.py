@@ -70,14 +70,14 @@ def net_depth(frame: Frame) -> int:
     >>> [net_depth(uf.Frame(uf.FBMC(), pilots=pilots)) for pilots in ("scattered", "preamble")]
     [4, 11]
     """
-    walk, denser = walking_layers(frame), frame.constellation.axis_bits - 1
+    walk, denser = tracking_layers(frame), frame.constellation.axis_bits - 1
     walk += 2 * denser * (walk > 0)
     if frame.active.sum() < WIDE_BAND:
         return walk + (4, 6, 9, 13)[denser]
     return walk + (3, 3, 4, 6)[denser] + 2 * (frame.tx > 2)
 
 
-def walking_layers(frame: Frame) -> int:
+def tracking_layers(frame: Frame) -> int:
     times = frame.waveform.symbol_times(frame.symbols) / frame.waveform.fft_size
     sounded = times[frame.pilots.any((0, 1))]
     way = max(sounded[0] - times[0], times[-1] - sounded[-1], *np.diff(sounded) / 2) if len(sounded) else 0

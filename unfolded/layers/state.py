@@ -151,7 +151,7 @@ class State(_Fields):
         )
 
     def replace(self, **changes: Any) -> Self:
-        if "channel" in changes and "model" not in changes and self.model is not None and self.model.moves:
+        if "channel" in changes and "model" not in changes and self.model is not None and self.model.time_varying:
             raise UnfoldedError(
                 "the network reads its channel from state.model, so a change to state.channel would have no effect: "
                 "pass a denoiser=, or set the taps with channel_update.estimator.with_coefficients"
@@ -204,12 +204,14 @@ class State(_Fields):
             )
         return found.llr
 
-    def doubt(self) -> Tensor:
+    def mean_slope(self) -> Tensor:
         """Per subcarrier: the mean slope of the last soft projection, from 0 for sure decisions to 1 for guesses."""
         if self.symbol_variance is None:
             return torch.ones_like(self.enhancement)
         slope = (self.symbol_variance.mean(-1, keepdim=True) / self.equalized_variance).mean(-1, keepdim=True)
         return (slope / self.frame.constellation.axes).clamp_max(1)
+
+    doubt = mean_slope  # its released name
 
     @property
     def link(self) -> ChannelModel:
@@ -226,9 +228,9 @@ class State(_Fields):
 
     def settled(self, earlier: Self, tolerance: float) -> Tensor:
         """bool [batch]: whether the layer that led here changed the channel by less than this fraction."""
-        unrest = None if self.model is None else self.model.unrest(self, earlier)
-        if unrest is not None:
-            return unrest <= tolerance
+        metric = None if self.model is None else self.model.convergence_metric(self, earlier)
+        if metric is not None:
+            return metric <= tolerance
         return energy(self.channel - earlier.channel, 1, 2, 3) <= tolerance**2 * energy(earlier.channel, 1, 2, 3)
 
     def select(self, rows: Tensor) -> Self:

@@ -11,8 +11,9 @@ from torch.nn.functional import pad
 
 from unfolded.layers.algebra import channel_gram
 from unfolded.layers.bins import interpolate, local_mean, onto_bins, onto_subcarriers
-from unfolded.layers.model import Bands, ChannelModel, Decisions, missing_share
+from unfolded.layers.model import Bands, ChannelModel, missing_share
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
+from unfolded.layers.state import State
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import mix
 from unfolded.tensors import power, tiny
@@ -28,7 +29,7 @@ DOPPLER_LEAKAGE = math.pi**2 / 6  # of a Jakes spectrum, times the squared shift
 class TimeVaryingTaps(ChannelModel):
     """Any `Multipath`, known or estimated. Given only a grid, it stands for one tap at each point."""
 
-    moves: ClassVar[bool] = True
+    time_varying: ClassVar[bool] = True
 
     operator: Multipath
     gain: Tensor  # what `one_tap` returns, [batch, rx, tx, subcarrier, symbol]
@@ -48,10 +49,10 @@ class TimeVaryingTaps(ChannelModel):
     def multipath(self) -> Multipath:
         return self.operator
 
-    def remodulated(self, decisions: Decisions) -> Self:
-        frame, waveform, symbols = decisions.frame, decisions.frame.waveform, decisions.symbols
+    def remodulated(self, state: State) -> Self:
+        frame, waveform, symbols = state.frame, state.frame.waveform, state.symbols
         signal = waveform.modulate(symbols)
-        interferes = waveform.leakage > NEGLIGIBLE_LEAKAGE or (decisions.samples is None and waveform.leakage > 1e-20)
+        interferes = waveform.leakage > NEGLIGIBLE_LEAKAGE or (state.samples is None and waveform.leakage > 1e-20)
         virtual = waveform.demodulate(signal, frame.symbols) if interferes else symbols.to(signal.dtype)
         return replace(self, symbols=symbols, signal=signal, virtual=virtual, previous=self.symbols)
 
@@ -65,17 +66,17 @@ class TimeVaryingTaps(ChannelModel):
         predicted = self.apply(self.signal)[..., : samples.shape[-1]]
         return samples[..., : predicted.shape[-1]] - predicted
 
-    def residual_grid(self, decisions: Decisions) -> Tensor:
-        if decisions.samples is None:
-            return decisions.grid - mix(self.gain, self.virtual)
-        return decisions.frame.waveform.demodulate(self.residual(decisions.samples), decisions.frame.symbols)
+    def residual_grid(self, state: State) -> Tensor:
+        if state.samples is None:
+            return state.grid - mix(self.gain, self.virtual)
+        return state.frame.waveform.demodulate(self.residual(state.samples), state.frame.symbols)
 
-    def bands(self, decisions: Decisions) -> Bands:
+    def bands(self, state: State) -> Bands:
         """The matched filter is exact, so the blocks only need to carry a gain with no delay.
 
         Each block is a short triangle of the signal in a long FFT, so the gain is fine in both time and frequency.
         """
-        frame, waveform, samples = decisions.frame, decisions.frame.waveform, decisions.samples
+        frame, waveform, samples = state.frame, state.frame.waveform, state.samples
         times, hop = waveform.symbol_times(frame.symbols), max(1, waveform.fft_size // KNOTS)
         size, blocks = BINS * waveform.fft_size, math.ceil(frame.length / hop) + 1
         centres, parts = hop * np.arange(blocks, dtype=float), math.ceil(size / hop)
@@ -92,12 +93,12 @@ class TimeVaryingTaps(ChannelModel):
                 total[..., part : part + blocks, :] += pieces[..., part, :]
             return total.flatten(-2)[..., size // 2 :]
 
-        residual = self.residual(decisions.grid if samples is None else samples)
+        residual = self.residual(state.grid if samples is None else samples)
         pieces = pad(self.adjoint(residual, frame.length), (hop, blocks * hop - frame.length)).unfold(-1, 2 * hop, hop)
-        unknown = local_mean(local_mean(missing_in_time(decisions), 1, 2 * per_period), 0, per_period)
+        unknown = local_mean(local_mean(missing_in_time(state), 1, 2 * per_period), 0, per_period)
         uncertainty = self.uncertainty()
         # Decisions that are sure and wrong claim no variance, but leave a residual.
-        excess = (power(residual).mean((1, 2)) - decisions.noise).detach() / (
+        excess = (power(residual).mean((1, 2)) - state.noise).detach() / (
             self.powers.sum((2, 3)).mean(1) + tiny(unknown)
         )
         unknown = torch.maximum(unknown, excess.clamp(0, 1)[:, None, None, None])
@@ -125,7 +126,7 @@ class TimeVaryingTaps(ChannelModel):
     def pooled(self, values: Tensor) -> Tensor:
         return local_mean(values, 1, 2)
 
-    def one_tap(self, decisions: Decisions) -> Tensor:
+    def one_tap(self, state: State) -> Tensor:
         return self.gain
 
     def fastest(self) -> Tensor:
@@ -134,37 +135,37 @@ class TimeVaryingTaps(ChannelModel):
     def tap_powers(self) -> Tensor:
         return self.powers
 
-    def leakage(self, decisions: Decisions) -> Tensor:
-        if decisions.samples is None:
-            own = decisions.frame.waveform.leakage * (not decisions.frame.waveform.real)
+    def leakage(self, state: State) -> Tensor:
+        if state.samples is None:
+            own = state.frame.waveform.leakage * (not state.frame.waveform.real)
             return own * self.powers.sum(-1).mean(1)
-        lost = (1 - self.delay_gains(decisions).square()).clamp_min(0)
+        lost = (1 - self.delay_gains(state).square()).clamp_min(0)
         return (self.powers * (lost + DOPPLER_LEAKAGE * self.doppler[:, None, :, None].square())).sum(-1).mean(1)
 
-    def with_operator(self, decisions: Decisions, operator: Multipath, doppler: Tensor) -> Self:
+    def with_operator(self, state: State, operator: Multipath, doppler: Tensor) -> Self:
         """The model with other taps and all that follows from them."""
-        frame, model = decisions.frame, replace(self, operator=operator, doppler=doppler)
+        frame, model = state.frame, replace(self, operator=operator, doppler=doppler)
         gains = operator.gains_at(frame.waveform.symbol_times(frame.symbols)).detach()
         overlap = (gains @ gains.mH / gains.shape[-1]).to(self.signal.dtype)
         filters = operator.filters.detach().to(self.signal.dtype)
         powers = (filters * (overlap @ filters.conj())).real.sum(-2).clamp_min(0)
-        gain = model.response(frame, model.delay_gains(decisions)).expand(-1, -1, -1, -1, frame.symbols)
+        gain = model.response(frame, model.delay_gains(state)).expand(-1, -1, -1, -1, frame.symbols)
         return replace(model, gain=gain, powers=powers)
 
     @classmethod
-    def start(cls, decisions: Decisions, **more: Tensor) -> Self:
+    def start(cls, state: State, **more: Tensor) -> Self:
         """No channel yet, with these decisions in place."""
-        frame, grid = decisions.frame, decisions.grid
+        frame, grid = state.frame, state.grid
         nothing = grid.new_zeros(*grid.shape[:2], frame.tx, 1, 1)
         gain, level = nothing.expand(-1, -1, -1, *grid.shape[2:]), nothing.real[..., 0]
-        symbols = decisions.symbols
+        symbols = state.symbols
         blank = cls(Multipath(nothing), gain, level, level[:, 0, :, 0], symbols, grid, grid, symbols, **more)
-        return blank.remodulated(decisions)
+        return blank.remodulated(state)
 
 
-def missing_in_time(decisions: Decisions) -> Tensor:
+def missing_in_time(state: State) -> Tensor:
     """A circular pulse spreads each error over its block, whose symbols could then hold each other wrong."""
-    frame, missing, block = decisions.frame, missing_share(decisions), decisions.frame.waveform.block
+    frame, missing, block = state.frame, missing_share(state), state.frame.waveform.block
     if block == 1:
         return missing
     missing = missing.unflatten(-1, (-1, block)).mean(-1).repeat_interleave(block, -1)

@@ -7,7 +7,7 @@ from unfolded.layers.resolution import pilot_limits
 from unfolded.quality.estimate import Estimate
 from unfolded.receivers import sync as sync
 from unfolded.receivers.als import ALS
-from unfolded.receivers.baselines.bounds import Bound, Genie, MatchedFilter, Perfect
+from unfolded.receivers.baselines import Bound, Genie, MatchedFilter, Perfect
 from unfolded.receivers.baselines.lmmse import LMMSE
 from unfolded.receivers.presets import make_receiver
 from unfolded.receivers.stack import Receiver

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_name
 from unfolded.layers import ChannelFit, State
+from unfolded.layers.one_tap.symbols import combine, detect
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.link.propagation import mix
@@ -22,7 +23,6 @@ from unfolded.quality.diagnose import warn_of_misfit
 from unfolded.quality.estimate import Estimate
 from unfolded.quality.verdict import Verdict, judge
 from unfolded.receivers.baselines.bounds import Bound
-from unfolded.receivers.baselines.one_tap import combine, detect
 from unfolded.receivers.stack import Receiver, checked_samples
 from unfolded.tensors import power
 from unfolded.waveforms.learnable import keeping_complex

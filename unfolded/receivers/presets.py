@@ -10,7 +10,7 @@ from torch import nn
 from unfolded import layers
 from unfolded.compiled.path import check_compiled
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, find_name, known_name
-from unfolded.layers.detection.lattice import SURVIVORS
+from unfolded.layers.detection.enumeration import SURVIVORS
 from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.layers.one_tap.weighted import STEPS
@@ -20,7 +20,7 @@ from unfolded.link.frame import check_frame
 from unfolded.receivers.als import ALS, CLASSICAL
 from unfolded.receivers.ambiguity import describe_ambiguity
 from unfolded.receivers.banded import Banded
-from unfolded.receivers.baselines.bounds import Bound, Genie, MatchedFilter, Perfect
+from unfolded.receivers.baselines import Bound, Genie, MatchedFilter, Perfect
 from unfolded.receivers.baselines.lmmse import LMMSE
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image

@@ -5,7 +5,7 @@ from torch import nn
 from unfolded.errors import UnfoldedError
 from unfolded.layers import Layer
 from unfolded.layers.network import PilotFit
-from unfolded.layers.network.phase import AdmittedPhaseTracking, PhaseSearch
+from unfolded.layers.network.phase import PhaseSearch, WeightedPhaseTracking
 from unfolded.layers.tracking.imbalance import ImageRemoval, ImageTracking
 from unfolded.layers.tracking.phase import Carrier, PhaseTracking
 from unfolded.receivers.banded import Banded
@@ -34,7 +34,7 @@ def track_offset(receiver: Receiver) -> None:
         track_offset(other)
     for layer in _deciding_layers(receiver):
         layer.tracking = _chained(
-            layer.tracking, (PhaseTracking if adaptive is None else AdmittedPhaseTracking)(carrier)
+            layer.tracking, (PhaseTracking if adaptive is None else WeightedPhaseTracking)(carrier)
         )
 
 

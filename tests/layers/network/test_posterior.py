@@ -39,7 +39,7 @@ def refit_and_truth(frame, precision=None, slope=0.0):
     later = TapUpdate(False)(fit.estimator, state, residual - (hidden * residual[:, None]).sum(2), weights)[0].model
 
     basis, tones = fit.estimator.doppler.at_symbols(like=weight), np.fft.fft(np.eye(size))
-    in_time = (basis.T @ fit.estimator.doppler.covariance(model.chances[0]).to(basis.dtype) @ basis).numpy()
+    in_time = (basis.T @ fit.estimator.doppler.covariance(model.doppler_posterior[0]).to(basis.dtype) @ basis).numpy()
     kernels = [
         np.kron(tones * p[0].numpy() @ tones.conj().T, time) for p, time in zip(model.profile[0], in_time, strict=True)
     ]

@@ -52,7 +52,9 @@ class TapEstimator:
     def with_taps(self, state: State, model: AdaptiveTaps, taps: Tensor) -> AdaptiveTaps:
         """The model with these `AdaptiveTaps.taps`, and all that follows from them."""
         delays, offsets, filters = self.delays_of(state), state.user_cfo, taps
-        shift = (model.chances * self.doppler.table(like=model.chances)).sum(-1).to(state.noise.dtype)
+        shift = (
+            (model.doppler_posterior * self.doppler.table(like=model.doppler_posterior)).sum(-1).to(state.noise.dtype)
+        )
         shift = shift if offsets is None else shift + offsets.abs()
         if state.samples is None:
             response = delays.to_subcarriers(filters)
@@ -74,7 +76,7 @@ class TapEstimator:
             leaked=(model.chains.mean(powers) * lost).sum(-1),
             offsets=offsets,
             spectra=None,
-            left=None,
+            fit_residual=None,
         )
 
     def at_pilots(self, values: Tensor) -> Tensor:

@@ -12,11 +12,11 @@ from unfolded.layers.bins import nearby_mean
 from unfolded.layers.model import missing_share
 from unfolded.layers.network.basis import TapEstimator
 from unfolded.layers.network.chains import Chains
-from unfolded.layers.network.correction import warn_of_network
-from unfolded.layers.network.mean_delay import MeanDelay
+from unfolded.layers.network.delays import MeanDelay
 from unfolded.layers.network.noise import NoiseEstimate, Residual
 from unfolded.layers.network.posterior import Weights
-from unfolded.layers.network.prior import DopplerBelief
+from unfolded.layers.network.prior import DopplerLogPrior
+from unfolded.layers.network.reliability import warn_of_network
 from unfolded.layers.network.slope import decision_slope
 from unfolded.layers.network.taps import AdaptiveTaps
 from unfolded.layers.network.update import TapUpdate
@@ -53,7 +53,7 @@ class PilotFit(nn.Module):
         self._mean_delay, self._preamble = MeanDelay(frame), not frame.pilots[..., frame.symbols // 2 :].any()
         self.updates = nn.ModuleList(TapUpdate(learnable, of_pilots=True) for _ in range(ROUNDS))
         self.noise_estimates = nn.ModuleList(NoiseEstimate(estimator, learnable, of_pilots=True) for _ in range(ROUNDS))
-        self.belief = DopplerBelief(learnable)
+        self.belief = DopplerLogPrior(learnable)
         self.least_noise = Bounded("least noise", 0.02, 0.002, 2, learnable)  # of the frame's power
         self.periodogram_factor = Bounded("periodogram factor", 1.4, 0.1, 4, learnable)
         self.spill_factor = correction(learnable and self.waveform.leakage > NEGLIGIBLE_LEAKAGE)
@@ -63,7 +63,7 @@ class PilotFit(nn.Module):
         unknown = frame.constellation.energy * frame.open_weight(like=pilots)
         state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
         state = self._with_first_priors(state, self._blank(state, pilots), pilots)
-        model, redundancy = replace(state.model_of(AdaptiveTaps), left=state.grid), self.estimator.redundancy
+        model, redundancy = replace(state.model_of(AdaptiveTaps), fit_residual=state.grid), self.estimator.redundancy
         spilt, energies = self._spilt(like=pilots) * (model.level * self.spill_factor()), power(model.virtual)
         unmodelled = spilt * SPILL + model.level * (UNMODELLED * (self._preamble or state.phase is not None))
         for update, estimate_noise in zip(self.updates, self.noise_estimates, strict=True):
@@ -72,11 +72,11 @@ class PilotFit(nn.Module):
             state, freedom = update(self.estimator, state, residual, Weights(weight, weight, 0 * energies))
             model = state.model_of(AdaptiveTaps)
             own = unmodelled + (model.point_variance * energies).sum(1, keepdim=True)
-            left = cast(Tensor, model.left), model.admitted, weight * noise, own / redundancy
+            left = cast(Tensor, model.fit_residual), model.reliability, weight * noise, own / redundancy
             state = estimate_noise(state, Residual(*left, 0.0, None, freedom))
             if self.waveform.real:  # on one tap, what a delay spreads between OQAM's pilots would pass for motion
-                model = replace(model, left=None)
-        model = replace(model, left=None)  # one tap leaves in what the delays spread
+                model = replace(model, fit_residual=None)
+        model = replace(model, fit_residual=None)  # one tap leaves in what the delays spread
         return state.replace(pilot_channel=state.channel, model=model.prepared(state))
 
     def _blank(self, state: State, pilots: Tensor) -> AdaptiveTaps:
@@ -91,14 +91,14 @@ class PilotFit(nn.Module):
         return AdaptiveTaps(
             Multipath(zero),
             zero,
-            **dict.fromkeys(("powers", "doppler", "leaked", "surprise", "profile", "plausibility"), ones),
+            **dict.fromkeys(("powers", "doppler", "leaked", "inflation", "profile", "plausibility"), ones),
             **dict.fromkeys(("symbols", "previous", "signal", "virtual"), state.symbols),
             variance=ones,
             point_variance=ones,
             blind_prior=blind,
-            chances=self.belief(doppler, blind).double().softmax(-1).expand(-1, frame.tx, -1),
-            admitted=pilots.expand(batch, 1, -1, -1),
-            reach=torch.zeros_like(level),
+            doppler_posterior=self.belief(doppler, blind).double().softmax(-1).expand(-1, frame.tx, -1),
+            reliability=pilots.expand(batch, 1, -1, -1),
+            symbol_reliability=torch.zeros_like(level),
             level=level,
             taps=zero.expand(batch, rx, frame.tx, doppler.size, estimator.delays_of(state).span),
             chains=chains,
@@ -168,18 +168,20 @@ class DecisionFit(nn.Module):
         error = model.error_variance().sum(1, keepdim=True)
         disturbance = noise + leaked + error * slope.mean(-2, keepdim=True) * self.error_factor()
         residual = model.residual_grid(state)
-        misfit = nearby_mean(cast(Whitening, state.whitening).passed(residual) * (model.admitted / model.chains.count))
+        misfit = nearby_mean(
+            cast(Whitening, state.whitening).passed(residual) * (model.reliability / model.chains.count)
+        )
         robust = torch.maximum(disturbance, (misfit - error) * self.outlier_factor())
-        weight = model.admitted / (robust * self.estimator.redundancy)
+        weight = model.reliability / (robust * self.estimator.redundancy)
         weights = self._weights(state, weight, slope, _error_covariance(state, model, disturbance))
         state, freedom = self.update(self.estimator, state, residual, weights)
 
         later, share = state.model_of(AdaptiveTaps), noise / disturbance
-        counts, own = model.admitted * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
+        counts, own = model.reliability * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
         spread, most = cast(Tensor, weights.hidden), disturbance * (frame.load * self._most_hidden)
         received = model.chains.mean((spread * model.gain.conj()).real).sum(1, keepdim=True) * model.chains.count
         hidden = spread / (received / most).clamp_min(1).unsqueeze(1), model.gain
-        left = Residual(cast(Tensor, later.left), counts, share, own, slope * frame.load, hidden, freedom)
+        left = Residual(cast(Tensor, later.fit_residual), counts, share, own, slope * frame.load, hidden, freedom)
         return self.noise_estimate(state.replace(model=later.prepared(state)), left)
 
     def _weights(self, state: State, weight: Tensor, slope: Tensor, covariance: Tensor) -> Weights:

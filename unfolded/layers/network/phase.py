@@ -87,7 +87,7 @@ class PhaseSearch(nn.Module):
         return torch.cat(places[::-1], 1)
 
 
-class AdmittedPhaseTracking(PhaseTracking):
+class WeightedPhaseTracking(PhaseTracking):
     """`PhaseTracking` on the admitted decisions, each by what it tells."""
 
     def forward(self, state: State) -> State:
@@ -106,7 +106,7 @@ class AdmittedPhaseTracking(PhaseTracking):
         payload = frame.bare.payload_weight(like=residual)
         slope = slope_of(frame.constellation)(state.equalized_variance, state.prior) * payload
         noise = state.noise[:, None, None, None] * frame.waveform.noise_gain + model.uncertainty()
-        weight = model.admitted / noise * (1 if frame.waveform.real else 2)
+        weight = model.reliability / noise * (1 if frame.waveform.real else 2)
         information = power(predicted) * weight * (1 - MOST_FOLLOWING * slope.mean(1, keepdim=True))
         return ((residual * predicted.conj()).imag * weight).sum((1, 2)), information.sum((1, 2))
 

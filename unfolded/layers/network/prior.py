@@ -2,14 +2,17 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.network.taps import AdaptiveTaps
 from unfolded.layers.parameters import Bounded, correction
+from unfolded.linalg import inverse_root
 from unfolded.tensors import energy
 
 MOST_POWER = 20.0  # of a tap, over that of the whole grid
 DAMPING = 0.3  # of the Doppler spectrum, which would else swing between too narrow with a high p, and too wide
+BLOCK = 32  # taps that are shrunk together, which keeps the cost linear
 
 
 class DelayProfile(nn.Module):
@@ -53,7 +56,7 @@ class DelayProfile(nn.Module):
         return torch.addcmul(profile, noise * self.floor(), plausible.sqrt()).clamp_max(MOST_POWER)
 
 
-class DopplerBelief(nn.Module):
+class DopplerLogPrior(nn.Module):
     """The log-prior of each Doppler shift: blind_weight times that from the grid's power, plus margin·log shift."""
 
     def __init__(self, learnable: bool) -> None:
@@ -77,17 +80,49 @@ class DopplerPosterior(nn.Module):
 
     def __init__(self, learnable: bool) -> None:
         super().__init__()
-        self.evidence_weight, self.belief = correction(learnable, 0.4), DopplerBelief(learnable)
+        self.evidence_weight, self.belief = correction(learnable, 0.4), DopplerLogPrior(learnable)
 
     def forward(
         self, model: AdaptiveTaps, seen: Tensor, energies: Tensor, determined: Tensor, growth: Tensor
     ) -> Tensor:
         """The columns of `seen` are what the frame sees of each function. `growth` corrects each tap's power."""
         variances = model.basis.variances(seen)
-        ratios = (variances / (variances @ model.chances.unsqueeze(-1))).to(energies.dtype).unsqueeze(-1)
+        ratios = (variances / (variances @ model.doppler_posterior.unsqueeze(-1))).to(energies.dtype).unsqueeze(-1)
         spread = torch.addcmul((1 - determined + 1e-12).unsqueeze(3), (determined * growth).unsqueeze(3), ratios)
         misfit = torch.addcdiv(spread.log(), (energies / determined).unsqueeze(3), spread).sum((2, 4))
         independent = model.chains.independent * self.evidence_weight()
         scores = self.belief(model.basis, model.blind_prior) - misfit * independent
-        damped = scores.double().softmax(-1).lerp(model.chances, DAMPING)
+        damped = scores.double().softmax(-1).lerp(model.doppler_posterior, DAMPING)
         return damped.clamp_min(1e-14)  # less would breed subnormal numbers, which are slow
+
+
+class PathSubspace(nn.Module):
+    """Singular value shrinkage of the matrix of taps by antennas and functions of time, with no SVD.
+
+    Each path puts one real vector on the taps, so that matrix u has no higher rank than there are paths. In C = u·uᵀ,
+    unit noise reaches the Marchenko-Pastur edge λ = (√rows + √columns)²/2. With M = (I + C/(threshold·λ))⁻¹,
+
+        u ← (I − 3M² + 2M³)·u
+
+    which is a smooth step in each singular value. Rows and columns count as far as the data determine them.
+    """
+
+    def __init__(self, learnable: bool) -> None:
+        super().__init__()
+        self.threshold = Bounded("subspace threshold", 0.4, 0.02, 2, learnable)
+
+    def forward(self, values: Tensor, strengths: Tensor, determined: Tensor, antennas: Tensor) -> Tensor:
+        """`values` is [batch, rx, tx, function, tap], and the noise on it has the variance 1/`strengths`."""
+        (batch, rx, tx, functions, span), size = values.shape, min(BLOCK, values.shape[4])
+        blocks = torch.view_as_real(pad(values, (0, -span % size))).unflatten(4, (-1, size))
+        rows = blocks.permute(0, 2, 4, 5, 1, 6, 3).flatten(4, 5)
+        gram = (rows * strengths.mT[:, :, None, None].double()).flatten(4) @ rows.flatten(4).mT.double()
+        freedom = pad(determined.sum(2), (0, -span % size)).unflatten(2, (-1, size)).unsqueeze(-1)
+        most = freedom.amax(3, keepdim=True) + 0.5
+        edge = ((2 * antennas.unsqueeze(1) * most).sqrt() + (freedom.sum(3, keepdim=True) / most + 1).sqrt()).square()
+        eye = torch.eye(size, dtype=gram.dtype, device=gram.device)
+        root = inverse_root(eye + gram / (edge * (self.threshold() / 2)))
+        inverse = (root.mT @ root).to(rows.dtype)
+        kept = rows.flatten(4) + inverse @ inverse @ (2 * inverse - 3 * eye.to(rows.dtype)) @ rows.flatten(4)
+        kept = kept.view(batch, tx, -1, rx, 2, functions)[:, :, :span].permute(0, 3, 1, 5, 2, 4)
+        return torch.view_as_complex(kept.contiguous())

@@ -1,15 +1,26 @@
 """Holding the variance that the channel model predicts against what the symbols show."""
 
+import warnings
 from dataclasses import replace
 
 import torch
 from torch import nn
 
+from unfolded.errors import UnfoldedWarning
 from unfolded.layers.bins import local_mean, nearby_mean
-from unfolded.layers.network.correction import Correction, warn_of_network
 from unfolded.layers.network.taps import AdaptiveTaps
 from unfolded.layers.parameters import Bounded
 from unfolded.layers.state import State, floored
+
+
+class Correction(nn.Module):
+    """Has no effect, and is kept for programs that pass one to `Reliability`. It reads as the factor one."""
+
+    def __init__(self, learnable: bool) -> None:
+        super().__init__()
+
+    def forward(self, state: State) -> float:
+        return 1.0
 
 
 class Reliability(nn.Module):
@@ -59,9 +70,9 @@ class Reliability(nn.Module):
         inflation = self.error_factor() + (local_mean(scatter, 0, 1) - self.tolerance()).relu() / (usual + 0.05)
         factor = torch.addcmul(1 - share, share, inflation)
         variance = variance * torch.maximum(factor, nearby_mean(distance) * self.local_factor())
-        if model.surprise.shape[1] != frame.tx:  # behind a precoder, any stream may show any antenna's error
-            inflation = inflation.mean(1, keepdim=True).expand_as(model.surprise)
-        return state.replace(model=replace(model, surprise=inflation), equalized_variance=variance)
+        if model.inflation.shape[1] != frame.tx:  # behind a precoder, any stream may show any antenna's error
+            inflation = inflation.mean(1, keepdim=True).expand_as(model.inflation)
+        return state.replace(model=replace(model, inflation=inflation), equalized_variance=variance)
 
 
 class LocalScatterFloor(nn.Module):
@@ -75,3 +86,9 @@ class LocalScatterFloor(nn.Module):
         )
         excess = (local_mean(scatter, 2, 3) / (local_mean(payload, 2, 3) + 1e-6)).clamp_min(1)
         return state.replace(equalized_variance=variance * excess)
+
+
+def warn_of_network(network: nn.Module | None) -> None:
+    if network is not None:
+        message = "network= has no effect, as no step has a learned rule: pass yours as denoiser= or detector="
+        warnings.warn(message, UnfoldedWarning, stacklevel=3)

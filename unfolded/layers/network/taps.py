@@ -1,22 +1,24 @@
 """Moving taps on fixed bases in delay and time, with all that a frame has shown of their statistics."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from operator import attrgetter
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from unfolded.layers.algebra import channel_gram
-from unfolded.layers.model import Bands, Decisions
+from unfolded.layers.model import Bands
 from unfolded.layers.network.blocks import Blocks
 from unfolded.layers.network.chains import Chains
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
+from unfolded.layers.state import State
 from unfolded.layers.time_varying import TimeVaryingTaps, missing_in_time
 from unfolded.link import Frame
 from unfolded.tensors import power, tiny
 
-# What `unrest` weighs. They are set by hand, for the fewest layers that cost no bit errors.
+# What `convergence_metric` weighs. They are set by hand, for the fewest layers that cost no bit errors.
 NEGLIGIBLE = 0.1  # of the noise: a smaller error of the channel changes no decision
 HARMLESS = 1e-5  # squared half-distances: nor does noise below this
 ADMITTED = 0.98  # of the symbols must be
@@ -25,17 +27,23 @@ COUPLED = 0.03  # of the power: with so much leakage, that change counts in full
 NULLING = 4.0  # standard errors, for one direction more or less that is nulled on the whole band
 FALLING = 3.0  # standard errors, for a fall of the noise by one nat
 
+RELEASED_FIELDS = {
+    "chances": "doppler_posterior",
+    "surprise": "inflation",
+    "admitted": "reliability",
+    "reach": "symbol_reliability",
+    "left": "fit_residual",
+}
+
 
 @dataclass(frozen=True)
-class AdaptiveTaps(TimeVaryingTaps):
-    """h(t, l) = Σₖ c(l, k)·bₖ(t). Each transmit antenna has one prior, for its links to all receive antennas."""
-
+class _Fields(TimeVaryingTaps):
     blind_prior: Tensor  # the log-prior of each Doppler shift, from the grid's power alone: [batch, 1, shift]
-    chances: Tensor  # their posterior probabilities, [batch, tx, shift]
+    doppler_posterior: Tensor  # their posterior probabilities, [batch, tx, shift]
     variance: Tensor  # of the error of a link's response, [batch, tx, 1, symbol]
-    surprise: Tensor  # variance inflation: the error that the symbols show over `variance`, [batch, tx, 1, symbol]
-    admitted: Tensor  # how far each point counts in the fit, [batch, 1, subcarrier, symbol]
-    reach: Tensor  # the same for each symbol's payload, [batch, 1, 1, symbol]
+    inflation: Tensor  # variance inflation: the error that the symbols show over `variance`, [batch, tx, 1, symbol]
+    reliability: Tensor  # how far each point counts in the fit, [batch, 1, subcarrier, symbol]
+    symbol_reliability: Tensor  # the same for each symbol's payload, [batch, 1, 1, symbol]
     level: Tensor  # the power received at an antenna, [batch, 1, 1, symbol]
     taps: Tensor  # c, complex [batch, rx, tx, function, tap]
     profile: Tensor  # their prior power at each delay, [batch, tx, 1, tap]
@@ -46,7 +54,17 @@ class AdaptiveTaps(TimeVaryingTaps):
     blocks: Blocks
     offsets: Tensor | None = None  # each user's own, [batch, tx]
     spectra: Tensor | None = None  # of the taps, from `Blocks.spectra`
-    left: Tensor | None = None  # the grid's residual as the last fit left it; None once it is out of date
+    fit_residual: Tensor | None = None  # the grid's residual as the last fit left it; None once it is out of date
+
+
+class AdaptiveTaps(_Fields):
+    """h(t, l) = Σₖ c(l, k)·bₖ(t). Each transmit antenna has one prior, for its links to all receive antennas."""
+
+    chances, surprise, admitted, reach, left = (property(attrgetter(name)) for name in RELEASED_FIELDS.values())
+
+    def __init__(self, *fields: Any, **named: Any) -> None:
+        renamed = {new: named.pop(old) for old, new in RELEASED_FIELDS.items() if old in named}
+        super().__init__(*fields, **named | renamed)
 
     @property
     def basis(self) -> DopplerPrior:
@@ -65,20 +83,20 @@ class AdaptiveTaps(TimeVaryingTaps):
     def antenna_mean(self, powers: Tensor) -> Tensor:
         return self.chains.mean(powers)
 
-    def remodulated(self, decisions: Decisions) -> Self:
-        return replace(super().remodulated(decisions), left=None)
+    def remodulated(self, state: State) -> Self:
+        return replace(super().remodulated(state), fit_residual=None)
 
     def corrected(self, frame: Frame, change: Tensor | None) -> Self:
-        return replace(self, left=None)
+        return replace(self, fit_residual=None)
 
     def scaled(self, factors: Tensor) -> Self:
         each = factors[:, None, None, None, None]
         spectra = None if self.spectra is None else self.spectra * each
-        return replace(super().scaled(factors), taps=self.taps * each, spectra=spectra, left=None)
+        return replace(super().scaled(factors), taps=self.taps * each, spectra=spectra, fit_residual=None)
 
-    def prepared(self, decisions: Decisions) -> Self:
+    def prepared(self, state: State) -> Self:
         """With the taps' spectra, where both the detector and the next fit will need them."""
-        if decisions.samples is None or self.blocks.bins == 2:
+        if state.samples is None or self.blocks.bins == 2:
             return self
         return replace(self, spectra=self._spectra_in_blocks())
 
@@ -86,18 +104,18 @@ class AdaptiveTaps(TimeVaryingTaps):
         """[batch, rx, time], over whole blocks. It is zero where there are no samples."""
         return self.blocks.residual(samples, self._spectra_in_blocks(), self._turned(self.signal, 1))
 
-    def residual_grid(self, decisions: Decisions) -> Tensor:
-        return super().residual_grid(decisions) if self.left is None else self.left
+    def residual_grid(self, state: State) -> Tensor:
+        return super().residual_grid(state) if self.fit_residual is None else self.fit_residual
 
-    def bands(self, decisions: Decisions) -> Bands:
+    def bands(self, state: State) -> Bands:
         """The matched filter follows the taps within a block, and the gain after it is that of their mean."""
-        assert decisions.samples is not None
+        assert state.samples is not None
         blocks, spectra = self.blocks, self._spectra_in_blocks()
-        weighted = spectra if decisions.whitening is None else blocks.whitened(spectra, decisions.whitening.precision)
+        weighted = spectra if state.whitening is None else blocks.whitened(spectra, state.whitening.precision)
         return Bands(
-            matched=blocks.matched(weighted, self.residual(decisions.samples)).mT,
+            matched=blocks.matched(weighted, self.residual(state.samples)).mT,
             gram=channel_gram(spectra[..., : blocks.count, :], weighted[..., : blocks.count, :]).mT,
-            unknown=blocks.on_bins(missing_in_time(decisions)),
+            unknown=blocks.on_bins(missing_in_time(state)),
             uncertainty=blocks.at_blocks(self.variance.sum(1, keepdim=True)),
             to_samples=lambda values: self._turned(blocks.overlap_add(values.mT), -1),
             to_grid=self._between_streams,
@@ -108,19 +126,19 @@ class AdaptiveTaps(TimeVaryingTaps):
         spectra = torch.fft.fft(filters.roll(-self.operator.lead, -1))[..., : frame.subcarriers]
         return self.basis.turned(spectra.mT @ self.basis.at_symbols(like=spectra), self.offsets)
 
-    def leakage(self, decisions: Decisions) -> Tensor:
+    def leakage(self, state: State) -> Tensor:
         return self.leaked
 
     def uncertainty(self) -> Tensor:
         return self.point_variance if self.variance.shape[1] == 1 else self.point_variance.sum(1, keepdim=True)
 
     def error_variance(self) -> Tensor:
-        return self.point_variance * self.surprise
+        return self.point_variance * self.inflation
 
-    def credence(self) -> Tensor:
-        return self.admitted
+    def reliability_weight(self) -> Tensor:
+        return self.reliability
 
-    def unrest(self, later: Decisions, earlier: Decisions) -> Tensor:
+    def convergence_metric(self, later: State, earlier: State) -> Tensor:
         """How far the channel moved, in its own standard errors, with what decisions and admission have yet to do."""
         frame, noise = later.frame, self._noise_that_matters(later)
         active, change = frame.active_weight(like=noise)[:, None], self.gain - earlier.link.one_tap(earlier)
@@ -129,7 +147,7 @@ class AdaptiveTaps(TimeVaryingTaps):
             turn = (self.chains.mean((change * self.gain.conj()).imag) * active).mean((1, 2, 3))
             moved = (moved - turn.square() / (total + tiny(moved))).clamp_min(0)
         error = (self.variance.mean((1, 2, 3)) + NEGLIGIBLE * noise) * active.mean()
-        waiting = (ADMITTED - self.reach.mean((1, 2, 3))).clamp_min(0)
+        waiting = (ADMITTED - self.symbol_reliability.mean((1, 2, 3))).clamp_min(0)
         falling = (self._noise_that_matters(earlier) / noise).log().clamp_min(0)
         unfinished = REVISION * self._interfering_revision(frame) / noise + 100 * waiting + (FALLING * falling).square()
         if later.whitening is not None and earlier.whitening is not None:
@@ -137,18 +155,21 @@ class AdaptiveTaps(TimeVaryingTaps):
             unfinished = unfinished + (NULLING * nulls.abs().mean((1, 2, 3))).square()
         return (moved / error + unfinished).sqrt()
 
-    def objective(self, decisions: Decisions) -> Tensor:
+    def objective(self, state: State) -> Tensor:
         """Decisions that are still changing have fitted some of the noise, so their change counts with it."""
-        level = 1 if decisions.whitening is None else decisions.whitening.level.mean((1, 2, 3))
-        return 10 * self.reach.mean((1, 2, 3)) - (self._noise_that_matters(decisions) * level + self.revision).log()
+        level = 1 if state.whitening is None else state.whitening.level.mean((1, 2, 3))
+        return (
+            10 * self.symbol_reliability.mean((1, 2, 3))
+            - (self._noise_that_matters(state) * level + self.revision).log()
+        )
 
     def _interfering_revision(self, frame: Frame) -> Tensor:
         """With one stream on orthogonal subcarriers, a new decision reaches the others only by what the taps leak."""
         alone = frame.tx == 1 and frame.precoder is None and frame.waveform.leakage <= NEGLIGIBLE_LEAKAGE
         return self.revision * (self.leaked[:, 0] / COUPLED).clamp_max(1) if alone else self.revision
 
-    def _noise_that_matters(self, decisions: Decisions) -> Tensor:
-        return decisions.noise + HARMLESS * decisions.frame.constellation.step**2
+    def _noise_that_matters(self, state: State) -> Tensor:
+        return state.noise + HARMLESS * state.frame.constellation.step**2
 
     def _spectra_in_blocks(self) -> Tensor:
         return self.blocks.spectra(self.operator.filters, self.offsets) if self.spectra is None else self.spectra

@@ -10,8 +10,7 @@ from unfolded.errors import UnfoldedError
 from unfolded.layers.algebra import across
 from unfolded.layers.network.basis import TapEstimator
 from unfolded.layers.network.posterior import Likelihood, Posterior, Regression, Weights, principal_functions
-from unfolded.layers.network.prior import DelayProfile, DopplerPosterior
-from unfolded.layers.network.subspace import PathSubspace
+from unfolded.layers.network.prior import DelayProfile, DopplerPosterior, PathSubspace
 from unfolded.layers.network.taps import AdaptiveTaps
 from unfolded.layers.parameters import step_size
 from unfolded.layers.state import State
@@ -46,7 +45,7 @@ class TapUpdate(nn.Module):
         model, basis, visible = state.model_of(AdaptiveTaps), estimator.doppler, estimator.visibility(state)
         sent, whitening = power(model.virtual), cast(Whitening, state.whitening)
         gram = basis.gram(torch.addcmul(weights.stiffness, sent, weights.information))
-        forward, backward = principal_functions(basis.covariance(model.chances), gram)
+        forward, backward = principal_functions(basis.covariance(model.doppler_posterior), gram)
         seen, functions = gram @ forward, forward.mT @ basis.at_symbols(like=forward).real
         strengths = (forward * seen).sum(-2).clamp_min(1e-20).to(sent.dtype).unsqueeze(-1)
         colour, uncolour = whitening.mean_roots(estimator.shares(like=sent))
@@ -70,7 +69,7 @@ class TapUpdate(nn.Module):
             taps = across(colour, self._denoised(across(uncolour, taps), variance))
         later = self._with_priors(estimator, model, posterior, seen, strengths)
         later = estimator.with_taps(state, later, model.chains.completed(taps))
-        later = replace(later, left=residual - mix(later.gain - model.gain, model.virtual))
+        later = replace(later, fit_residual=residual - mix(later.gain - model.gain, model.virtual))
         return state.replace(model=later, channel=later.gain.mean(-1)), posterior.determined.sum((1, 2, 3))
 
     def _likelihood(
@@ -97,7 +96,9 @@ class TapUpdate(nn.Module):
             noise = (strengths.sum(2, keepdim=True) + 1).reciprocal()
             later = replace(later, profile=self.delay_prior(model, *by_tap, noise))
         if "doppler_prior" not in estimator.without:
-            later = replace(later, chances=self.doppler_prior(model, seen, energies, determined, torch.div(*by_tap)))
+            later = replace(
+                later, doppler_posterior=self.doppler_prior(model, seen, energies, determined, torch.div(*by_tap))
+            )
         return later
 
     def _denoised(self, taps: Tensor, variance: Tensor) -> Tensor:

@@ -58,14 +58,18 @@ class ReliabilityWeights(nn.Module):
     def forward(self, state: State) -> State:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
         if self._neutral:
-            admitted = (usable_pilots(state) + frame.payload_weight(like=model.reach)).expand_as(model.admitted)
-            return state.replace(model=replace(model, admitted=admitted, reach=torch.ones_like(model.reach)))
+            admitted = (usable_pilots(state) + frame.payload_weight(like=model.symbol_reliability)).expand_as(
+                model.reliability
+            )
+            return state.replace(
+                model=replace(model, reliability=admitted, symbol_reliability=torch.ones_like(model.symbol_reliability))
+            )
         gains = model.chains.mean(power(model.gain)) * model.chains.count
         if frame.streams < frame.tx:  # a stream then has the gain of several antennas
             gains = gains.sum(1, keepdim=True) / frame.streams
         mean_gain = (frame.active_weight(like=gains) @ gains).unsqueeze(-2) / self.active + tiny(gains)
         risk = self._risk(state, model, mean_gain).amax(1, keepdim=True).log()
-        inside = torch.maximum(model.reach, self._sounded(like=risk))
+        inside = torch.maximum(model.symbol_reliability, self._sounded(like=risk))
         usual = (risk * inside).sum(-1, keepdim=True) / inside.sum(-1, keepdim=True)
         limit, least = usual.exp() * self.margin(), self.risk_limit()
         excess = risk - (limit.maximum(least) if isinstance(least, Tensor) else limit.clamp_min(least)).log()
@@ -76,7 +80,7 @@ class ReliabilityWeights(nn.Module):
         faded = (mean_gain * (excess.clamp_max(0).exp() * self.fade()) / (gains + 1e-6)).square()
         each = share / (1 + (faded if frame.tx == 1 else faded.amax(1, keepdim=True)))
         admitted = torch.addcmul(usable_pilots(state), each, frame.payload_weight(like=share))
-        return state.replace(model=replace(model, admitted=admitted, reach=share))
+        return state.replace(model=replace(model, reliability=admitted, symbol_reliability=share))
 
     def _cheapest_way(self, cost: Tensor) -> Tensor:
         """The sum of the costs from the pilots before each symbol, or from those after it if that is less."""
@@ -97,7 +101,7 @@ class ReliabilityWeights(nn.Module):
             overlap = overlap.mean(-2 if frame.precoder is None else (1, -2), keepdim=True)
             room = room / overlap.clamp_min(LEAST_OVERLAP)
         # Under phase tracking a symbol scatters until it is admitted, so its scatter must not keep it out.
-        inflation = model.surprise if state.phase is None else model.surprise.clamp_max(1)
+        inflation = model.inflation if state.phase is None else model.inflation.clamp_max(1)
         return model.variance.sum(1, keepdim=True) * inflation / (room + tiny(room)) + tiny(room)
 
     @constant

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from unfolded.layers.algebra import channel_gram, correlate, identity, invert, loaded, multiply
 from unfolded.layers.parameters import acceleration, blend, correction, step_size
 from unfolded.layers.state import State, floored
+from unfolded.layers.static.fit import Relaxation
 from unfolded.layers.static.prior import ChannelPrior, toeplitz
-from unfolded.layers.static.relaxation import Relaxation
 from unfolded.link.propagation import frequency_response
 from unfolded.tensors import energy, power
 

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from unfolded.layers.algebra import channel_gram, diagonal, invert, loaded, multiply
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, loaded, multiply
 from unfolded.layers.parameters import Bounded, correction
 from unfolded.layers.state import State, floored
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
-from unfolded.tensors import energy, power
+from unfolded.tensors import energy, power, tiny, uploaded
+from unfolded.waveforms.base import Neighbourhood
 
 CANCELLATION_PASSES = 3
 NEGLIGIBLE_LEAKAGE = 1e-3
@@ -50,7 +51,7 @@ class Detection(nn.Module):
         variance = state.noise[:, None, None, None] * _variance_per_noise(state)
         variance, factor = torch.maximum(variance, scatter), self.calibration()
         if isinstance(factor, Tensor) or factor != 1:
-            variance = variance * factor ** state.doubt()
+            variance = variance * factor ** state.mean_slope()
         return state.replace(equalized_variance=variance)
 
 
@@ -106,3 +107,59 @@ def _estimate_noise(state: State, scatter: Tensor) -> Tensor:
         expected = _axis_mean(frame, _squared_error(frame, state.equalized, mean) + spread)
         noise = (share * expected / per_noise).sum((1, 2, 3), keepdim=True)
     return noise.flatten()
+
+
+class Reconstruction(nn.Module):
+    """`eq:tildeC(X)`, corrected: add the interference of the decisions.
+
+    Training scales each weight of the interference. The paper's weights are right for a channel with no delay, so
+    the learned factors fade in with each frame's mean delay, in full from a sixth of a symbol on.
+    """
+
+    def __init__(self, frame: Frame, neighbourhood: Neighbourhood = None, learnable: bool = False) -> None:
+        super().__init__()
+        self.neighbourhood = neighbourhood
+        terms = frame.waveform.interference_terms(neighbourhood)
+        self.gains = Bounded("gain", 1.0, 0.25, 4, learnable and terms > 0, (terms,))
+
+    def forward(self, state: State) -> State:
+        learned, gains = self.gains(), None
+        if isinstance(learned, Tensor):
+            turn = (state.channel[..., :-1] * state.channel[..., 1:].conj()).sum((1, 3)).detach()
+            learned = uploaded(self, "gains", learned, turn.device)
+            gains = learned[:, None, None] ** torch.atan2(turn.imag, turn.real).abs().clamp_max(1)
+        return state.replace(virtual=state.frame.waveform.virtual_symbols(state.symbols, self.neighbourhood, gains))
+
+
+class Unstructured(nn.Module):
+    """The structure-blind receiver takes the linear estimate for the virtual symbols."""
+
+    def forward(self, state: State) -> State:
+        return state.replace(virtual=state.combined)
+
+
+def combine(state: State, channel: Tensor, noise: Tensor | None = None) -> State:
+    """Least squares with a channel [batch, rx, tx, subcarrier, symbol], or unbiased LMMSE for this noise [batch]."""
+    points, channel = channel.shape[-2:], channel.flatten(-2)
+    gram = loaded(channel_gram(channel))
+    loading = 0.0 if noise is None or state.frame.tx == 1 else noise[:, None, None]
+    inverse = invert(gram if isinstance(loading, float) else gram + identity(gram) * loading[:, None])
+    gain = (inverse * gram.transpose(1, 2)).real.sum(2).clamp_min(tiny(gram))
+    combiner = multiply(inverse / gain[:, :, None], channel.transpose(1, 2).conj()).unflatten(-1, points)
+    enhancement = (diagonal(inverse) / gain).unflatten(-1, points)
+    return state.replace(combined=mix(combiner, state.grid), enhancement=enhancement)
+
+
+def detect(state: State, error: Tensor | float = 0.0) -> State:
+    """The symbols of a combined state and their variance. `error` is what a wrong channel adds to the grid's noise.
+
+    As in `Detection`, a subcarrier's scatter about the decisions is a floor, but here it follows the fading.
+    """
+    frame = state.frame
+    equalized = separate(frame, state.combined)
+    variance = state.enhancement * (state.noise[:, None, None, None] * frame.waveform.noise_gain + error) / 2
+    distance = equalized - frame.constellation.decide(equalized)
+    weight = frame.payload_weight(like=variance)
+    scatter = power(distance if frame.constellation.axes == 2 else distance.real) * weight / floored(variance)
+    excess = scatter.sum(-1, keepdim=True) / (weight.sum(-1, keepdim=True).clamp_min(1) * frame.constellation.axes)
+    return state.replace(equalized=equalized, equalized_variance=floored(variance) * excess.clamp_min(1))

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from unfolded.errors import UnfoldedError
 from unfolded.layers.algebra import channel_gram
 from unfolded.layers.bins import onto_bins, onto_subcarriers
-from unfolded.layers.model import Bands, ChannelModel, Decisions, missing_share
+from unfolded.layers.model import AnyState, Bands, ChannelModel, missing_share
 from unfolded.link import Frame
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import mix
@@ -40,15 +40,15 @@ class StaticTaps(ChannelModel):
     def multipath(self) -> Multipath:
         return Multipath.static(self.taps)
 
-    def remodulated(self, decisions: Decisions) -> Self:
-        frame, waveform = decisions.frame, decisions.frame.waveform
-        if decisions.samples is None:
+    def remodulated(self, state: AnyState) -> Self:
+        frame, waveform = state.frame, state.frame.waveform
+        if state.samples is None:
             raise UnfoldedError("the exact model works on the samples: call receiver(samples), not from_grid")
         length = frame.length + self.taps.shape[-1] - 1
         bins = 4 * next_fast_len(math.ceil(length / waveform.fft_size / 4), real=True)
-        signal = waveform.modulate(decisions.symbols)
-        unknown = onto_bins(waveform, self.pooled(missing_share(decisions)), bins)[..., 0]
-        size, samples, received = bins * waveform.fft_size, decisions.samples, self.received
+        signal = waveform.modulate(state.symbols)
+        unknown = onto_bins(waveform, self.pooled(missing_share(state)), bins)[..., 0]
+        size, samples, received = bins * waveform.fft_size, state.samples, self.received
         if received is None or self.source is not samples or received.shape[-1] != size:
             received = torch.fft.fft(_with_tail(samples[..., :length], signal, self.taps, size))
         source = samples if samples.shape[-1] >= length else None  # a tail that is filled in follows the decisions
@@ -91,10 +91,10 @@ class StaticTaps(ChannelModel):
         spectrum, residual = model.misfit()
         return replace(model, spectrum=spectrum, residual=residual)
 
-    def residual_grid(self, decisions: Decisions) -> Tensor:
-        return decisions.frame.waveform.demodulate(torch.fft.ifft(self.misfit()[1]), decisions.frame.symbols)
+    def residual_grid(self, state: AnyState) -> Tensor:
+        return state.frame.waveform.demodulate(torch.fft.ifft(self.misfit()[1]), state.frame.symbols)
 
-    def bands(self, decisions: Decisions) -> Bands:
+    def bands(self, state: AnyState) -> Bands:
         spectrum, residual = self.misfit()
         return Bands(
             matched=mix(spectrum.transpose(1, 2).conj(), residual)[..., None],
@@ -102,7 +102,7 @@ class StaticTaps(ChannelModel):
             unknown=self.signals()[1][..., None],
             uncertainty=0.0,
             to_samples=lambda values: torch.fft.ifft(values[..., 0]),
-            to_grid=lambda values: onto_subcarriers(decisions.frame.waveform, values),
+            to_grid=lambda values: onto_subcarriers(state.frame.waveform, values),
         )
 
     def pooled(self, values: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ class ImageTracking(nn.Module):
         with torch.no_grad():
             weight = frame.active_weight(like=image)[:, None]
             if state.model is not None and state.model.is_remodulated():
-                residual, weight = state.model.residual_grid(state), weight * state.model.credence()
+                residual, weight = state.model.residual_grid(state), weight * state.model.reliability_weight()
             else:
                 residual = state.grid - mix(state.channel[..., None], state.virtual)
             energy = (power(image) * weight).sum((2, 3)) + tiny(image)

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from unfolded.layers import Layer, Remodulation
+from unfolded.layers import Layer, Remodulation, State
 from unfolded.layers.detection.precoded import projection_for, symbol_update_for
-from unfolded.layers.model import Decisions
 from unfolded.layers.network.reliability import LocalScatterFloor
 from unfolded.layers.time_varying import TimeVaryingTaps
 from unfolded.link import Frame, Transmission
 from unfolded.quality.estimate import Estimate
+from unfolded.receivers.baselines.bounds import Bound
 from unfolded.receivers.baselines.genie_channel import genie_channel
-from unfolded.receivers.baselines.oracle import Bound
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.turbo import Decoder, make_turbo
 
@@ -24,7 +23,7 @@ TOLERANCE = 1e-3  # of the noise: decisions that change what is received by less
 class _TrueTaps(TimeVaryingTaps):
     noise: Tensor
 
-    def unrest(self, later: Decisions, earlier: Decisions) -> Tensor:
+    def convergence_metric(self, later: State, earlier: State) -> Tensor:
         return self.revision / self.noise
 
 

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count, check_number, check_switch
 from unfolded.layers.detection.precoded import FixedChannelDetection
+from unfolded.layers.one_tap.symbols import combine, detect
 from unfolded.layers.state import floored
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.link.propagation import mix
 from unfolded.quality.estimate import Estimate
-from unfolded.receivers.baselines.one_tap import combine, detect
 from unfolded.receivers.baselines.wiener import Wiener
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image, track_offset

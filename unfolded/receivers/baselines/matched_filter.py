@@ -12,7 +12,7 @@ from unfolded.link.following import rebuilt_before
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.quality.estimate import Estimate
-from unfolded.receivers.baselines.oracle import Bound
+from unfolded.receivers.baselines.bounds import Bound
 from unfolded.tensors import constant, tiny
 from unfolded.waveforms import Waveform
 

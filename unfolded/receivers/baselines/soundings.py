@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from unfolded.errors import UnfoldedError
-from unfolded.layers.network.mean_delay import MeanDelay
+from unfolded.layers.network.delays import MeanDelay
 from unfolded.layers.one_tap.pilots import virtual_pilot_values, virtual_pilots
 from unfolded.layers.resolution import doppler_limit, pilot_limits
 from unfolded.link import Frame

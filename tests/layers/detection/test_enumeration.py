@@ -3,7 +3,7 @@ import itertools
 import pytest
 import torch
 
-from unfolded.layers.detection import lattice
+from unfolded.layers.detection import enumeration
 
 
 def problem(size, order, rows, noise, points=60):
@@ -21,22 +21,22 @@ def test_both_searches_find_the_closest_point(size, order):
     equations, channel, received = problem(size, order, size, noise=1.5)
     candidates = torch.tensor(list(itertools.product(equations[2].tolist(), repeat=size)), dtype=torch.float64)
     expected = candidates[torch.cdist(received, candidates @ channel.mT).argmin(-1)]
-    assert torch.equal(lattice.exhaustive(*equations), expected)
-    assert torch.equal(lattice.k_best(*equations, survivors=order**size), expected)
+    assert torch.equal(enumeration.exhaustive(*equations), expected)
+    assert torch.equal(enumeration.k_best(*equations, survivors=order**size), expected)
 
 
 @pytest.mark.parametrize(("size", "order", "rows"), [(4, 8, 8), (6, 4, 6), (10, 2, 10)])
 def test_the_tree_search_nearly_always_agrees_with_the_exhaustive_one(size, order, rows):
     equations, *_ = problem(size, order, rows, noise=1.0)
-    assert order**size > lattice.EXHAUSTIVE_LIMIT
-    best = lattice.exhaustive(*equations)
-    agreement = (lattice.closest(*equations) == best).all(-1).double().mean()
+    assert order**size > enumeration.EXHAUSTIVE_LIMIT
+    best = enumeration.exhaustive(*equations)
+    agreement = (enumeration.closest(*equations) == best).all(-1).double().mean()
     assert agreement > 0.99
-    assert agreement > (lattice.closest(*equations, survivors=1) == best).all(-1).double().mean()
+    assert agreement > (enumeration.closest(*equations, survivors=1) == best).all(-1).double().mean()
 
 
 def test_working_in_parts_changes_nothing(monkeypatch):
     equations, *_ = problem(4, 4, 4, noise=1.0)
-    whole = lattice.closest(*equations)
-    monkeypatch.setattr(lattice, "MAX_SCORES", 15000)
-    assert torch.equal(lattice.closest(*equations), whole)
+    whole = enumeration.closest(*equations)
+    monkeypatch.setattr(enumeration, "MAX_SCORES", 15000)
+    assert torch.equal(enumeration.closest(*equations), whole)
