@@ -81,6 +81,8 @@ def test_encodings(tmp_path, encoding, title):
         ("1,2\n#N/A,4\n", {}, "'#N/A' on line 2"),
         ("1,2\n,4\n", {}, "'' on line 2, column 1"),
         ("#DIV/0!,2\n3,4\n", {}, "'#DIV/0!' on line 1"),
+        ("n/a,2\n3,4\n", {}, "'n/a' on line 1"),
+        ("x\n#DIV/0!\n3\n4\n", {}, "'#DIV/0!' above line 3"),
         (",2\n3,4\n", {}, "'' on line 1, column 1"),
         ("about 1,2\n3,4\n", {}, "'about 1' on line 1"),
         ("I0,Q0,I1\n1,2,3\n", {}, "no partner for the column 'I1'"),

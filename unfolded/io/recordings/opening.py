@@ -19,12 +19,11 @@ from unfolded.io.recordings.guards import check_file, check_size, reading
 from unfolded.io.recordings.layout import find_axes, too_short
 from unfolded.io.recordings.matlab_files import mat_arrays
 from unfolded.io.recordings.numpy_files import npz_arrays, open_npy
-from unfolded.io.recordings.raw_files import open_raw
+from unfolded.io.recordings.raw_files import open_raw, open_wav
 from unfolded.io.recordings.recording import Recording
 from unfolded.io.recordings.source import Hints, Source
 from unfolded.io.recordings.stored import load, size_in_bytes
 from unfolded.io.recordings.variables import check_numeric, choose_samples
-from unfolded.io.recordings.wav_files import open_wav
 
 PathLike = str | os.PathLike[str]
 

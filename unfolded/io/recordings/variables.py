@@ -6,8 +6,7 @@ from pathlib import Path
 
 from unfolded.errors import UnfoldedError
 from unfolded.io.recordings.datatypes import is_complex, is_numeric
-from unfolded.io.recordings.layout import AmbiguousError, find_axes
-from unfolded.io.recordings.names import iq_pairs, words
+from unfolded.io.recordings.layout import AmbiguousError, find_axes, iq_pairs, words
 from unfolded.io.recordings.source import Hints, Source
 from unfolded.io.recordings.stored import Paired, Stored, load
 
