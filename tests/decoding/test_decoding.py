@@ -1,4 +1,4 @@
-"""The Python call, conversions, SigMF's captures and annotations, and the causes that are named."""
+"""The Python call, conversions, SigMF's captures and annotations."""
 
 import json
 from pathlib import Path
@@ -163,42 +163,3 @@ def test_members_of_a_collection_must_be_antennas(key):
         open_recording("both.sigmf-collection")
     with open_recording([names[0], save_sigmf("rx2", np.ones(100), [{key: 5000}])]) as recording:
         assert recording.rx == 2
-
-
-def cause_of(source, frame, **keys):
-    with pytest.warns(uf.UnfoldedWarning) as caught:
-        result = uf.decode(source, frame, **keys)
-    assert not result.trusted.any()
-    assert any(result.cause in str(warning.message) for warning in caught)
-    return result.cause
-
-
-def test_a_mislabelled_type_is_named_and_overridden():
-    air = Format()
-    grids = air.grids(2)
-    name = save_sigmf("liar", air.recording(map(air.signal, grids)), datatype="ci16_le")
-    assert "datatype=cf32" in cause_of(name, air.frame, sync=True)
-    assert_right(uf.decode(name, air.frame, sync=True, datatype="cf32"), grids)
-
-
-def test_causes_in_aligned_frames():
-    air = Format(levels=4, symbols=20)
-    grids = air.grids(2)
-    samples = air.aligned(grids)
-    assert "swap_iq=true" in cause_of(samples.conj(), air.frame)
-    assert "offset_hz=-45000" in cause_of(air.shifted(samples, -3.1), air.frame, track_cfo=True)
-    assert "track_cfo=true" in cause_of(air.shifted(samples, 0.1), air.frame)
-    assert "constellation=16qam" in cause_of(samples, air.described("64qam"))
-    assert "sync=true" in cause_of(np.pad(samples, ((0, 0), (0, 0), (70, 0))), air.frame)
-    grids[..., 0] *= 1j ** air.rng.integers(4, size=(2, 128))
-    assert "preamble seems damaged" in cause_of(air.aligned(grids), air.frame)
-
-
-def test_causes_when_nothing_is_found():
-    air = Format()
-    samples = air.recording(map(air.signal, air.grids(3)))
-    assert "swap_iq=true" in cause_of(samples.conj(), air.frame, sync=True)
-    assert "+14 whole" in cause_of(air.shifted(samples, 14.2), air.frame, sync=True)
-    assert "after 128 samples" in cause_of(samples, uf.Frame(uf.OFDM(64, 16), 10), sync=True)
-    fbmc = uf.Simulator(uf.Frame(uf.FBMC()))(2, 25).samples
-    assert "waveform=fbmc" in cause_of(fbmc, uf.Frame(uf.OFDM(), 44))

@@ -100,7 +100,7 @@ def test_a_faint_stream_is_found_by_its_period(gap, ppm, period):
 
 def test_where_nothing_is_found_the_nearest_and_a_remedy_are_named():
     frame, samples, *_ = stream(4, 100)
-    with pytest.warns(uf.UnfoldedWarning, match=r"nearest to one is at sample .* give their period"):
+    with pytest.warns(uf.UnfoldedWarning, match=r"best match .* is at sample .* give their period"):
         assert not len(uf.decode(samples, frame, sync=True).position)
 
 

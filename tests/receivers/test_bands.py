@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import unfolded as uf
-from unfolded.link.bands import occupancy
+from unfolded.link.layout import occupancy
 
 
 def comb(size, *spans, step=1, offsets=(0,)):

@@ -118,6 +118,8 @@ def test_training_leaves_every_generator_as_it_was(monkeypatch):
 def test_a_step_seeds_its_own_gpu_alone_and_gives_the_state_back(monkeypatch):
     other, own = generators = torch.Generator().manual_seed(1), torch.Generator().manual_seed(2)
     monkeypatch.setattr(torch.cuda, "default_generators", generators)
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda index: generators[index].get_state())
+    monkeypatch.setattr(torch.cuda, "set_rng_state", lambda state, index: generators[index].set_state(state))
     before = own.get_state()
     with _seeded(7, torch.device("cuda", 1)):
         assert (other.initial_seed(), own.initial_seed(), torch.initial_seed()) == (1, 7, 7)

@@ -12,9 +12,8 @@ from unfolded.cli.builders.recording import input_paths
 from unfolded.cli.decode_frames import is_aligned
 from unfolded.cli.job import Config
 from unfolded.decoding import results as decoded
-from unfolded.decoding import table as columns
+from unfolded.decoding.causes import INSPECTED_FRAMES, short_prefix
 from unfolded.decoding.results import REPORT, TRACED_FRAMES, plot_report, save_figure
-from unfolded.decoding.table import INSPECTED_FRAMES
 from unfolded.decoding.truth import Truth
 from unfolded.errors import UnfoldedWarning
 from unfolded.evaluation.plots.report import Table, format_table, summarise
@@ -39,11 +38,11 @@ class Preview:
 
 def tabulate(config: Config, frame: Frame, results: Spool, truth: Truth | None, rows: int) -> Table:
     tracked = bool(config["track_cfo"] or results.read("cfo").any())
-    return columns.tabulate(frame, results, truth, rows, is_aligned(config), tracked, frame.length / 2)
+    return decoded.tabulate(frame, results, truth, rows, is_aligned(config), tracked, frame.length / 2)
 
 
 def warn_of_short_prefix(frame: Frame, results: Spool) -> None:
-    for line in columns.short_prefix(frame, results):
+    for line in short_prefix(frame, results):
         warnings.warn(line, UnfoldedWarning, stacklevel=1)
 
 

@@ -15,7 +15,6 @@ from unfolded.link import Frame
 from unfolded.link.channels import LEAD
 from unfolded.receivers.sync import find_frames
 from unfolded.sync.band import Band
-from unfolded.sync.finder import Found, Reader
 
 Progress = Callable[[int], object]
 """Is told how many more samples are done."""
@@ -113,20 +112,12 @@ class Cutter:
         progress(stream.length - done)
 
     def _found(self, frame: Frame, stream: Stream, row: int, progress: Progress) -> Iterator[Cut]:
-        for found in self.search(frame, stream, partial(_read_row, stream, row), stream.length, progress=progress):
+        period = None if self.period is None else max(self.period * float(stream.conversion.ratio), frame.length / 2)
+        keys: dict[str, Any] = {"sequence": self.sequence, "lead": self.lead, "max_cfo": self.max_cfo, "period": period}
+        for found in find_frames(frame, partial(_read_row, stream, row), stream.length, progress=progress, **keys):
             positions = stream.in_file(found.positions.numpy())
             ambiguous = found.ambiguous.numpy()
             yield Cut(found.samples.numpy(), np.full(len(positions), row), positions, found.cfo.numpy(), ambiguous)
-
-    def search(self, frame: Frame, stream: Stream, read: Reader, length: int, **options: Any) -> Iterator[Found]:
-        """`find_frames` with these fields, on samples at the rate of this stream."""
-        period = None if self.period is None else max(self.period * float(stream.conversion.ratio), frame.length / 2)
-        own: dict[str, Any] = {"sequence": self.sequence, "lead": self.lead, "max_cfo": self.max_cfo, "period": period}
-        return find_frames(frame, read, length, **own | options)
-
-
-def holds_one_frame(frame: Frame, length: int) -> bool:
-    return length - frame.length < max(frame.length, 2 * frame.waveform.fft_size)
 
 
 def _counted(stream: Stream) -> tuple[int, int]:
@@ -151,7 +142,7 @@ def _check_real(frame: Frame, stream: Stream) -> None:
 def _check_aligned(frame: Frame, length: int) -> None:
     """Refuse what is too long to be one frame and its channel's tail."""
     lengths = f"the input has {length} samples per antenna and a frame has {frame.length}"
-    if not holds_one_frame(frame, length):
+    if length - frame.length >= max(frame.length, 2 * frame.waveform.fft_size):
         raise UnfoldedError(
             f"{lengths}: set sync=true to search for frames or period if they are evenly spaced, "
             "or check rx, datatype and frame.symbols"

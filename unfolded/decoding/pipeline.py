@@ -1,10 +1,12 @@
 """`decode`: open, convert, cut, decode, judge and report."""
 
 import copy
+import math
 import os
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,15 +16,13 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from unfolded.decoding.causes import FRAMES, Doubted, likely_cause
+from unfolded.decoding.causes import best_candidate, describe_failures, failed_checks, short_prefix
 from unfolded.decoding.cutting import Cut, Cutter, levelled
-from unfolded.decoding.results import Decoded, Preview
-from unfolded.decoding.sources import Input, companions_of, open_source
-from unfolded.decoding.table import short_prefix, tabulate
+from unfolded.decoding.results import Decoded, Preview, tabulate
 from unfolded.decoding.truth import read_truth
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_switch
-from unfolded.io.recordings import Recording
-from unfolded.io.recordings.companions import read_sequence
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number, check_switch
+from unfolded.io.recordings import Recording, open_recording
+from unfolded.io.recordings.companions import find_companions, is_raw, read_companions, read_sequence
 from unfolded.io.recordings.conversion import Conversion
 from unfolded.io.recordings.opening import PathLike
 from unfolded.io.spool import Spool
@@ -33,7 +33,6 @@ from unfolded.link.channels import LEAD
 from unfolded.link.coding import check_code
 from unfolded.link.frame import check_frame
 from unfolded.quality import measures
-from unfolded.quality.verdict import Verdict
 from unfolded.receivers import Bound, Estimate, Receiver, make_receiver
 from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver
 from unfolded.receivers.presets import BOUNDS, LEARNED
@@ -42,6 +41,8 @@ from unfolded.tensors import DEVICE_CHUNK
 
 CPU_BATCH = 2**20  # complex values that are read and decoded at once
 AMBIGUOUS = "two cuts or whole offsets fit the pilots alike: give a sequence, describe more pilots, or lower max_cfo"
+
+Input = PathLike | Sequence[PathLike] | np.ndarray | Tensor
 
 
 def decode(
@@ -135,14 +136,15 @@ def decode(
         total = source.batch * sum(stream.length for stream in streams)
         with tqdm(total=total, unit="sample", unit_scale=True, leave=False, disable=not progress, delay=1) as bar:
             cuts = cutter.cuts(frame, streams, batch_values, bar.update)
-            preview, doubted, ambiguous = _decode_all(module, code, cuts, results, device, precision)
+            preview, failures, ambiguous = _decode_all(module, code, cuts, results, device, precision)
 
         tracked = sync or (preview is not None and preview.estimate.cfo is not None)
         reach = frame.length / float(streams[0].conversion.ratio) / 2
         table, cause = tabulate(frame, results, sent, source.batch, cutter.aligned, tracked, reach), None
-        if preview is None or doubted is not None:
-            rare = 2 * table["trusted"].sum() >= max(results.rows, 1)
-            cause = likely_cause(frame, streams, cutter, doubted, tracked, rare)
+        if failures:
+            cause = describe_failures(frame, failures)
+        elif preview is None and sync:
+            cause = best_candidate(frame, streams, cutter)
         if ambiguous:
             cause = "; ".join(filter(None, [AMBIGUOUS, cause]))
         if code is not None and not table["trusted"].all():
@@ -155,6 +157,36 @@ def decode(
     link = f"{frame.waveform.describe()['name'].upper()}, {frame.constellation.name.upper()}"
     named = f", {receiver}" if isinstance(receiver, str) else ""
     return Decoded(frame, streams, results, table, cause, preview, title or f"{name}: {link}{named}")
+
+
+def open_source(
+    source: Input, frame: Frame, *, resample: bool = False, input_rate: float | None = None, **keys: Any
+) -> Recording:
+    """`open_recording` with its `keys`, for this frame. A rate other than the frame's is refused unless asked for."""
+    check_switch("resample", resample)
+    rate, least = frame.waveform.sample_rate, frame.length
+    if input_rate is not None:
+        check_number("input_rate", input_rate, 1e-3)
+        least = math.floor(least * input_rate / rate)
+    elif resample:
+        least //= 2  # the rate is not known yet, and the length tells which axis is time
+    paths = [source] if isinstance(source, str | os.PathLike) else source
+    if isinstance(paths, Sequence) and len(paths) == 1 and isinstance(paths[0], str | os.PathLike) and paths[0]:
+        path, datatype = Path(paths[0]).expanduser(), keys.get("datatype")
+        companions = find_companions(path, datatype)
+        if keys.get("rx") is None and companions is not None and is_raw(path, datatype):
+            stated = read_companions(companions, ["rx"]).get("rx")
+            keys["rx"] = stated.item() if stated is not None and stated.size == 1 else None
+    opened = source.numpy(force=True) if isinstance(source, Tensor) else source
+    expected = None if resample or input_rate is not None else rate
+    return open_recording(opened, sample_rate=expected, min_samples=max(least, 1), **keys)
+
+
+def companions_of(recording: Recording) -> Path | None:
+    """The file that may hold the recording's pilots and bits."""
+    if not recording.paths or recording.hints is None:
+        return None
+    return find_companions(recording.paths[0], recording.hints.datatype)
 
 
 def _prepared(receiver: str | nn.Module, frame: Frame, track_cfo: bool, track_iq: bool) -> nn.Module:
@@ -204,8 +236,9 @@ def _decode_all(
     results: Spool,
     device: torch.device,
     precision: torch.dtype,
-) -> tuple[Preview | None, Doubted | None, int]:
-    preview, doubted, ambiguous = None, None, 0
+) -> tuple[Preview | None, Counter[str], int]:
+    """Append to `results`. Returns the first batch, the frames that failed each check, and the ambiguous frames."""
+    preview, failures, ambiguous = None, Counter[str](), 0
     for cut in cuts:
         scaled, levels = levelled(cut.samples)
         samples = torch.from_numpy(scaled).to(device, precision.to_complex())
@@ -224,12 +257,9 @@ def _decode_all(
         cfo = cut.cfo if estimate.cfo is None else cut.cfo + estimate.cfo.numpy(force=True)
         results.append(arrays | {"row": cut.row, "position": cut.position, "cfo": cfo})
         preview = preview or Preview(samples, levels, estimate, receiver)
-        if doubted is None and len(rows := np.flatnonzero(~(arrays["trusted"] | estimate.verdict.trusted))[:FRAMES]):
-            verdict = Verdict(*(values[rows] for values in vars(estimate.verdict).values()))
-            doubted = Doubted(
-                scaled[rows], int(cut.position[rows[0]]), int(cut.row[rows[0]]), verdict, _one_tap(estimate)
-            )
-    return preview, doubted, ambiguous
+        if (failed := ~(arrays["trusted"] | estimate.verdict.trusted)).any():
+            failures.update(failed_checks(estimate.verdict)[failed].tolist())
+    return preview, failures, ambiguous
 
 
 def _one_tap(estimate: Estimate) -> bool:

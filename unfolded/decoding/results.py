@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
+from unfolded.decoding.truth import Truth, count_errors
 from unfolded.errors import UnfoldedError, check_name
 from unfolded.evaluation.plots.report import Table, format_table, plot_report, summarise
 from unfolded.io.recordings.annotations import SUFFIXES, write_annotations
@@ -65,7 +66,7 @@ class Decoded(Mapping[str, np.ndarray]):
 
     Attributes:
         table: the report's columns, with a value for each frame.
-        cause: the likely reason why frames are not trusted or none was found, with its fix; or None.
+        cause: the checks that untrusted frames failed, or why none was found, with the keys to check; or None.
     """
 
     def __init__(
@@ -143,6 +144,21 @@ class Decoded(Mapping[str, np.ndarray]):
                 "core:label": f"frame {number}" + " untrusted" * (not trusted),
                 "core:comment": f"SNR {snr_db:.1f} dB, EVM {100 * evm:.1f}%",
             }
+
+
+def tabulate(
+    frame: Frame, results: Spool, truth: Truth | None, rows: int, aligned: bool, tracked: bool, reach: float
+) -> Table:
+    """The report's columns, for a recording with `rows` rows."""
+    table = {"frame": np.arange(results.rows)}
+    names = ["row"] * (rows > 1 and not aligned) + ["position", "cfo", "snr_db", "evm"]
+    table |= {name: results.read(name) for name in names}
+    if not tracked:
+        table["cfo"] = np.full(results.rows, np.nan)
+    errors = None if truth is None or not results.rows else count_errors(truth, results, rows, reach)
+    if errors is not None:
+        table |= {"bit_errors": errors, "ber": errors / frame.bits}
+    return table | {name: results.read(name) for name in results.names if name == "trusted"}
 
 
 def spare_input(out: Path, recording: Recording) -> None:

@@ -1,5 +1,8 @@
 """Constellations, frames, channels and the simulator."""
 
+from typing import TYPE_CHECKING
+
+from unfolded._moved import moved_from
 from unfolded.link.channels import Channel, DelayProfile, Fading, make_channel
 from unfolded.link.coding import LDPC
 from unfolded.link.constellation import Constellation
@@ -32,3 +35,6 @@ __all__ = [
     "make_channel",
     "standard_frame",
 ]
+
+if not TYPE_CHECKING:  # or a checker would take any misspelt name
+    __getattr__ = moved_from(__name__)

@@ -117,11 +117,11 @@ class LDPC:
     def _parts(self, device: torch.device) -> tuple[Any, Any, Any]:
         """The encoder, and the decoders to the message and to the codeword."""
         if device not in self._built:
-            ldpc, where = import_ldpc(), {"device": str(device), "precision": "single"}
-            options = {"cn_update": "boxplus", "hard_out": False, "return_state": True, "llr_max": CLIP} | where
             with torch.inference_mode(False):
-                encoder = ldpc.LDPC5GEncoder(self.k, self.n, check_input=False, **where)
-                message, word = (ldpc.LDPC5GDecoder(encoder, return_infobits=only, **options) for only in (True, False))
+                encoder = import_ldpc().LDPC5GEncoder(
+                    self.k, self.n, check_input=False, device=str(device), precision="single"
+                )
+                message, word = (soft_decoder(encoder, only) for only in (True, False))
             self._built[device] = encoder, message, word
         return self._built[device]
 
@@ -141,6 +141,12 @@ def check_code(code: object, frame: Frame) -> None:
     if not isinstance(code, LDPC):
         raise UnfoldedError(f"code must be an unfolded.LDPC, as LDPC(frame, rate=0.5), not {code!r}")
     code.check_frame(frame)
+
+
+def soft_decoder(encoder: Any, return_infobits: bool) -> Any:
+    """The `LDPC5GDecoder` that `propagate` takes: it gives the LLRs of the message, or else of the codeword."""
+    options = {"cn_update": "boxplus", "hard_out": False, "return_state": True, "llr_max": CLIP, "precision": "single"}
+    return import_ldpc().LDPC5GDecoder(encoder, return_infobits=return_infobits, device=encoder.device, **options)
 
 
 def propagate(decoder: Any, words: Tensor, iterations: int) -> Tensor:

@@ -72,7 +72,7 @@ class Constellation:
             spread = (self.step**2 - mean.square()).clamp_min(0)
         else:
             levels = self._stacked_levels(values.ndim + 1, like=values)
-            chances = _relative(self._scores(values, variance, prior), (0,))[0]
+            chances = _relative(self._scores(values, variance, prior))[0]
             total = chances.sum(0)
             mean = torch.tensordot(levels.flatten(), chances, 1) / total
             spread = (chances * (levels - mean).square()).sum(0) / total
@@ -137,11 +137,11 @@ def _log_sum(scores: Tensor) -> Tensor:
         return scores[0]
     if len(scores) == 2:
         return torch.maximum(*scores) + (scores[0] - scores[1]).abs().neg().clamp_min(LEAST_SCORE).exp().add(1).log()
-    chances, best = _relative(scores, (0,))
+    chances, best = _relative(scores)
     return chances.sum(0).log() + best[0]
 
 
-def _relative(scores: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """exp(score − the best along these axes), and that best."""
-    best = scores.detach().amax(axes, keepdim=True)
+def _relative(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """exp(score − max) along the first axis, and that maximum."""
+    best = scores.detach().amax(0, keepdim=True)
     return (scores - best).clamp_min_(LEAST_SCORE).exp_(), best

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count
-from unfolded.link.bands import occupancy
 from unfolded.link.constellation import Constellation
-from unfolded.link.layout import active_subcarriers, ascending_bins, checked_mask, own_pilots
+from unfolded.link.layout import active_subcarriers, ascending_bins, checked_mask, occupancy, own_pilots
 from unfolded.link.pilots import pilot_pattern
 from unfolded.link.precoders import Precoder, antennas_of, for_file, from_file, make_precoder
 from unfolded.tensors import constant, power
@@ -307,6 +306,20 @@ class Frame(nn.Module):
     def _payload_slots(self) -> np.ndarray:
         slots = np.cumsum(self._bit_mask.T).reshape(self.symbols, -1).T - 1
         return np.maximum(slots, 0).ravel()
+
+
+@torch.no_grad()
+def frame_energy(frame: Frame) -> float:
+    """The mean of Σ|sample|² of one transmit antenna, with its pilots, prefixes and unknown points."""
+    waveform, block = frame.waveform, frame.waveform.block
+    prefixes = waveform.prefixes(frame.symbols)
+    pulses = np.zeros((len(prefixes), block))
+    for first in np.unique(prefixes, return_index=True)[1]:
+        grids = torch.zeros(block, frame.subcarriers, (first + 1) * block, dtype=torch.float64, device="cpu")
+        grids[:, 0, -block:] = torch.eye(block, device="cpu")
+        pulses[prefixes == prefixes[first]] = power(waveform.modulate(grids)).sum(-1).numpy()
+    pilots = power(waveform.modulate(torch.from_numpy(frame.pilots))).sum(-1).mean()
+    return float(pilots) + frame.constellation.energy * float(frame.open_mask.sum(0) @ pulses.ravel())
 
 
 def check_frame(user: str, frame: object) -> None:

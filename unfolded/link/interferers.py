@@ -1,15 +1,18 @@
 """Strangers in the frame's own band, whom no receiver decodes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_number
+from unfolded.link.channels import Channel
+from unfolded.link.frame import Frame
+from unfolded.link.multipath import Multipath
 from unfolded.link.ranges import Range, limits
-from unfolded.link.streams import Stream
-from unfolded.link.users import Transmitter, User
+from unfolded.link.streams import INTERFERER_LANE, NEIGHBOUR_LANE, Lanes, Stream
+from unfolded.link.users import Neighbour, Transmitter, User, Users
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +60,39 @@ class Tone(Interferer):
     """A carrier, `cfo` subcarrier spacings from the centre of the band."""
 
     bandwidth: float | None = 0
+
+
+class Interference:
+    """The adjacent-channel user and the co-channel interferers of a link. `link` is the other arguments of `Users`."""
+
+    def __init__(
+        self,
+        frame: Frame,
+        neighbour: Neighbour | None,
+        interferers: Sequence[Interferer],
+        link: tuple[int, Channel, Range, float],
+    ) -> None:
+        if not isinstance(neighbour, Neighbour | None):
+            raise UnfoldedError(f"neighbour must be an unfolded.Neighbour, as Neighbour(cfo=0.3), not {neighbour!r}")
+        self.adjacent = [] if neighbour is None else [Users([neighbour], neighbour.frame_beside(frame), *link)]
+        self.co_channel = [
+            (one, Users([one.as_user()], Frame(frame.waveform, frame.symbols, pilots="none"), *link))
+            for one in interferers
+        ]
+        self.channels = [users.channels[0] for users in (*self.adjacent, *(users for _, users in self.co_channel))]
+
+    def draw(self, lanes: Lanes, block: int, wanted: slice, dtype: torch.dtype) -> Iterator[tuple[Tensor, Multipath]]:
+        """Each one's transmitted signal [frames, 1, time] and its channel, in the wanted frames of the blocks."""
+        sources = []
+        for users in self.adjacent:
+            frame, streams = users.frame, lanes(NEIGHBOUR_LANE)
+            bits = torch.cat([stream.bits(block, frame.bits) for stream in streams])
+            sources.append((users, streams, frame.waveform.modulate(frame.map(bits, dtype))))
+        for index, (one, users) in enumerate(self.co_channel):
+            streams, sizes = lanes(INTERFERER_LANE, index), (block, users.frame.length, users.frame.waveform.fft_size)
+            sources.append((users, streams, torch.cat([one.signal(stream, *sizes) for stream in streams])))
+        for users, streams, signal in sources:
+            yield signal[wanted], users.draw([[stream] for stream in streams], block, wanted)[0]
 
 
 def checked_interferers(given: Interferer | Sequence[Interferer] | None) -> tuple[Interferer, ...]:

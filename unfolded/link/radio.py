@@ -1,6 +1,5 @@
 """A radio that is not ideal: its settings, and what they come to in each frame."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from torch import Tensor
 from unfolded.errors import UnfoldedError, check_number
 from unfolded.link import impairments
 from unfolded.link.frame import Frame
-from unfolded.link.ranges import Range, as_text, between, limits, whole_between, whole_limits
+from unfolded.link.ranges import Range, between, changed_fields, limits, whole_between, whole_limits
 from unfolded.link.streams import Stream
 from unfolded.tensors import phasor, power
 
@@ -79,8 +78,7 @@ class Radio:
             raise UnfoldedError(f"radio.fault_share does nothing alone: set one of {', '.join(FAULTS)} too")
 
     def __str__(self) -> str:
-        changed = [field.name for field in dataclasses.fields(self) if getattr(self, field.name) != field.default]
-        return " ".join(f"{key}={as_text(getattr(self, key))}" for key in changed)
+        return " ".join(f"{key}={text}" for key, text in changed_fields(self).items())
 
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The checked ends of the settings that are on."""

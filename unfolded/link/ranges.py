@@ -1,7 +1,9 @@
 """Values that are fixed, or drawn anew for each frame."""
 
+import dataclasses
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any
 
 from torch import Tensor
 
@@ -36,6 +38,12 @@ def between(ends: tuple[float, float], fraction: Tensor) -> Tensor:
 def whole_between(ends: tuple[float, float], fraction: Tensor) -> Tensor:
     """Each whole number from one end to the other is equally likely."""
     return between((ends[0], ends[1] + 1), fraction).floor().clamp_max(ends[1])
+
+
+def changed_fields(settings: Any) -> dict[str, str]:
+    """The fields of a dataclass that differ from their defaults, as text."""
+    values = ((field, getattr(settings, field.name)) for field in dataclasses.fields(settings))
+    return {field.name: as_text(value) for field, value in values if value != field.default}
 
 
 def as_text(value: object) -> str:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Self, cast
 
 import numpy as np
@@ -14,24 +14,18 @@ from torch.nn.functional import pad
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number
 from unfolded.link.channels import Channel, check_fades, make_channel
 from unfolded.link.coding import LDPC, check_code
-from unfolded.link.energy import frame_energy
-from unfolded.link.frame import Frame, check_frame
-from unfolded.link.interferers import Interferer, Tone, checked_interferers
+from unfolded.link.frame import Frame, check_frame, frame_energy
+from unfolded.link.interferers import Interference, Interferer, Tone, checked_interferers
 from unfolded.link.motion import Jakes, Motion, doppler_limits
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.link.radio import Impairments, Radio
 from unfolded.link.ranges import Range, between, limits
 from unfolded.link.replay import Replay, own_multipath
-from unfolded.link.streams import CountedStream, Stream, white_noise
+from unfolded.link.streams import RADIO_LANE, UNKNOWN_LANE, USER_LANE, CountedStream, Lanes, Stream, white_noise
 from unfolded.link.transmission import Transmission
 from unfolded.link.users import Neighbour, User, Users, checked_users
 from unfolded.tensors import as_tensor
-
-RADIO_LANE, UNKNOWN_LANE, USER_LANE, NEIGHBOUR_LANE, INTERFERER_LANE = 1, 2, 3, 4, 5
-
-Lanes = Callable[..., list[Stream]]
-"""From a lane to its stream in each block of a call."""
 
 
 class Simulator(nn.Module):
@@ -99,13 +93,10 @@ class Simulator(nn.Module):
             raise UnfoldedError(f"radio must be an unfolded.Radio, as Radio(iq_gain_db=1), not {radio!r}")
         self.radio.check_frame(frame)
         self.users, self.neighbour = None if users is None else checked_users(users, frame.tx), neighbour
-        if not isinstance(neighbour, Neighbour | None):
-            raise UnfoldedError(f"neighbour must be an unfolded.Neighbour, as Neighbour(cfo=0.3), not {neighbour!r}")
         link = self.rx, self.channel, self.doppler_hz, self.carrier_hz
         self._users = None if self.users is None else Users(self.users, frame, *link)
-        self._neighbour = None if neighbour is None else Users([neighbour], neighbour.frame_beside(frame), *link)
         self.interferer = checked_interferers(interferer)
-        self._interferers = [Users([one.as_user()], _one_antenna(frame), *link) for one in self.interferer]
+        self._interference = Interference(frame, neighbour, self.interferer, link)
         self.taps = self.channel.length(frame.waveform.sample_rate) if self._users is None else self._users.taps
         fastest = self.doppler_hz[1] / frame.waveform.sample_rate
         self.jakes = Jakes(frame.length + self.taps - 1, fastest) if fastest else None
@@ -227,7 +218,7 @@ class Simulator(nn.Module):
             symbols = frame.with_pilots(symbols, filling[wanted])
         signal = self._propagate(waveform.modulate(symbols), multipath, cfo)
         noise = torch.view_as_complex(noise.mul_(noise_variance.sqrt()[:, None, None, None]))
-        interference = self._interference(lanes, block, wanted, length, cfo)
+        interference = self._received_interference(lanes, block, wanted, length, cfo)
         centres = waveform.symbol_times(frame.symbols)
         mean_taps = multipath.mean_taps(centres)
         sent = Transmission(
@@ -275,8 +266,7 @@ class Simulator(nn.Module):
 
     def _draws_at_once(self) -> bool:
         """A GPU would spend its time on launching the kernels of each block."""
-        groups = self._users, self._neighbour, *self._interferers
-        others = (channel for group in groups if group for channel in group.channels)
+        others = (*self._interference.channels, *(self._users.channels if self._users else ()))
         return not self.anchor.is_cpu and all(channel.draws_by_frame for channel in (self.channel, *others))
 
     def _filling(self, frames: int, stream: Stream) -> Tensor:
@@ -289,20 +279,13 @@ class Simulator(nn.Module):
         signal = multipath.apply(signal)
         return shift_frequency(signal, cfo, self.frame.waveform) if any(self.cfo) else signal
 
-    def _interference(self, lanes: Lanes, block: int, wanted: slice, length: int, cfo: Tensor) -> Tensor | None:
+    def _received_interference(
+        self, lanes: Lanes, block: int, wanted: slice, length: int, cfo: Tensor
+    ) -> Tensor | None:
         """What arrives of those who are not decoded. The link's offset is the receiver's, so it shifts them too."""
-        sources = []
-        if self._neighbour is not None:
-            frame, streams = self._neighbour.frame, lanes(NEIGHBOUR_LANE)
-            bits = torch.cat([stream.bits(block, frame.bits) for stream in streams])
-            sources.append((self._neighbour, streams, frame.waveform.modulate(frame.map(bits, self.anchor.dtype))))
-        for index, (one, group) in enumerate(zip(self.interferer, self._interferers, strict=True)):
-            streams, sizes = lanes(INTERFERER_LANE, index), (block, self.frame.length, self.frame.waveform.fft_size)
-            sources.append((group, streams, torch.cat([one.signal(stream, *sizes) for stream in streams])))
         total = None
-        for group, streams, signal in sources:
-            multipath, _ = group.draw([[stream] for stream in streams], block, wanted)
-            signal = self._propagate(signal[wanted], multipath, cfo)
+        for signal, multipath in self._interference.draw(lanes, block, wanted, self.anchor.dtype):
+            signal = self._propagate(signal, multipath, cfo)
             signal = pad(signal, (0, length - signal.shape[-1]))
             total = signal if total is None else total + signal
         return total
@@ -338,10 +321,6 @@ class Simulator(nn.Module):
         pace = doppler_hz[:, None, None, None] / self.frame.waveform.sample_rate
         motion = Motion(cast(Jakes, self.jakes), pace, stream)
         return self.channel.correlate(self.channel.move(gains, motion)), doppler_hz
-
-
-def _one_antenna(frame: Frame) -> Frame:
-    return Frame(frame.waveform, frame.symbols, pilots="none")
 
 
 def _listed(group: Sequence[object] | None) -> str | None:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from unfolded.errors import UnfoldedError, check_count, check_name
 SPLITS = ("test", "train", "validation", "prior")
 # SplitMix64's increment and multipliers, as signed words
 GOLDEN, FIRST, SECOND = (word - 2**64 for word in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+RADIO_LANE, UNKNOWN_LANE, USER_LANE, NEIGHBOUR_LANE, INTERFERER_LANE = 1, 2, 3, 4, 5
 
 
 class Stream:
@@ -49,6 +50,10 @@ class Stream:
 
     def _empty(self, shape: tuple[int, ...]) -> Tensor:
         return torch.empty(shape, dtype=torch.float32, device=self.like.device)
+
+
+Lanes = Callable[..., list[Stream]]
+"""Maps a lane to its stream in each block of frames of a call."""
 
 
 class CountedStream(Stream):

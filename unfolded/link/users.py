@@ -1,6 +1,5 @@
 """Transmitters that each have their own channel, motion, power, offset and delay."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +15,7 @@ from unfolded.link.frame import Frame
 from unfolded.link.motion import Jakes, Motion, doppler_limits
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import shift_frequency
-from unfolded.link.ranges import Range, as_text, between, limits, whole_between, whole_limits
+from unfolded.link.ranges import Range, between, changed_fields, limits, whole_between, whole_limits
 from unfolded.link.replay import Replay
 from unfolded.link.streams import Stream
 from unfolded.tensors import map_tensors
@@ -31,8 +30,7 @@ class Transmitter:
     speed_kmh: Range | None = None
 
     def __str__(self) -> str:
-        changed = [field.name for field in dataclasses.fields(self) if getattr(self, field.name) != field.default]
-        return ",".join(f"{key}:{as_text(getattr(self, key))}" for key in changed)
+        return ",".join(f"{key}:{text}" for key, text in changed_fields(self).items())
 
 
 @dataclass(frozen=True, kw_only=True)

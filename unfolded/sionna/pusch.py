@@ -5,12 +5,11 @@ from typing import Any
 
 import torch
 from sionna.phy import nr
-from sionna.phy.fec.ldpc import LDPC5GDecoder
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from unfolded.errors import UnfoldedError, check_name
-from unfolded.link.coding import CHANNEL_CLIP, CLIP, propagate
+from unfolded.link.coding import CHANNEL_CLIP, propagate, soft_decoder
 from unfolded.sionna.grid import GridDetector
 
 ITERATIONS = 20  # of belief propagation, as in Sionna's receiver
@@ -110,7 +109,7 @@ class Extrinsic(_CodeBlocks):
 
     def __init__(self, encoder: nr.TBEncoder, layer_demapper: nr.LayerDemapper) -> None:
         super().__init__(encoder, layer_demapper)
-        self.decoder = _soft_decoder(encoder, return_infobits=False)
+        self.decoder = soft_decoder(encoder.ldpc_encoder, return_infobits=False)
 
     def __call__(self, llr: Tensor) -> Tensor:
         words = self.codewords(llr)
@@ -123,7 +122,7 @@ class _UntilSure(nn.Module):
 
     def __init__(self, encoder: nr.TBEncoder) -> None:
         super().__init__()
-        self.decoder = _soft_decoder(encoder, return_infobits=True)
+        self.decoder = soft_decoder(encoder.ldpc_encoder, return_infobits=True)
 
     def forward(self, llr: Tensor) -> Tensor:
         beliefs = propagate(self.decoder, llr.flatten(0, -2).float(), ITERATIONS)
@@ -135,8 +134,3 @@ def transport_decoder(encoder: nr.TBEncoder, **place: str) -> nr.TBDecoder:
     decoder = nr.TBDecoder(encoder, **({"device": encoder.device} | place))
     decoder._decoder = _UntilSure(encoder)
     return decoder
-
-
-def _soft_decoder(encoder: nr.TBEncoder, return_infobits: bool) -> LDPC5GDecoder:
-    options = {"cn_update": "boxplus", "hard_out": False, "return_state": True, "llr_max": CLIP, "precision": "single"}
-    return LDPC5GDecoder(encoder.ldpc_encoder, return_infobits=return_infobits, device=encoder.device, **options)

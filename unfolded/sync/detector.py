@@ -4,13 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import convolve1d, maximum_filter1d
+from scipy.special import gammainccinv
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
 from unfolded.sync.band import Band
 from unfolded.sync.choice import RIVAL, Candidates
-from unfolded.sync.folding import fold
 from unfolded.sync.markers import (
     SHARES,
     Marker,
@@ -36,6 +37,14 @@ PEAKEDNESS = 4.0  # E|x|⁴/(E|x|²)², which is 2 for noise and for a payload
 FEW_VALUES = 40  # a marker with fewer has too little evidence at the SNR of a coded link
 GAPS = (32, 128, 512)  # lengths of quiet before a frame that are tried
 SPREAD = 24  # samples by which the strongest path may move from one frame to the next
+
+# Folding: the evidence of the frames of a periodic stream is summed, where one frame holds too little.
+FOLDED_FRAMES = 9  # whose evidence is summed
+FOLD_DRIFT = 1  # samples either way by which a frame may lie off its neighbours' place, or four in all between them
+FOLD_MARGIN = 14.0  # nats, besides those for all the places in a period
+MOST_PER_FRAME = 20.0  # nats that one frame may add, so that a lone burst makes no stream
+EDGE_EVIDENCE = 7.0  # nats that a frame needs itself at either end of a stream
+PATH_SEARCH = 12  # samples, within which the strongest path is looked for in each frame
 
 
 class Detector:
@@ -99,7 +108,7 @@ class Detector:
                 nats = evidence.clip(0).astype(np.float32)[
                     (share.nan_to_num().clamp(0, 1) * (len(SHARES) - 1)).int().numpy()
                 ]
-                starts, ranks = fold(nats, self.period, cost)
+                starts, ranks = _fold(nats, self.period, cost)
                 inside = (starts - leader.start >= first) & (starts - leader.start < stop)
                 found.append(self._of_stream(samples, starts[inside] - leader.start, ranks[inside], whole))
         return Candidates.join(found)
@@ -168,3 +177,33 @@ class Detector:
         if marker.level is None:  # a sequence may be much louder than the frame
             return weakest > 0.02 * seen * self._payload_level
         return weakest > 0.35 * seen * min(1.0, self._payload_level / marker.level)
+
+
+def _fold(evidence: np.ndarray, period: float, cost: float) -> tuple[np.ndarray, np.ndarray]:
+    """The places of a stream's markers and their summed evidence, from that of each sample [time], in nats.
+
+    For noise and payload, a sample's evidence is exponential, so a sum over frames has a gamma law. The sum slides
+    along the stream, and so follows a period that is a little off.
+    """
+    width = math.ceil(period)
+    origins = np.round(np.arange(math.ceil(len(evidence) / period)) * period).astype(int)
+    if len(origins) < 3:
+        return origins[:0], np.zeros(0)
+    padded = np.pad(evidence, (PATH_SEARCH, width + PATH_SEARCH))
+    loose = maximum_filter1d(padded, 2 * FOLD_DRIFT + 1).clip(0, MOST_PER_FRAME)
+    rows = loose[origins[:, None] + PATH_SEARCH + np.arange(width)]
+    half = np.arange(FOLDED_FRAMES) <= FOLDED_FRAMES // 2
+    later, earlier = (convolve1d(rows, side.astype(np.float32), 0, mode="constant") for side in (half, half[::-1]))
+    total = later + earlier - rows
+    places, frames = total.argmax(1), np.arange(len(origins))
+
+    def least(count: int) -> float:
+        return gammainccinv(count, math.exp(-FOLD_MARGIN - cost) / width) + count * math.log(2 * FOLD_DRIFT + 1) / 2
+
+    nearby = padded[(origins + places)[:, None] + np.arange(2 * PATH_SEARCH + 1)]
+    flanked = np.minimum(later, earlier)[frames, places] - rows[frames, places] > least(FOLDED_FRAMES // 2) / 2
+    found = (total[frames, places] > least(FOLDED_FRAMES)) & (flanked | (nearby.max(1) > EDGE_EVIDENCE))
+    offsets = np.where(nearby.max(1) > EDGE_EVIDENCE, nearby.argmax(1) - PATH_SEARCH, 0)
+    starts = origins + places + offsets
+    found &= (starts >= 0) & (starts < len(evidence))
+    return starts[found], total[frames, places][found] / (FOLDED_FRAMES // 2 + 1)

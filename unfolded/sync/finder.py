@@ -20,8 +20,7 @@ from unfolded.link.propagation import shift_frequency
 from unfolded.sync.band import Band
 from unfolded.sync.choice import Candidates, Choice, Readings
 from unfolded.sync.delays import Delays
-from unfolded.sync.detector import GAPS, SPREAD, Detector
-from unfolded.sync.folding import FRAMES
+from unfolded.sync.detector import FOLDED_FRAMES, GAPS, SPREAD, Detector
 from unfolded.sync.jumps import PhaseJumps, can_follow_jumps
 from unfolded.sync.known import KnownPoints
 from unfolded.sync.markers import windows_at
@@ -63,7 +62,7 @@ class Finder:
     ) -> None:
         waveform = frame.waveform
         self.frame, self.detector = frame, Detector(frame, sequence, max_cfo, period)
-        self.least_stretch = int(FRAMES * (period or 0))
+        self.least_stretch = int(FOLDED_FRAMES * (period or 0))
         self.delays, self.decodes = Delays(frame), decodes
         self.pilot_estimate = None if self.detector.preamble is None else PilotEstimate(frame)
         self.known = KnownPoints(frame) if frame.pilots.any() else None

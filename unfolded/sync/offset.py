@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 from unfolded.layers import State
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.link import Frame
-from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import shift_frequency
 from unfolded.sync.clock import ClockSearch, can_find_clock, without_clock_error
 from unfolded.sync.jumps import PhaseJumps, can_follow_jumps
@@ -18,6 +17,7 @@ from unfolded.sync.offset_search import Offset, OffsetSearch
 from unfolded.sync.precoded import precoded_offset
 from unfolded.sync.prefix import has_useful_prefix, is_narrow, mend_late_cut
 from unfolded.tensors import phasor, power, tiny
+from unfolded.waveforms.learnable import rebuilt_before
 
 HEAD_PERIODS = 12  # FFT lengths after the preamble
 MOVING_CYCLES = 0.2  # of the Doppler shift in a frame

@@ -16,10 +16,10 @@ from unfolded.layers.network import AdaptiveTaps, PilotFit, TapEstimator
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.resolution import pilot_limits, soundings
 from unfolded.link import Frame
-from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import mix
 from unfolded.sync.phase_likelihood import PhaseLikelihood, unbiased
 from unfolded.tensors import constant, phasor, power, table_of, tiny
+from unfolded.waveforms.learnable import rebuilt_before
 
 OVERSAMPLING = 8
 SLOTS = 4  # a symbol, where they are unevenly spaced

@@ -20,12 +20,11 @@ from unfolded.link.ranges import Range, limits
 from unfolded.receivers import ALS, Estimate, Receiver
 from unfolded.receivers.als import PLUGINS, moves
 from unfolded.receivers.sharing import on_frame
+from unfolded.training.checkpoints import CHECKPOINT_VERSION, migrate, parameter_groups
 from unfolded.training.history import History, learned_scalars
 from unfolded.training.losses import has_channel, stack_loss
-from unfolded.training.migration import migrate, parameter_groups
 from unfolded.training.settings import Settings
 
-CHECKPOINT_VERSION = 3  # earlier versions differ only for the moving models
 VALIDATION_BATCH = 16  # whatever `batch` is, so that the losses of different settings can be compared
 SCORED_LAYERS = 5  # of the moving models: the losses of earlier ones would weigh under 2%
 PATIENCE, NAMED = 4, 8  # steps without a gradient, after which so many of a user's parameters are named
@@ -208,15 +207,10 @@ def _users_parameters(receiver: nn.Module) -> dict[str, nn.Parameter]:
 def _seeded(seed: int, device: torch.device) -> Iterator[None]:
     """For dropout. Only this device's generator and the CPU's are seeded, and both get their state back."""
     gpus = [device.index] if device.type == "cuda" else []
-    generators = [torch.default_generator, *(torch.cuda.default_generators[index] for index in gpus)]
-    states = [generator.get_state() for generator in generators]
-    try:
-        for generator in generators:
+    with torch.random.fork_rng(gpus, device_type="cuda"):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[index] for index in gpus)):
             generator.manual_seed(seed)
         yield
-    finally:
-        for generator, state in zip(generators, states, strict=True):
-            generator.set_state(state)
 
 
 def _layer_estimates(receiver: Receiver, samples: Tensor, depth: int) -> list[Estimate]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from unfolded.errors import UnfoldedError, check_count, check_name, check_number
 from unfolded.layers.resolution import net_depth
 from unfolded.link import Constellation
-from unfolded.link.simulator import limits
+from unfolded.link.ranges import limits
 from unfolded.receivers import Receiver
 
 LOSSES = ("both", "nmse", "bce", "residual")

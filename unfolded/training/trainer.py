@@ -29,12 +29,12 @@ from unfolded.receivers import Receiver
 from unfolded.receivers.als import PLUGINS, moves
 from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver, modes_kept
 from unfolded.tensors import as_complex
+from unfolded.training.checkpoints import SafeCheckpoints
 from unfolded.training.history import History, plot_training
 from unfolded.training.interruption import Interruption
 from unfolded.training.losses import stack_loss
 from unfolded.training.module import VALIDATION_BATCH, Links, ReceiverTraining
 from unfolded.training.settings import PRIOR_FRAMES, Settings
-from unfolded.training.storage import SafeCheckpoints
 
 CHECKPOINT, PICTURE = "last.ckpt", "training.png"
 

@@ -42,10 +42,7 @@ class Waveform(nn.Module, ABC):
 
     def __init__(self, subcarriers: int, fft_size: int | None, spacing: float) -> None:
         super().__init__()
-        check_count("waveform.subcarriers", subcarriers, 2)
-        fft_size = subcarriers if fft_size is None else fft_size
-        check_count("waveform.fft_size", fft_size, subcarriers)
-        self.subcarriers, self.fft_size = int(subcarriers), int(fft_size)
+        self.fft_size, self.subcarriers = checked_fft_size(subcarriers, fft_size), int(subcarriers)
         check_number("waveform.spacing", spacing, 1e-6)
         self.sample_rate = float(spacing) * self.fft_size
 
@@ -203,3 +200,11 @@ class Waveform(nn.Module, ABC):
             raise UnfoldedError(f"expected the shape [..., {self.subcarriers}, symbol], not {list(grid.shape)}")
         self.check_symbols(grid.shape[-1])
         return grid
+
+
+def checked_fft_size(subcarriers: int, fft_size: int | None) -> int:
+    """P, which is M unless it is given."""
+    check_count("waveform.subcarriers", subcarriers, 2)
+    size = subcarriers if fft_size is None else fft_size
+    check_count("waveform.fft_size", size, subcarriers)
+    return int(size)

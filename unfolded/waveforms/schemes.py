@@ -9,15 +9,9 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_count, check_number, known_name
 from unfolded.tensors import constant
+from unfolded.waveforms.base import checked_fft_size
 from unfolded.waveforms.filter_bank import FilterBank
 from unfolded.waveforms.prototypes import checked_taps, hermite, learned_taps, phydyas, root_raised_cosine, unit_energy
-
-
-def _period(subcarriers: int, fft_size: int | None) -> int:
-    check_count("waveform.subcarriers", subcarriers, 2)
-    period = subcarriers if fft_size is None else fft_size
-    check_count("waveform.fft_size", period, subcarriers)
-    return period
 
 
 class OFDM(FilterBank):
@@ -44,7 +38,7 @@ class OFDM(FilterBank):
         spacing: float = 15e3,
         carrier_hz: float | None = None,
     ) -> None:
-        period = _period(subcarriers, fft_size)
+        period = checked_fft_size(subcarriers, fft_size)
         check_number("waveform.carrier_hz", carrier_hz or 0, 0, 1e12)
         listed = isinstance(prefix, Sequence | np.ndarray) and not isinstance(prefix, str)
         cycle: list[Any] = list(cast(Sequence[int], prefix)) if listed else [prefix]
@@ -137,7 +131,7 @@ class FBMC(FilterBank):
         fft_size: int | None = None,
         spacing: float = 15e3,
     ) -> None:
-        period = _period(subcarriers, fft_size)
+        period = checked_fft_size(subcarriers, fft_size)
         if period % 2 or period < 4:
             raise UnfoldedError(f"FBMC/OQAM needs an even number of subcarriers (FFT size), 4 or more, not {period}")
         self._name = None
@@ -183,7 +177,7 @@ class FMT(FilterBank):
         fft_size: int | None = None,
         spacing: float = 15e3,
     ) -> None:
-        period = _period(subcarriers, fft_size)
+        period = checked_fft_size(subcarriers, fft_size)
         check_number("waveform.rolloff", rolloff, 0, 1)
         check_count("waveform.overlap", overlap, 2)
         hop = math.ceil(period * (1 + rolloff) - 1e-9) if hop is None else hop

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from unfolded.cli.builders.link import LAYOUT, build_frame, build_waveform
 from unfolded.cli.job import Config, as_list
-from unfolded.decoding.sources import open_source
+from unfolded.decoding.pipeline import open_source
 from unfolded.errors import UnfoldedError
 from unfolded.io.recordings import Recording
 from unfolded.io.recordings.companions import find_companions, read_companions

@@ -18,9 +18,9 @@ from unfolded.layers.one_tap.symbols import Combining, Detection
 from unfolded.layers.state import State
 from unfolded.linalg import conjugate_gradients
 from unfolded.link import Frame
-from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import mix
 from unfolded.tensors import constant, power
+from unfolded.waveforms.learnable import rebuilt_before
 
 Operator = Callable[[Tensor], Tensor]
 LEAST_LOADING = 0.1

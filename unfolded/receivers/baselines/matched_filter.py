@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from unfolded.layers.detection.precoded import PrecodedCancellation, with_payload
 from unfolded.layers.state import State, floored
 from unfolded.link import Transmission
-from unfolded.link.following import rebuilt_before
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.quality.estimate import Estimate
 from unfolded.receivers.baselines.bounds import Bound
 from unfolded.tensors import constant, tiny
 from unfolded.waveforms import Waveform
+from unfolded.waveforms.learnable import rebuilt_before
 
 NODES = 6  # instants within a pulse, between which a moving channel is a polynomial
 

@@ -11,10 +11,10 @@ from torch.nn.functional import avg_pool1d, pad
 from unfolded.layers import State
 from unfolded.linalg import conjugate_gradients
 from unfolded.link import Frame
-from unfolded.link.following import rebuilt_before
 from unfolded.link.propagation import frequency_response, mix
 from unfolded.receivers.baselines.soundings import Soundings
 from unfolded.tensors import phasor, power, tiny
+from unfolded.waveforms.learnable import rebuilt_before
 
 STEPS = (3, 3, 3, 4, 4, 4, 16)  # of conjugate gradients, after each new estimate of the statistics
 EARLY = 4  # rounds in which a tap is left out if its alias is stronger
