@@ -14,7 +14,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from tqdm import tqdm
 
 import unfolded as uf
-from unfolded.evaluation.plots.figures import STYLES
+from unfolded.evaluation.plots import STYLES
 from unfolded.io.results import save_figure, write_table
 
 WAVEFORMS = {"fbmc": uf.FBMC, "ofdm": uf.OFDM}

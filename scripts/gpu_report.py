@@ -149,7 +149,7 @@ def benchmark(report: Report, keys: dict[str, Any], out: Path) -> None:
         if not status or step < first:
             break
     if status == 0 and title not in report.failed and has("matplotlib") and rows and rows[-1].section == "scaling":
-        from unfolded.evaluation.benchmark.figure import plot_benchmark
+        from unfolded.evaluation.plots.charts import plot_benchmark
 
         save_figure(plot_benchmark(rows, hardware), out / "benchmark")
 

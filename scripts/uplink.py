@@ -16,7 +16,7 @@ import torch
 from matplotlib.figure import Figure
 
 from unfolded.evaluation.benchmark.uplink import Uplink
-from unfolded.evaluation.plots.figures import STYLES, add_legend, new_figure, small_print
+from unfolded.evaluation.plots import STYLES, add_legend, new_figure, small_print
 from unfolded.io.results import save_figure, write_table
 
 TARGET, REFERENCE, RESAMPLES = 0.1, "true_k_best", 2000

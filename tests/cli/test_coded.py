@@ -164,7 +164,7 @@ def test_evaluate_counts_each_users_blocks_and_stops_on_them(phy, plotless_folde
         assert row["bler_low"] < row["bler"] == row["user2_bler"] / 2 < row["bler_high"]
         assert row["snr_db"] - row["ebno_db"] == pytest.approx(10 * math.log10(128 / 160), abs=0.2)
     lines = plot(rows, ["bler"], x="ebno_db").axes[0].lines
-    assert [line.get_label() for line in lines] == ["Perfect CSI", "Unfolded + decoder"]
+    assert [line.get_label() for line in lines] == ["Perfect CSI (linear detection)", "Unfolded + decoder"]
     assert lines[1].get_xydata().tolist() == [[row["ebno_db"], row["bler"]] for row in rows[1::2]]
 
 

@@ -18,10 +18,10 @@ SMALL = {
 }
 # The x axis, and the legend's first entries
 EXPECTED = {
-    "antennas": ("Receive antennas", ["Pilots only", "Informed ALS", "Unfolded (exact)", "Genie (bound)"]),
-    "speed": ("Speed (km/h)", ["Informed ALS", "LMMSE", "Unfolded (adaptive)", "Genie (bound)"]),
-    "depth": ("Depth (layers)", ["Classical", "Unfolded", "Proposed", "Genie (bound)"]),
-    "checkpoints": ("SNR (dB)", ["Unfolded (exact), peda", "Unfolded (exact), vehb", "Genie (bound)"]),
+    "antennas": ("Receive antennas", ["Pilots only", "Informed ALS", "Unfolded (exact)", "Genie-aided reference"]),
+    "speed": ("Speed (km/h)", ["Informed ALS", "LMMSE", "Unfolded (adaptive)", "Genie-aided reference"]),
+    "depth": ("Depth (layers)", ["Classical", "Unfolded", "Proposed", "Genie-aided reference"]),
+    "checkpoints": ("SNR (dB)", ["Unfolded (exact), peda", "Unfolded (exact), vehb", "Genie-aided reference"]),
     "search": ("Learning rate", ["Trial"]),
 }
 

@@ -97,7 +97,7 @@ def _read_trial(path: Path) -> dict[str, Any]:
 
 
 def _sum_up_search(folder: Path, jobs: list[str], objective: str) -> None:
-    from unfolded.evaluation.plots.search import plot_search, searched
+    from unfolded.evaluation.plots.charts import plot_search, searched
     from unfolded.io.results import save_figure, write_table
 
     finished = [job for job in jobs if (folder / job / TRIAL).is_file()]

@@ -1,10 +1,7 @@
 """The peak-to-average power ratio of what a frame sends."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -51,17 +48,6 @@ def ccdf(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Levels in steps of a tenth of a dB, and the share of the ratios above each."""
     levels = np.arange(max(1, np.ceil(10 * ratios.max()))) / 10
     return levels, 1 - np.searchsorted(np.sort(ratios), levels, "right") / len(ratios)
-
-
-def plot_papr(curves: Mapping[str, np.ndarray]) -> Figure:
-    figure = Figure((4.8, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for label, ratios in curves.items():
-        axes.semilogy(*ccdf(ratios), label=label)
-    axes.set(xlabel="peak-to-average power ratio (dB)", ylabel="probability of a higher one")
-    axes.grid(alpha=0.3)
-    axes.legend()
-    return figure
 
 
 def _windows(frame: Frame, samples: Tensor) -> Tensor:

@@ -1,18 +1,22 @@
-"""Which points are joined, and what their curves are called."""
+"""Which points are joined, what their curves are called, and how they look."""
 
 import math
+from itertools import combinations
 
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 
 import unfolded as uf
-from unfolded.evaluation.plots import plot
-from unfolded.evaluation.plots.legend import NO_ERRORS
+from unfolded.evaluation.plots import STYLES, add_legend, draw, new_figure, plot
+from unfolded.evaluation.plots.style import NO_ERRORS
 from unfolded.evaluation.results.curves import check_joined, choose_x, find_curves
 from unfolded.evaluation.results.description import describe_link, describe_receiver, levels
+from unfolded.evaluation.results.names import RECEIVERS
 from unfolded.link import DelayProfile, Fading, make_channel
 
 NAMES = ("training", "informed", "genie")
+OWN = [f"own_{number}" for number in range(8)]
 
 
 def row(name="informed", snr_db=10, ber=0.01, waveform=None, frame=(), receiver=(), **link):
@@ -149,3 +153,59 @@ def test_points_with_no_line_between_them_look_different(x):
     rows = [row(name, rx=rx, channel=channel) for name in NAMES[:2] for rx in (1, 2) for channel in ("peda", "vehb")]
     lines = plot(rows, ["ber"], x=x).axes[0].lines
     assert len({(line.get_color(), line.get_marker()) for line in lines}) == len(lines) > 3
+
+
+def rows_of(names):
+    first = row()
+    return [first | {"receiver": name, "snr_db": snr_db} for name in names for snr_db in (0, 5)]
+
+
+def styles(axes):
+    return {line.get_label(): (line.get_color(), line.get_marker()) for line in axes.lines}
+
+
+def oklab(colour):
+    """Coordinates in which distance is perceived difference: about 2 is just visible, and black to white is 100."""
+    rgb = np.array(to_rgb(colour))
+    linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
+    cones = np.cbrt([[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]] @ linear)
+    return [[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]] @ cones * 100
+
+
+def test_the_legend_says_how_perfect_detects_and_calls_genie_no_bound():
+    legend = plot(rows_of(["perfect", "genie"]), ["ber"]).legends[0]
+    assert [text.get_text() for text in legend.texts] == ["Perfect CSI (linear detection)", "Genie-aided reference"]
+
+
+def test_eight_own_receivers_differ_from_each_other_and_from_every_built_in_one():
+    found = styles(plot(rows_of([*OWN, *RECEIVERS]), ["ber"]).axes[0])
+    assert len({marker for _, marker in found.values()}) == len(found) == len(OWN) + len(RECEIVERS)
+    for one, other in combinations(found, 2):
+        assert one not in OWN or math.dist(oklab(found[one][0]), oklab(found[other][0])) > 14, (one, other)
+
+
+def test_styles_never_run_out():
+    found = styles(plot(rows_of([f"own_{number}" for number in range(15)]), ["ber"]).axes[0])
+    assert len({marker for _, marker in found.values()}) == 15
+
+
+def test_the_network_and_its_adaptive_form_differ_in_colour_in_grey_and_in_marker():
+    found = styles(plot(rows_of(["unfolded_net", "unfolded_adaptive"]), ["ber"]).axes[0])
+    (net, adaptive), markers = zip(*((oklab(colour), marker) for colour, marker in found.values()), strict=True)
+    assert math.dist(net, adaptive) > 30 and abs(net[0] - adaptive[0]) > 15 and len(set(markers)) == 2
+
+
+def test_a_receiver_looks_the_same_in_all_figures_of_the_same_rows():
+    rows = [own | {"nmse_db": math.nan} if own["receiver"] == OWN[0] else own for own in rows_of(OWN[:3])]
+    nmse, ber = (styles(plot(rows, [quantity]).axes[0]) for quantity in ("nmse", "ber"))
+    assert len(nmse) == 2 and nmse.items() < ber.items()
+
+
+def test_panels_that_are_drawn_from_different_rows_fit_one_legend():
+    figure = new_figure("page")
+    for axes, names in zip(figure.subplots(1, 3), (OWN[:2], ["informed", OWN[2], OWN[1]], OWN[2:3]), strict=True):
+        draw(axes, rows_of(names), "ber")
+    add_legend(figure)
+    shown = {entry for axes in figure.axes for entry in styles(axes).items()}
+    assert len(shown) == len({style for _, style in shown}) == len(figure.legends[0].texts) == 4
+    assert ("Informed ALS", STYLES["informed"]) in shown

@@ -8,9 +8,8 @@ from tqdm import tqdm
 from unfolded.cli.job import choose_device, claim_output, resolved
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.benchmark import FULL, QUICK, Measurement, describe_hardware, has_sionna, measure
-from unfolded.evaluation.benchmark.costs import AXES, growth
-from unfolded.evaluation.benchmark.figure import plot_benchmark
-from unfolded.evaluation.benchmark.timing import HEADING, format_row
+from unfolded.evaluation.benchmark.timing import AXES, HEADING, format_row, growth
+from unfolded.evaluation.plots.charts import plot_benchmark
 from unfolded.io.results import save_figure, write_table
 
 

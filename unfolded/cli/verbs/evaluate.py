@@ -36,8 +36,9 @@ from unfolded.cli.rows import link_columns, receiver_columns
 from unfolded.cli.table import format_rows
 from unfolded.errors import UnfoldedError, check_name, check_number, check_switch
 from unfolded.evaluation.monte_carlo import Plan, checked_levels, score_points
-from unfolded.evaluation.papr import ccdf, exceeded_db, papr_db, plot_papr
+from unfolded.evaluation.papr import ccdf, exceeded_db, papr_db
 from unfolded.evaluation.plots import QUANTITIES, plot
+from unfolded.evaluation.plots.charts import plot_papr
 from unfolded.evaluation.results.curves import shared_title
 from unfolded.evaluation.results.description import Columns, levels, make_row
 from unfolded.evaluation.results.runs import SHARED_WAVEFORM_KEYS, TABLE, load_results

@@ -29,7 +29,7 @@ class Baseline:
         self.pilots = torch.tensor(frame.pilots[0, :, :PREAMBLE], dtype=torch.float32, device=device)
 
     def __call__(self, grid: Tensor) -> tuple[Tensor, Tensor]:
-        """[batch, rx, subcarrier, symbol] to the channel [batch, rx, subcarrier] and the undecided symbols."""
+        """[batch, rx, subcarrier, symbol] to the channel [batch, rx, subcarrier] and the equalised symbols."""
         channel = grid[..., 1] / self.virtual(self.pilots)[:, 1]
         for _ in range(self.iterations):
             decisions = self.combine(grid, channel).sign() * 0.5**0.5

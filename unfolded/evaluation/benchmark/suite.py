@@ -1,22 +1,23 @@
-"""The order of the measurements."""
+"""Which measurements the benchmark makes, and in what order."""
 
 import contextlib
-import functools
 import importlib.util
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from importlib import metadata
-from typing import Any
 
 import torch
 
 from unfolded.compiled.gpu.launch import has_triton
-from unfolded.evaluation.benchmark import comparisons, costs, gpu
-from unfolded.evaluation.benchmark.cores import on_two_cores
-from unfolded.evaluation.benchmark.timing import Bench, Effort, Measurement
+from unfolded.evaluation.benchmark import against_sionna, comparisons
+from unfolded.evaluation.benchmark.timing import AXES, Bench, Effort, Measurement
 from unfolded.evaluation.workers import torch_threads
 
-WAVEFORMS = ("FBMC", "OFDM")
+TRITON_LINKS = ("FBMC", "OFDM", "OFDM 1024 by 14", "FBMC 2×4")
+RECEIVERS = {  # that are timed on each link
+    "FBMC": ("training", "lmmse", "informed", "unfolded", "unfolded_exact", "unfolded_net", "unfolded_adaptive"),
+    "OFDM at 120 km/h": ("lmmse", "unfolded_net", "unfolded_adaptive"),
+}
 
 Step = Callable[[], Iterable[Measurement]]
 
@@ -31,46 +32,43 @@ def has_sionna() -> bool:
 
 
 def steps(bench: Bench, sionna: bool = True, torch_compile: bool = False) -> dict[str, Step]:
-    """The measurements by name. None needs another to have run, and a GPU's own come first."""
-    link = functools.cache(partial(comparisons.Link, bench))
-
-    def on(measurement: Callable[..., Any], *waveforms: str) -> Step:
-        def step() -> Iterable[Measurement]:
-            rows = measurement(bench, *map(link, waveforms))
-            return [rows] if isinstance(rows, Measurement) else rows
-
-        return step
-
+    """The measurements by name. Each runs alone. The compiled paths come first, as a GPU's report may be cut short."""
     found: dict[str, Step] = {}
+
+    def add(name: str, measurement: Callable[..., Iterable[Measurement]], *arguments: object) -> None:
+        found[name] = partial(measurement, bench, *arguments)
+
     if on_cpu := bench.device.type == "cpu":
-        found["the kernel's build"] = on(costs.build, "FBMC")
+        for link in ("FBMC", "OFDM"):
+            add(f"the C++ kernel, {link}", comparisons.cpp_against_eager, link)
     elif has_triton():
-        for name in gpu.LINKS:
-            found[f"the kernel, {name}"] = partial(gpu.kernel_against_modules, bench, name, False)
-            found[f"its launches, {name}"] = partial(gpu.launches_against_copy, bench, name)
-        found["the kernel, unfolded"] = partial(gpu.kernel_against_modules, bench, "FBMC", True)
-    found["the plain baseline"] = on(comparisons.against_baseline, "FBMC")
+        for link in TRITON_LINKS:
+            add(f"the Triton kernels, {link}", comparisons.triton_against_eager, link)
+        add("the Triton kernels, unfolded", comparisons.triton_against_eager, "FBMC", True)
+    add("the plain baseline", comparisons.kernel_against_baseline)
     if not on_cpu:
-        found["the network's graph"] = on(gpu.graph_against_modules)
-    found["the learned receivers"] = on(comparisons.learned_against_baseline, "FBMC")
-    found["the network"] = on(comparisons.network_against_adaptive)
-    found["stopping early"] = on(comparisons.against_fixed_depth, "FBMC")
+        for frames in (1, 64):
+            add(f"the CUDA graph, batch of {frames}", comparisons.graph_against_eager, frames)
+    elif torch_compile:
+        add("torch.compile", comparisons.torch_compile_against_eager)
+    for link, names in RECEIVERS.items():
+        for name in names:
+            add(f"{name}, {link}", comparisons.batch_against_loop, name, link)
+    add("a repeated call", comparisons.call_against_solve)
+    add("early stopping", comparisons.early_stopping_against_every_layer)
     if sionna:
-        found["Sionna"] = on(comparisons.against_sionna, "OFDM")
-        found["Sionna, moving"] = on(comparisons.against_moving_sionna, "OFDM")
-        found["Sionna, the 5G uplink"] = on(comparisons.against_k_best)
-    found["FBMC against OFDM"] = on(comparisons.against_ofdm, "FBMC", "OFDM")
-    found |= {f"the exact model, {name}": on(comparisons.against_informed, name) for name in WAVEFORMS}
-    found["two cores"] = on(on_two_cores)
-    if torch_compile and on_cpu:
-        found["torch.compile"] = on(comparisons.against_eager, "FBMC")
-    found |= {f"one frame, {name}": on(costs.latency, name) for name in WAVEFORMS}
-    return found | {f"scaling in {axis}": partial(costs.scaling, bench, axis) for axis in costs.AXES}
+        add("Sionna's receiver", against_sionna.receiver)
+        add("Sionna's static link", against_sionna.whole_loop)
+        add("Sionna's time-varying link", against_sionna.whole_loop, 30)
+        add("Sionna's 5G uplink", against_sionna.uplink)
+    for axis in AXES:
+        add(f"scaling in {axis}", comparisons.scaling, axis)
+    return found
 
 
 @torch.no_grad()
 def run_step(step: Step) -> Iterator[Measurement]:
-    """On one thread."""
+    """Its rows, measured on one thread and without gradients."""
     with torch_threads(1):
         yield from step()
 
@@ -78,6 +76,6 @@ def run_step(step: Step) -> Iterator[Measurement]:
 def measure(
     device: torch.device, effort: Effort, sionna: bool = True, torch_compile: bool = False
 ) -> Iterator[Measurement]:
-    """Every measurement in turn. On a CPU, `torch_compile` adds `unfolded` on the tuned path."""
+    """Every measurement in turn. On a CPU, `torch_compile` adds `unfolded` under torch.compile."""
     for step in steps(Bench(device, effort), sionna, torch_compile).values():
         yield from run_step(step)

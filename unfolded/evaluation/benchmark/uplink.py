@@ -14,7 +14,7 @@ from unfolded.sionna.pusch import PUSCHReceiver, transport_decoder
 
 CARRIER_HZ, SPACING_KHZ, ANTENNAS, MCS, SURVIVORS, TURBO = 2.14e9, 30, 4, 14, 64, 3
 USERS = ((0, "B100", 400.0), (2, "C300", 100.0))  # the DMRS port, the TDL profile and the greatest Doppler shift
-SHARING = 32  # antennas for which a filter is held at once
+SHARING = 32  # antennas that the LMMSE filter is applied to at once
 DOPPLERS = 64  # over which the covariance in time is averaged
 
 
@@ -77,7 +77,7 @@ class Uplink:
         return Slots(self.apply(x, h, no), no, h, bits)
 
     def coded_bits(self, slots: Slots) -> Tensor:
-        """What the LLRs are of, in their shape."""
+        """The transmitted coded bits, in the shape of the LLRs."""
         return self.transmitter._tb_encoder(slots.bits)[:, :, None]
 
     def lost(self, llr: Tensor, slots: Slots) -> Tensor:
@@ -85,14 +85,14 @@ class Uplink:
         return (self.decoder(llr[:, :, 0])[0] != slots.bits).any(-1)
 
     def lmmse_for_all(self, slots: Slots) -> tuple[Tensor, Tensor]:
-        """What `lmmse` returns. That solves for the same filter at every antenna of every slot, and this only once."""
+        """The result of `lmmse`, with its filter solved once, not again for every antenna of every slot."""
         single = torch.vmap(lambda y: self.lmmse(y[None, None, None], slots.no), chunk_size=SHARING)
         response, error = (part.view(*slots.y.shape[:3], *part.shape[4:]) for part in single(slots.y.flatten(0, 2)))
         return response, error
 
     @cached_property
     def lmmse(self) -> nr.PUSCHLMMSEChannelEstimator:
-        """It takes one covariance for all users, and is given the mean of their true ones."""
+        """Sionna's LMMSE estimator. It takes one covariance for all users, so it gets the mean of the true ones."""
         offsets = torch.arange(self.grid.fft_size, **self.place) * self.grid.subcarrier_spacing
         paths = [
             torch.polar(profile.mean_powers.real.sqrt(), -2 * math.pi * offsets[:, None] * profile.delays)

@@ -1,8 +1,7 @@
 """Figures of results, sized for a column of a journal."""
 
 from unfolded.evaluation.plots.figures import QUANTITIES, draw, plot
-from unfolded.evaluation.plots.legend import add_legend
-from unfolded.evaluation.plots.style import LINES, SPARE_STYLES, STYLES, new_figure, small_print
+from unfolded.evaluation.plots.style import LINES, SPARE_STYLES, STYLES, add_legend, new_figure, small_print
 from unfolded.evaluation.results.settings import Row
 
 __all__ = [

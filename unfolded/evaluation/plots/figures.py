@@ -1,24 +1,26 @@
-"""Any measure against any setting, sized for a column of a journal."""
+"""Curves of results: any measure against any setting."""
 
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter, NullLocator
 from matplotlib.transforms import ScaledTranslation, Transform
 
 from unfolded.errors import UnfoldedError, check_name
-from unfolded.evaluation.plots.legend import NO_ERRORS, NamedLine, add_legend
-from unfolded.evaluation.plots.scales import half_an_error, set_rate_axis, set_x_axis
 from unfolded.evaluation.plots.style import (
-    BOUNDS,
     FONT,
     LINES,
+    NO_ERRORS,
     SMALL_FONT,
     Look,
+    NamedLine,
+    add_legend,
     looks_of,
     new_figure,
     small_print,
@@ -26,8 +28,10 @@ from unfolded.evaluation.plots.style import (
     wrapped,
 )
 from unfolded.evaluation.results.curves import Curve, choose_x, find_curves, setting_key
+from unfolded.evaluation.results.names import axis_name, short_paths, value_name
 from unfolded.evaluation.results.settings import Row, is_number
 from unfolded.io.results import is_measure
+from unfolded.receivers.presets import BOUNDS
 
 Labels = Mapping[str, str] | Sequence[str] | None
 
@@ -41,7 +45,8 @@ QUANTITIES = {
     "message_ber": ("message_ber", "BER after the decoder"),
     "predicted_ber": ("predicted_ber", "BER that the LLRs predict"),
 }
-MOST_CURVES = {"bler": 8, "": 12}  # in one panel; those of lost blocks lie within a few dB
+MOST_CURVES = {"bler": 8, "": 12}  # in one panel; BLER curves lie within a few dB of each other
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def plot(
@@ -57,7 +62,7 @@ def plot(
 ) -> Figure:
     """One panel for each quantity against the setting `x`, from rows as results.csv has them.
 
-    One quantity alone takes a panel for each link if a single one would be crowded.
+    A single quantity gets a panel for each link, if one panel would be crowded.
 
     Args:
         quantities: "ber", "bler", "nmse", "nmse_median", "iterations", or any other measured column.
@@ -104,7 +109,7 @@ def draw(
     An error rate has a bar for its 95% interval. Where no error was seen, a triangle stands at half an error.
 
     Args:
-        ignore: settings that may change along a curve. All others part curves.
+        ignore: settings that may change along a curve. A difference in any other setting starts a new curve.
         labels: your own words for names such as "informed", settings such as "rx=2", and the axes' keys.
             Or a list, with a label for each curve.
         options: `intervals=False` leaves out the bars, and `crb=True` adds the Cramér-Rao bound to the mean NMSE.
@@ -152,28 +157,26 @@ def _draw(
     intervals: bool = True,
     crb: bool = False,
 ) -> None:
-    """`everything` has the curves of all panels, which share their looks and their axes."""
+    """Draw `curves` in one panel. `everything` has the curves of all panels, which share styles and axis limits."""
     rows = [row for curve in everything for _, row in curve.points]
     column, name = measure_column(rows, quantity)
     places = set_x_axis(axes, [along for curve in everything for along, _ in curve.points], x, labels)
     joined, rate = all(map(is_number, places)), re.search(r"(^|_)bl?er$", column) is not None
     one_link = len({curve.link for curve in curves}) == 1
-    looks = looks_of(everything, by_link=len(curves) == len(everything))
+    looks = looks_of(everything, axes, by_link=len(curves) == len(everything))
     errorless = [id(curve) for curve in curves if any(row.get(column) == 0 for _, row in curve.points)]
     for index, curve in enumerate(curves):
         points = [(along, row) for along, row in curve.points if _is_shown(row, column, curve.receiver)]
         if not points:
             continue
         look: Look = looks[id(curve)] | ({} if joined or points[0][0] is None else {"linestyle": ""})
-        if points[0][0] is None:  # it holds all along the axis
+        if points[0][0] is None:  # the setting does not apply to this receiver, so its curve is a level line
             points, look = [(along, points[0][1]) for along in places], look | {"marker": ""}
         along, own = [places[value] for value, _ in points], [row for _, row in points]
         rank = index - (len(curves) - 1) / 2
         beside = _shifted(axes, rank * (min(0.9, 6 / len(curves)) if joined else min(5, 30 / len(curves))))
         values = [row[column] or math.nan if rate else row[column] for row in own]
-        line = NamedLine(along, values, markersize=4, markerfacecolor="none", markeredgewidth=0.8, linewidth=1, **look)
-        line.name, line.link = curve.name, "" if one_link else curve.link
-        line.set_label(", ".join(filter(None, (line.name, line.link))))
+        line = NamedLine(along, values, curve.name, "" if one_link else curve.link, linewidth=1, **look)
         axes.add_line(line)
         if not joined:
             line.set_transform(beside)
@@ -186,10 +189,10 @@ def _draw(
             bar = axes.vlines([at for at, _ in bars], low, high, color=look["color"], linewidth=0.6, zorder=1.8)
             bar.set_transform(beside)
     if crb and column == "nmse_db":
-        _draw_bounds(axes, curves, places, looks, joined)
+        _draw_crb(axes, curves, places, looks, joined)
     axes.autoscale_view()
     if rate:
-        set_rate_axis(axes, [row for row in rows if is_number(row.get(column))], column)
+        _set_rate_axis(axes, [row for row in rows if is_number(row.get(column))], column)
     axes.set_ylabel(labels.get(quantity) or labels.get(column) or name)
     axes.grid(which="major", linewidth=0.4, alpha=0.5)
 
@@ -198,7 +201,7 @@ def _mark_errorless(
     axes: Axes, along: Sequence[float], rows: Sequence[Row], column: str, look: Look, beside: Transform
 ) -> None:
     """A log scale has no zero, and a curve that just ended would look worse than one that goes on."""
-    levels = [row[column] or half_an_error(row, column) for row in rows]
+    levels = [row[column] or _half_an_error(row, column) for row in rows]
     clean = [place for place, row in enumerate(rows) if not row[column]]
     if not clean:
         return
@@ -210,20 +213,18 @@ def _mark_errorless(
     axes.add_collection(LineCollection(segments, colors=look["color"], linewidths=0.6, linestyles=":"), autolim=False)
 
 
-def _draw_bounds(
+def _draw_crb(
     axes: Axes, curves: Sequence[Curve], places: Mapping[Any, float], looks: Mapping[int, Look], joined: bool
 ) -> None:
-    """The Cramér-Rao bound of each link that has one throughout."""
+    """The Cramér-Rao bound of each link that has one at all its points."""
     links = {curve.link: curve for curve in sorted(curves, key=lambda curve: len(curve.points))}
     for link, curve in links.items():
         if all(along is not None and is_number(row.get("crb_db")) for along, row in curve.points):
             dash = looks[id(curve)]["linestyle"] if len(links) > 1 else "-"
             look: Look = {"linestyle": dash} if joined and len(curve.points) > 1 else {"linestyle": "", "marker": "_"}
             along, values = zip(*((places[along], row["crb_db"]) for along, row in curve.points), strict=True)
-            line = NamedLine(along, values, color="black", linewidth=0.6, zorder=1.9, **look)
-            line.name, line.link = "Cramér-Rao (unbiased; a prior can pass it)", link if len(links) > 1 else ""
-            line.set_label(", ".join(filter(None, (line.name, line.link))))
-            axes.add_line(line)
+            name, link = "Cramér-Rao bound (unbiased estimators)", link if len(links) > 1 else ""
+            axes.add_line(NamedLine(along, values, name, link, color="black", linewidth=0.6, zorder=1.9, **look))
 
 
 def _shifted(axes: Axes, points: float) -> Transform:
@@ -232,3 +233,52 @@ def _shifted(axes: Axes, points: float) -> Transform:
 
 def _is_shown(row: Row, column: str, receiver: str) -> bool:
     return is_number(row.get(column)) and (column != "iterations" or (row[column] > 0 and receiver not in BOUNDS))
+
+
+def set_x_axis(axes: Axes, values: Sequence[Any], x: str, labels: Mapping[str, str]) -> dict[Any, float]:
+    """Set up the axis and return each value's position. Names are evenly spaced; sizes that double get a log scale."""
+    values = [value for value in dict.fromkeys(values) if value is not None]
+    axes.set_xlabel(axis_name(x, labels))
+    if not all(map(is_number, values)):
+        files = short_paths(values) if x in ("weights", "run") else {}
+        names = [value_name(x, files.get(value, value), labels) for value in values]
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(names)) > 40 else {}
+        axes.set_xticks(range(len(values)), names, **slant)
+        axes.set_xlim(-0.5, len(values) - 0.5)
+        return {value: place for place, value in enumerate(values)}
+    values = sorted(values)
+    if len(values) > 3 and values[0] > 0 and not x.endswith("_db") and values[-1] >= 8 * values[0]:
+        ratios = [later / earlier for earlier, later in pairwise(values)]
+        if min(ratios) > 1.7:
+            axes.set_xscale("log")
+            axes.set_xticks(values, [f"{value:g}" for value in values])
+            axes.xaxis.set_minor_locator(NullLocator())
+    if axes.get_xscale() == "linear" and all(value == round(value) for value in values):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    return {value: value for value in values}
+
+
+def _set_rate_axis(axes: Axes, rows: Sequence[Row], column: str) -> None:
+    shown = [row[column] or _half_an_error(row, column) for row in rows] or [1e-6, 1]
+    low, high = min(shown) / 2.5, min(3 * max(shown), 1.2 if column.endswith("bler") else 0.7)
+    if not axes.get_autoscaley_on():  # it is shared with a panel that has been drawn
+        low, high = min(low, axes.get_ylim()[0]), max(high, axes.get_ylim()[1])
+    axes.set(yscale="log", ylim=(low, high))
+    axes.yaxis.set_major_formatter(_power_of_ten)  # matplotlib's own needs mathtext, which is slow
+    if high < 30 * low:
+        axes.yaxis.set_minor_formatter(lambda value, _: _power_of_ten(value) * (f"{value:.0e}"[0] in "25"))
+    else:
+        axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _half_an_error(row: Row, column: str) -> float:
+    """0.5 over the number of trials: the rate at which a point with no errors is drawn."""
+    user = re.match(r"user\d+_", column)
+    trials = row.get("blocks" if column.endswith("bler") else "bits") or 1e6
+    share = row.get("code_rate", 1) if column.endswith("message_ber") else 1
+    return 0.5 / (trials * share / (row["tx"] if user else 1))
+
+
+def _power_of_ten(value: float, _: object = None) -> str:
+    digit, exponent = f"{value:.0e}".split("e")
+    return f"{digit}×" * (digit != "1") + "10" + str(int(exponent)).translate(SUPERSCRIPTS)

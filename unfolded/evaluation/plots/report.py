@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from unfolded.evaluation.plots.style import BLUE, GREY, RED
 from unfolded.link import Frame
 from unfolded.quality.residual import relative_residual
 from unfolded.receivers import Estimate
@@ -32,7 +33,6 @@ COLUMNS = {
 MOST_LINES = 40
 MOST_POINTS = 5000
 MOST_LINKS = 8
-COLOUR, ALARM = "#0072B2", "#D55E00"
 
 
 def format_table(table: Table) -> str:
@@ -99,7 +99,7 @@ def plot_report(
     residuals = torch.stack([relative_residual(step, samples) for step in trace]).numpy(force=True)
     _draw_residuals(residual, residuals, trusted)
     after.set_title(f"{after.get_title()}: {'trusted' if trusted[0] else 'NOT TRUSTED'}")
-    after.title.set_color("black" if trusted[0] else ALARM)
+    after.title.set_color("black" if trusted[0] else RED)
     for axes in figure.axes:
         axes.grid(linewidth=0.4, alpha=0.6)
         axes.title.set_fontsize(10)
@@ -109,7 +109,7 @@ def plot_report(
 
 def _draw_points(axes: Axes, points: np.ndarray, limit: float) -> None:
     points = points[:: -(-len(points) // MOST_POINTS) or 1]
-    axes.plot(points.real, points.imag, ".", color=COLOUR, markersize=3, alpha=0.5, markeredgewidth=0)
+    axes.plot(points.real, points.imag, ".", color=BLUE, markersize=3, alpha=0.5, markeredgewidth=0)
     axes.set(xlabel="I", ylabel="Q", xlim=(-limit, limit), ylim=(-limit, limit), aspect="equal")
 
 
@@ -120,7 +120,7 @@ def _draw_equalized(axes: Axes, frame: Frame, points: np.ndarray) -> None:
         points = points[: len(points) - 1 : 2] + 1j * points[1::2]
     ideal = levels + 1j * levels[:, None] if constellation.axes == 2 or frame.waveform.real else levels + 0j
     _draw_points(axes, points, levels.max() + 1.6 * constellation.step)
-    axes.plot(ideal.real.ravel(), ideal.imag.ravel(), "+", color=ALARM, markersize=7)
+    axes.plot(ideal.real.ravel(), ideal.imag.ravel(), "+", color=RED, markersize=7)
     axes.set_title("Frame 0 equalised" + ", half-symbols in pairs" * frame.waveform.real)
 
 
@@ -141,13 +141,13 @@ def _draw_channel(axes: Axes, frame: Frame, channel: np.ndarray, level: float) -
 
 def _draw_residuals(axes: Axes, residuals: np.ndarray, trusted: np.ndarray) -> None:
     decibels = 10 * np.log10(np.maximum(residuals, 1e-15))  # [depth, batch]
-    axes.plot(decibels[:, 0], "o-", color=COLOUR, markersize=4, label="frame 0", zorder=3)
+    axes.plot(decibels[:, 0], "o-", color=BLUE, markersize=4, label="frame 0", zorder=3)
     if others := decibels.shape[1] - 1:
-        lines = axes.plot(decibels[:, 1:], ".-", color="#999999", linewidth=0.7, markersize=2)
+        lines = axes.plot(decibels[:, 1:], ".-", color=GREY, linewidth=0.7, markersize=2)
         lines[0].set_label(f"frames 1 to {others}" if others > 1 else "frame 1")
-    if len(doubted := np.flatnonzero(~trusted[: decibels.shape[1]])):
-        ends = np.full(len(doubted), len(decibels) - 1), decibels[-1, doubted]
-        axes.plot(*ends, "x", color=ALARM, markersize=9, label="not trusted", zorder=4)
+    if len(untrusted := np.flatnonzero(~trusted[: decibels.shape[1]])):
+        ends = np.full(len(untrusted), len(decibels) - 1), decibels[-1, untrusted]
+        axes.plot(*ends, "x", color=RED, markersize=9, label="not trusted", zorder=4)
     axes.set(title="Residual per layer", xlabel="Layer (0: the first estimate)", ylabel="Residual over received (dB)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(fontsize=8)

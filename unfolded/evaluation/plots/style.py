@@ -1,43 +1,75 @@
-"""How figures look: their sizes, their type, and the colours, markers and dashes of curves."""
+"""How figures look: their sizes and fonts, the styles of curves, and the legend."""
 
 import io
+import math
 import re
 import textwrap
-from collections.abc import Sequence
-from itertools import cycle
+from collections.abc import Iterator, Sequence
+from itertools import count
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from unfolded.errors import check_name, check_number
 from unfolded.evaluation.results.curves import Curve
 from unfolded.evaluation.results.settings import is_number
+from unfolded.receivers.presets import BOUNDS
 
-Look = dict[str, Any]
+Style = tuple[str, Any]  # a colour and a marker
+Look = dict[str, Any]  # the arguments of a line
 
 WIDTHS = {"column": 3.5, "page": 7.16}  # inches, as in IEEE's journals
 FONT, SMALL_FONT = 8, 7
-# Colours that readers with any colour vision tell apart, and markers that survive a grey print
+BLUE, RED, GREY = "#0072B2", "#D55E00", "#999999"
+# Each receiver has a marker of its own, for grey print and for readers with a colour vision deficiency.
 STYLES = {
-    "training": ("#999999", "v"),
+    "training": (GREY, "v"),
     "blind": ("#56B4E9", "^"),
-    "informed": ("#0072B2", "o"),
+    "informed": (BLUE, "o"),
     "unfolded": ("#E69F00", "s"),
     "unfolded_prior": ("#009E73", "P"),
-    "unfolded_exact": ("#D55E00", "D"),
+    "unfolded_exact": (RED, "D"),
     "unfolded_net": ("#EE3377", "h"),
-    "unfolded_adaptive": ("#AA3377", "*"),
+    "unfolded_adaptive": ("#006B2D", "*"),
     "unfolded_turbo": ("#EE7733", "p"),
     "lmmse": ("#332288", "<"),
     "matched_filter": ("#8C6D31", "1"),
     "perfect": ("#555555", "x"),
     "genie": ("#000000", "+"),
 }
-SPARE_STYLES = [("#117733", "d"), ("#CC79A7", "X"), ("#882255", ">"), ("#999933", "h"), ("#44AA99", "p")]
+# For all other curves. No colour is close to another or to one above, and no marker is used above.
+SPARE_STYLES: list[Style] = [
+    ("#9922DD", "d"),
+    ("#33EE44", "X"),
+    ("#661100", ">"),
+    ("#FF99FF", ((-1, -1), (1, 1), (1, -1), (-1, 1), (-1, -1))),  # a bow tie
+    ("#77DDBB", ((-1, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))),  # an hourglass
+    ("#0033DD", ((-3, -1), (3, -1), (3, 1), (-3, 1), (-3, -1))),  # a bar
+    ("#990066", (6, 2, 0)),  # an asterisk
+    ("#7777FF", ((-1, -3), (1, -3), (1, 3), (-1, 3), (-1, -3))),  # an upright bar
+    ("#00BB00", "$A$"),
+    ("#DD55FF", "$B$"),
+    ("#DDBBBB", "$C$"),
+    ("#AA66AA", "$D$"),
+]
 LINK_MARKERS = "os^D<>p*hx+"
-BOUNDS = ("perfect", "genie", "matched_filter")
 LINES: list[Any] = ["-", "--", "-.", ":", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 4))]
+MOST_ENTRIES = 6  # a longer legend lists receivers and links separately
+NO_ERRORS = "No errors seen"
+
+# The style of each name that a figure has shown so far, so that all its panels fit one legend
+_assigned: WeakKeyDictionary[Any, dict[str, Style]] = WeakKeyDictionary()
+
+
+class NamedLine(Line2D):
+    """A curve that keeps the two parts of its label: the receiver's name, and the link."""
+
+    def __init__(self, x: Sequence[float], y: Sequence[float], name: str, link: str, **look: Any) -> None:
+        super().__init__(x, y, label=", ".join(filter(None, (name, link))), **look)
+        self.name, self.link = name, link
 
 
 class _Figure(Figure):
@@ -54,7 +86,7 @@ def new_figure(width: str | float = "column", height: float = 2.7) -> Figure:
 
 
 def small_print(axes: Axes) -> None:
-    """Give the axes the type sizes that suit a figure which is printed as large as it is."""
+    """Set the font sizes for a figure that is printed without scaling."""
     axes.tick_params(which="both", labelsize=SMALL_FONT, width=0.6, pad=2)
     axes.tick_params(length=2.5)
     for label in (axes.xaxis.label, axes.yaxis.label):
@@ -81,26 +113,78 @@ def wrapped(text: str, inches: float) -> str:
     return "\n".join(line if "$" in line else textwrap.fill(line, most) for line in lines)
 
 
-def looks_of(curves: Sequence[Curve], by_link: bool) -> dict[int, Look]:
-    """A colour and a marker for each receiver, and a dash for each link. One receiver's links get colours too.
+def looks_of(curves: Sequence[Curve], axes: Axes, by_link: bool) -> dict[int, Look]:
+    """By each curve's `id`: a colour and a marker for its receiver and, with `by_link`, a dash for its link.
 
-    Where points stand alone no dash would show, so the marker tells the link.
+    If there is only one receiver, its links get colours too. If points are not joined, no dash would show, so the
+    marker tells the link. A receiver keeps the style that it has in other panels of the figure of `axes`.
     """
     along = [[x for x, _ in curve.points if x is not None] for curve in curves]
-    lone = any(len(own) == 1 or not all(map(is_number, own)) for own in along)
+    unjoined = any(len(own) == 1 or not all(map(is_number, own)) for own in along)
     links = list(dict.fromkeys(curve.link for curve in curves)) if by_link else [""]
-    alone = len({curve.name for curve in curves}) == 1
-    receivers = {curve.label if alone and by_link else curve.name: curve.receiver for curve in curves}
-    unused = [style for name, style in STYLES.items() if name not in (*receivers.values(), *BOUNDS, "training")]
-    spare, own = cycle(SPARE_STYLES + unused), dict(STYLES)
-    styles = {name: own.pop(receiver) if receiver in own else next(spare) for name, receiver in receivers.items()}
-    looks = {}
+    one_receiver = len({curve.name for curve in curves}) == 1
+    assigned, looks = _assigned.setdefault(axes.figure.figure, {}), {}
     for curve in curves:
-        colour, marker = styles[curve.label if alone and by_link else curve.name]
-        dash = (
-            LINES[links.index(curve.link) % len(LINES)] if len(links) > 1 else ":" if curve.receiver in BOUNDS else "-"
-        )
-        if lone and len(links) > 1 and not alone:
-            marker = LINK_MARKERS[links.index(curve.link) % len(LINK_MARKERS)]
-        looks[id(curve)] = {"color": colour, "marker": marker, "linestyle": dash}
+        link = links.index(curve.link) if by_link else 0
+        name = curve.label if one_receiver and link else curve.name
+        if name not in assigned:
+            assigned[name] = next(style for style in _candidates(curve.receiver) if style not in assigned.values())
+        colour, marker = assigned[name]
+        dash = LINES[link % len(LINES)] if len(links) > 1 else ":" if curve.receiver in BOUNDS else "-"
+        if unjoined and len(links) > 1 and not one_receiver:
+            marker = LINK_MARKERS[link % len(LINK_MARKERS)]
+        look = {"color": colour, "marker": marker, "linestyle": dash, "markersize": 4, "markeredgewidth": 0.8}
+        looks[id(curve)] = look | {"markerfacecolor": "none" if assigned[name] in STYLES.values() else colour}
     return looks
+
+
+def _candidates(receiver: str) -> Iterator[Style]:
+    """A receiver's own style, the spare ones, and then their colours again with numbers as markers."""
+    if receiver in STYLES:
+        yield STYLES[receiver]
+    yield from SPARE_STYLES
+    for number in count():
+        yield SPARE_STYLES[number % len(SPARE_STYLES)][0], f"${number + 1}$"
+
+
+def add_legend(figure: Figure, fontsize: float = FONT) -> float:
+    """One legend under all panels, where it hides no curve. Returns its height in inches."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    entries = _factored(entries)
+    if NO_ERRORS in entries:
+        del entries[NO_ERRORS]
+        entries[NO_ERRORS] = Line2D([], [], color="#555555", marker="v", markersize=4, linestyle="")
+    if not entries:
+        return 0.0
+    width, letter = figure.get_figwidth(), 0.0078 * fontsize
+    texts = [label if "$" in label else textwrap.fill(label, int((width - 0.6) / letter)) for label in entries]
+    for columns in range(min(len(texts), 6), 0, -1):
+        lines = math.ceil(len(texts) / columns)
+        longest = [max(map(len, texts[start : start + lines])) for start in range(0, len(texts), lines)]
+        if sum(0.056 * fontsize + letter * count for count in longest) < width:
+            break
+    spacing: dict[str, Any] = {"columnspacing": 1.0, "handlelength": 2.4, "handletextpad": 0.5, "labelspacing": 0.3}
+    handles = list(entries.values())
+    figure.legend(
+        handles, texts, loc="outside lower center", ncols=len(longest), fontsize=fontsize, frameon=False, **spacing
+    )
+    return (lines + "".join(texts).count("\n") + 0.7) * 1.4 * fontsize / 72
+
+
+def _factored(entries: dict[str, Any]) -> dict[str, Any]:
+    """List receivers by colour and links by dash, if that is shorter than an entry for every pair."""
+    lines = [line for line in entries.values() if isinstance(line, NamedLine) and line.link]
+    names, links = {line.name: line for line in lines}, {line.link: line for line in reversed(lines)}
+    dashed = all(line.get_linestyle() != "None" for line in links.values())
+    coloured = len({(line.name, line.get_color(), line.get_marker()) for line in lines}) == len(names)
+    if len(entries) <= MOST_ENTRIES or len(names) + len(links) >= len(lines) or not (dashed and coloured):
+        return entries
+    factors = {}
+    for label, line in [*names.items(), *reversed(links.items())]:
+        factors[label] = handle = Line2D([], [])
+        handle.update_from(line)
+        handle.set(**({"linestyle": "-"} if label in names else {"color": "#555555", "marker": ""}))
+    return factors | {label: line for label, line in entries.items() if line not in lines}

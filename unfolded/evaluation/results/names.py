@@ -20,8 +20,8 @@ RECEIVERS = {
     "unfolded_net": "Unfolded (network)",
     "unfolded_adaptive": "Unfolded (adaptive)",
     "unfolded_turbo": "Unfolded (turbo)",
-    "perfect": "Perfect CSI",
-    "genie": "Genie (bound)",
+    "perfect": "Perfect CSI (linear detection)",
+    "genie": "Genie-aided reference",
     "matched_filter": "Matched filter (bound)",
 }
 VALUES = {
