@@ -21,10 +21,6 @@ from unfolded.training.losses import stack_loss
 NAME = "unfolded_net"
 
 
-def errors(estimate, sent):
-    return int((estimate.bits != sent.bits).sum())
-
-
 def random(*shape, dtype=torch.float64):
     return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(sum(shape)))
 

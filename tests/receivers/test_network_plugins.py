@@ -6,6 +6,7 @@ from torch import nn
 
 import unfolded as uf
 from tests.cli.decoding import run
+from tests.receivers.common import errors
 from tests.receivers.plugins import QPSKDetector, Scale, Shrinkage, scaled_net
 from unfolded.io.results import read_results
 from unfolded.receivers.als import PARTS
@@ -17,10 +18,6 @@ NET, ADAPTIVE = "unfolded_net", "unfolded_adaptive"
 def link(tx=1, waveform=uf.OFDM, frames=4, snr_db=8, symbols=15, **options):
     frame = uf.Frame(waveform(), symbols, tx=tx, pilots="scattered")
     return frame, uf.Simulator(frame, "veha", tx + 1, **options)(frames, snr_db, 3)
-
-
-def errors(estimate, sent):
-    return int((estimate.bits != sent.bits).sum())
 
 
 class Step(nn.Module):

@@ -20,7 +20,7 @@ from tests.compiled.kernels import (
 )
 from unfolded.compiled.gpu.launch import TritonALS
 
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 pytestmark = [
     needs_triton,
     pytest.mark.filterwarnings("ignore::unfolded.errors.UnfoldedWarning", "ignore:All-NaN slice"),

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import unfolded as uf
-from tests.compiled.interpreter import Access, Watched, races
+from tests.compiled.gpu.interpreter import Access, Watched, races
 from tests.compiled.kernels import assert_agree, grid_of, interpreted, shaken
 from unfolded.compiled.gpu import launch
 from unfolded.compiled.gpu.layout import traffic
