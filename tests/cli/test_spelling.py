@@ -8,8 +8,8 @@ import pytest
 import unfolded as uf
 from tests.cli.building import HEADER, build, write
 from tests.cli.decoding import refusal, run
+from unfolded.cli.config.files import read_yaml
 from unfolded.cli.config.values import points
-from unfolded.cli.config.yaml_files import read_yaml
 from unfolded.errors import find_name
 from unfolded.link import make_channel
 

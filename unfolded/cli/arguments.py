@@ -1,4 +1,4 @@
-"""From the words of a command to those that Hydra takes."""
+"""Reads the command line, and rewrites it in Hydra's grammar."""
 
 import os
 import re
@@ -21,7 +21,7 @@ NAME_FLAGS = ("--config-name", "-cn")
 
 @dataclass
 class Command:
-    """A verb with its words sorted.
+    """A command line, split into its parts.
 
     Attributes:
         name: the config that Hydra starts from.
@@ -40,9 +40,14 @@ class Command:
     def sweeps(self) -> bool:
         return bool({"-m", "--multirun"} & set(self.flags)) or "hydra.mode=MULTIRUN" in self.overrides
 
-    def for_hydra(self) -> list[str]:
-        """Hydra's parser wants the overrides in one run."""
-        library = Library(self.folders, self.record)
+    @property
+    def is_single_job(self) -> bool:
+        """True if no flag, override or user's file can ask Hydra for anything but one run."""
+        settings = any(word.lstrip("+~").startswith("hydra") for word in self.overrides)
+        return not (self.flags or self.folders or self.record or settings)
+
+    def for_hydra(self, library: Library) -> list[str]:
+        """The overrides and then the flags, as Hydra's parser takes no flag between two overrides."""
         chosen = {word.partition("=")[0] for word in self.overrides}
         words = [_choice(word, library, chosen) for word in self.overrides]
         words = [_steps(word, self.verb) if self.sweeps else word for word in words]
@@ -66,7 +71,7 @@ def read_command(verb: str, words: list[str], record: Path | None = None) -> Com
         else:
             (command.overrides if joined and not word.startswith("-") else command.flags).append(word)
     if record is None and command.name != verb:
-        file = Library(command.folders).load(command.name)
+        file = Library.of(command.folders).file_at(command.name)
         record = file.path if file is not None and read_record(file.path) else None
     if record is not None:
         command.name, command.record = SAVED_RUN, str(record.absolute())
@@ -92,7 +97,7 @@ def read_rerun(words: list[str]) -> Command:
 
 
 def _check_words(command: Command) -> None:
-    """Slips that Hydra would answer with its usage, or by merging a list into one choice."""
+    """Refuse mistakes that Hydra would answer with its usage text, or by merging a list of choices into one."""
     for flag in command.flags:
         if flag.startswith("--") and flag.partition("=")[0][2:] not in HYDRA_FLAGS:
             raise UnfoldedError(f"unknown flag {flag}: keys are set as key=value, with no dashes")
@@ -107,7 +112,7 @@ def _check_words(command: Command) -> None:
 
 
 def _choice(override: str, library: Library, chosen: set[str]) -> str:
-    """`waveform.name=ofdm` chooses OFDM, and does not merely say so."""
+    """Rewrite `waveform.name=ofdm` as `waveform=ofdm`. By itself it would only relabel the default waveform."""
     key, _, value = override.partition("=")
     group, _, inner = key.lstrip("+").partition(".")
     if group in PRESETS and not inner:
@@ -119,7 +124,7 @@ def _choice(override: str, library: Library, chosen: set[str]) -> str:
 
 
 def _steps(override: str, verb: str) -> str:
-    """A sweep takes first:step:last for any key that holds one number."""
+    """Rewrite first:step:last as the values of a sweep, for a key that holds one number."""
     key, _, value = override.partition("=")
     if key in PATH_KEYS or takes_points(key, verb) or value.count(":") != 2 or not COLONS.fullmatch(value):
         return override

@@ -58,12 +58,12 @@ def _paths(start: str) -> list[str]:
 
 
 def _keys(earlier: list[str], word: str, run: Callable[[Command], None]) -> list[str]:
-    """What may follow of a verb's keys, up to the next dot, or of a group's options."""
+    """The completions of `word`: a verb's keys up to the next dot, a group's options, or true and false."""
     command = read_command(earlier[0], earlier[1:])
     key, equals, value = word.partition("=")
     if equals and key in GROUPS:
         listed = value[: value.rfind(",") + 1]
-        return [f"{key}={listed}{name}" for name in Library(command.folders).options(key)]
+        return [f"{key}={listed}{name}" for name in Library.of(command.folders).list(key)]
     # Only a choice from a group changes which keys there are.
     command.overrides = [word for word in command.overrides if word.partition("=")[0] in GROUPS and "," not in word]
     command.flags = ["--cfg", "job"]

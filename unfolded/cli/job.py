@@ -1,7 +1,8 @@
-"""What every verb does first: check its keys, pick the device and claim its output folder."""
+"""What every verb does first: check its keys, pick the device, and claim its output folder or resume in it."""
 
 import hashlib
 import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,17 +19,17 @@ from unfolded.cli.config.keys import leaves, lookup
 from unfolded.cli.config.record import as_asked, read_record, warn_of_changes
 from unfolded.cli.config.request import OPEN_GROUPS, Request
 from unfolded.cli.device import select_device
-from unfolded.cli.requeue import mark, resume_if_requeued
 from unfolded.errors import UnfoldedError
 from unfolded.launch import external_rank
 
 FREE_ON_RESUME = ("out", "resume", "overwrite", "progress", "device", "nodes", "objective")
+SLURM_MARK = ".slurm_job"  # a file in `out` that names the SLURM job which wrote there
 
-_request: Request | None = None  # of the job that is running, as Hydra keeps its own config
+_request: Request | None = None  # of the running job; global, as `HydraConfig` is
 
 
 def resolved(config: DictConfig) -> Config:
-    """The config as plain data, checked, with each value and name in its one spelling. A verb calls this first."""
+    """The config as plain data, checked, with values and names in their canonical spelling. Call it first."""
     global _request
     _request = Request(config)
     plain = _request.config
@@ -37,7 +38,7 @@ def resolved(config: DictConfig) -> Config:
     settings = HydraConfig.get()
     if settings.mode == RunMode.MULTIRUN:
         plain["out"] = str(Path(str(plain["out"])) / str(settings.sweep.subdir))
-    resume_if_requeued(plain, config)
+    _resume_if_requeued(plain, config)
     if plain.get("resume") and plain.get("waveforms") is None:
         _keep_earlier_labels(plain)
     return plain
@@ -50,18 +51,13 @@ def request() -> Request:
 
 
 def note(key: str, value: Any, *labels: str) -> None:
-    """Give the saved config the value that a key came to, if it was left open. See `Request.note`."""
+    """Record in the saved config the value that the job chose for a key left null or auto. See `Request.note`."""
     if _request is not None:
         _request.note(key, value, *labels)
 
 
-def standard() -> str | None:
-    """The chosen preset of sizes."""
-    return request().choices.get("standard")
-
-
 def checksums(files: Mapping[str, Any]) -> dict[str, str]:
-    """Of the files that each key names, so that a resumed run cannot mix two versions of one."""
+    """SHA-256 of the files that each key names, so that a resumed run cannot mix two versions of one."""
     paths = {key: [Path(str(path)) for path in as_list(named)] for key, named in files.items() if named}
     return {key: hashlib.sha256(b"".join(map(Path.read_bytes, own))).hexdigest() for key, own in paths.items()}
 
@@ -82,7 +78,7 @@ def group_option(group: str, name: str) -> Config:
 
 
 def choose_device(name: object) -> torch.device:
-    """Also says which it is, and why not the GPU if there is one."""
+    """Select the device and print the choice, with the reason if a GPU goes unused."""
     device, description = select_device(name)
     note("device", str(device))
     if not external_rank():
@@ -91,7 +87,7 @@ def choose_device(name: object) -> torch.device:
 
 
 def check_memory(needed: float, device: torch.device, fix: str) -> None:
-    """Refuse at once what the device cannot hold."""
+    """Refuse a job that needs more bytes than the device has. `fix` is the advice in the message."""
     if device.type == "cuda":
         available = torch.cuda.get_device_properties(device).total_memory
     elif hasattr(os, "sysconf"):
@@ -128,12 +124,13 @@ def claim_output(
         refuse_overwriting(config, results)
     with atomic_path(path) as scratch:
         scratch.write_text(OmegaConf.to_yaml(record), encoding="utf-8")
-        if not config.get("resume"):  # only now, so that a disk that takes nothing costs no earlier result
+        if not config.get("resume"):  # only after that write, so that a full disk costs no earlier result
             for result in earlier:
                 if result.name not in spared:
                     result.unlink()  # or a later resume could take them for this run's
-    if "resume" in config:
-        mark(out)
+    if "resume" in config and (job := _slurm_job()) is not None:
+        with atomic_path(out / SLURM_MARK) as scratch:
+            scratch.write_text(job)
     return out
 
 
@@ -145,7 +142,7 @@ def refuse_overwriting(config: Config, results: Sequence[str]) -> None:
 
 
 def _record_path(config: Config) -> Path:
-    """Another verb's config.yaml, or the user's own, stays."""
+    """config.yaml, or config.VERB.yaml if that name is taken by another verb or by the user's own file."""
     path = Path(str(config["out"])) / "config.yaml"
     taken = path.exists() and read_record(path).get("verb") != config["verb"]
     return path.with_name(f"config.{config['verb']}.yaml") if taken else path
@@ -156,7 +153,7 @@ def _earlier(config: Config, results: Sequence[str]) -> list[Path]:
 
 
 def _keep_earlier_labels(config: Config) -> None:
-    """The first release labelled a user's file by the name in it. A run that began so goes on so."""
+    """A record without `ran` labels a user's file by the `name` in it. Keep that label when resuming such a run."""
     before = read_record(_record_path(config))
     for group in OPEN_GROUPS if "ran" not in before else ():
         if (name := lookup(before, f"{group}.name")) and name == lookup(config, f"{group}.preset"):
@@ -164,11 +161,41 @@ def _keep_earlier_labels(config: Config) -> None:
 
 
 def _changed_keys(before: Config, now: Config, free: Collection[str]) -> list[str]:
-    """Between two records. A key that the earlier release did not have ran at its default."""
+    """The keys, other than `free`, in which two records differ. One that `before` lacks ran at its default."""
     defaults = dict(leaves({key: value for key, value in request().defaults.items() if key not in OPEN_GROUPS}))
     old, new = (dict(leaves(as_asked(record) | {"file": lookup(record, "ran.files", {})})) for record in (before, now))
-    if "ran" not in before:  # it did not note what a user's file leaves to its defaults
+    if "ran" not in before:  # such a record omits the keys that a user's file inherits
         asked = [key for key in new if key in typed_keys() or key.rpartition(".")[0] in typed_keys() - {*OPEN_GROUPS}]
         new = {key: value for key, value in new.items() if key in old or key in defaults or key in asked}
     changed = [key for key in new | old if old.get(key, defaults.get(key)) != new.get(key)]
     return [key.removeprefix("file.") for key in changed if key not in free and key.partition(".")[0] not in free]
+
+
+def _resume_if_requeued(config: Config, composed: DictConfig) -> None:
+    """If SLURM has requeued this job, set `resume`, and point a time-stamped `out` to the folder of its first start."""
+    if "resume" not in config or os.environ.get("SLURM_RESTART_COUNT", "0") in ("", "0"):
+        return
+    out, job = Path(str(config["out"])), _slurm_job()
+    marks = [folder / SLURM_MARK for folder in (out, *_earlier_folders(out, composed))]
+    own = [mark.parent for mark in marks if mark.is_file() and mark.read_text() == job]
+    if own:
+        config["out"] = str(own[0])
+    # With overwrite=true and no mark, the results in `out` are another run's, and must not be resumed.
+    config["resume"] = config["resume"] or bool(own) or not config["overwrite"] or job is None
+
+
+def _slurm_job() -> str | None:
+    """The job's number and a hash of the command, as one job may run several commands."""
+    number, settings = os.environ.get("SLURM_JOB_ID"), HydraConfig.get()
+    command = hashlib.sha256(str([settings.job.config_name, *settings.overrides.task]).encode()).hexdigest()
+    return None if number is None else f"{number} {command}"
+
+
+def _earlier_folders(out: Path, composed: DictConfig) -> list[Path]:
+    """The folders that differ from a time-stamped `out` only in their digits, the latest first."""
+    if "${now:" not in str(OmegaConf.to_container(composed)["out"]):  # type: ignore[call-overload,index]
+        return []
+    if HydraConfig.get().mode == RunMode.MULTIRUN:  # a sweep merges the jobs in its own folder, and must have all
+        return []
+    root = Path(out.anchor)
+    return sorted(root.glob(re.sub(r"[\d*?[]", "?", str(out.relative_to(root)))), reverse=True)

@@ -8,9 +8,10 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
@@ -18,9 +19,9 @@ from unfolded import __version__
 from unfolded.atomic import writing
 from unfolded.cli import completion
 from unfolded.cli.arguments import HYDRA_FLAGS, Command, read_command, read_rerun
+from unfolded.cli.config.files import config_folder
 from unfolded.cli.config.keys import PATH_KEYS
-from unfolded.cli.config.library import config_folder
-from unfolded.cli.config.source import searching
+from unfolded.cli.config.library import Library
 from unfolded.cli.failures import errors_as_one_line, stopping_on_signals
 from unfolded.errors import UnfoldedError, check_name
 
@@ -69,21 +70,25 @@ def run_job(config: DictConfig) -> float | None:
         sys.path.append(str(Path.cwd()))  # where users keep the steps that their configs name
     with errors_as_one_line("VERB"):
         if "verb" not in config:
-            raise UnfoldedError("this config is no verb's: begin it with `defaults: [evaluate, _self_]`, or the like")
+            raise UnfoldedError("this config names no verb: begin it with `defaults: [evaluate, _self_]`, or the like")
         check_name("verb", config.verb, VERBS)
     search_goes_on = HydraConfig.get().sweeper.get("max_failure_rate", 0) > 0
-    # Errors are caught here too, or Hydra adds a line.
+    # Catch errors inside the job too, or Hydra would print a line of its own.
     with errors_as_one_line(config.verb, fatal=not search_goes_on), writing(Path(str(config.out))):
         return importlib.import_module(f"unfolded.cli.verbs.{config.verb}").run(config)
 
 
 def _run(command: Command) -> None:
-    earlier = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv = ["unfolded", *command.for_hydra()]
+    earlier, library = (sys.argv, os.environ.get("HYDRA_FULL_ERROR")), Library.of(command.folders, command.record)
+    sys.argv = ["unfolded", *command.for_hydra(library)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # only with this does Hydra pass errors on
     try:
-        with searching(command.folders, command.record), _lazy_help_allowed():
-            hydra.main(None, command.name, version_base="1.3")(run_job)()
+        with library.serving(), _lazy_help_allowed():
+            if command.is_single_job:  # `hydra.main` would compose the config twice, the first time to read hydra.mode
+                with hydra.initialize_config_dir(str(config_folder()), "main", version_base="1.3"):
+                    cast(Any, GlobalHydra.instance().hydra).run(command.name, run_job, sys.argv[1:])
+            else:
+                hydra.main(None, command.name, version_base="1.3")(run_job)()
     except ValueError as error:
         # Hydra gives these no class of their own.
         if re.match(r"The --resolve flag|Only one of --run|Invalid defaults list|In \S+: ", str(error)):
@@ -100,7 +105,7 @@ def _run(command: Command) -> None:
 
 @contextmanager
 def _lazy_help_allowed() -> Iterator[None]:
-    """From Python 3.14 argparse checks each help as a string, and that of Hydra 1.3's --shell-completion is none."""
+    """From Python 3.14 argparse checks each help as a string, and that of Hydra 1.3's --shell-completion is not one."""
     parser: Any = argparse.ArgumentParser
     check = getattr(parser, "_check_help", None)
     if check is None:

@@ -9,11 +9,13 @@ import torch
 from hydra.utils import instantiate
 from torch import nn
 
+from unfolded.cli.builders.link import LABELS
 from unfolded.cli.builders.targets import build_own_receiver
-from unfolded.cli.job import Config, as_list, group_option, note, typed_keys
+from unfolded.cli.job import Config, as_list, checksums, group_option, note, typed_keys
 from unfolded.compiled import repays_compiling
 from unfolded.compiled.path import TRITON, UNNAMED, check_compiled
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
+from unfolded.evaluation.results.description import CHECKSUM_DIGITS, Columns, describe_receiver, flattened
 from unfolded.evaluation.results.names import short_paths
 from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config, weights_model
 from unfolded.link import LDPC, Frame, Simulator
@@ -143,6 +145,21 @@ def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module
                 note(f"receiver.{key}", values[key], *labels)
 
 
+def receiver_columns(config: Config, name: str, receiver: nn.Module, coded: bool) -> Columns:
+    """The receiver's settings as columns of results.csv. `name` is NAME or NAME@WEIGHTS."""
+    keys = _file_keys(config, name.partition("@")[0])
+    if "_target_" in keys:
+        keys = keys | {key: config["receiver"][key] for key in SHARED_KEYS if config["receiver"].get(key) is not None}
+    known = (*LABELS, "turbo") if "_target_" in keys else (*LABELS, *SHARED_KEYS)  # `describe_receiver` gives these
+    columns = flattened("receiver", {key: value for key, value in keys.items() if key not in known})
+    columns |= describe_receiver(name, receiver, coded)
+    if source := vars(receiver)["weights_source"]:
+        columns["weights"] = source
+        if source not in (SHIPPED, UNTRAINED):
+            columns["weights_sha256"] = checksums({"weights": source})["weights"][:CHECKSUM_DIGITS]
+    return columns
+
+
 def turbo_rounds(receiver: nn.Module) -> int:
     return getattr(getattr(receiver, "turbo", None), "rounds", 0)
 
@@ -183,7 +200,7 @@ def tune(
 def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, dict[str, Any]]:
     """A receiver's preset and options; or None and the config of a `_target_` that takes the frame."""
     given = {key: value for key, value in config["receiver"].items() if value is not None}
-    spec = _own_keys(config, name)
+    spec = {key: value for key, value in _file_keys(config, name).items() if key != "name" and value is not None}
     if given.get("name", name) != name:  # what the chosen receiver's own file says is not for the others
         given = {key: value for key, value in given.items() if key == "name" or f"receiver.{key}" in typed_keys()}
     if "name" not in given:
@@ -209,9 +226,9 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
     return preset, instantiate(spec, _convert_="all") | tracking
 
 
-def _own_keys(config: Config, name: str) -> Config:
-    keys = config["receiver"] if config["receiver"]["name"] == name else group_option("receiver", name)
-    return {key: value for key, value in keys.items() if key != "name" and value is not None}
+def _file_keys(config: Config, name: str) -> Config:
+    """The keys of the receiver's config file. The one chosen by `receiver=NAME` also has the overrides."""
+    return config["receiver"] if config["receiver"]["name"] == name else group_option("receiver", name)
 
 
 def _takes_decoder(preset: str, spec: dict[str, Any]) -> bool:

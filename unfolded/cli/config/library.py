@@ -1,206 +1,144 @@
-"""The config files that a command can name: a saved run's first, then the user's, then the packaged ones."""
+"""Where Hydra finds config files: a saved run's first, then the user's folders, then the packaged ones.
 
+Hydra's own file source would need each name spelt exactly, and each file in UTF-8 and in full.
+"""
+
+from __future__ import annotations
+
+import builtins
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import ClassVar
 
-from unfolded.cli.config.keys import GROUPS, PARTS, PRESETS, Config, assign, leaves, lookup
+from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.object_type import ObjectType
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSource
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from unfolded.cli.config.files import GLOBAL, ConfigFile, config_folder, files_in, find_stem, read_yaml
+from unfolded.cli.config.keys import GROUPS, PRESETS
 from unfolded.cli.config.record import as_config
-from unfolded.cli.config.yaml_files import read_yaml
-from unfolded.errors import UnfoldedError, find_name
-
-GLOBAL = "_global_"
-SUFFIXES = (".yaml", ".yml")
+from unfolded.cli.config.shorthand import expanded, with_choices
+from unfolded.errors import UnfoldedError
 
 
-def config_folder() -> Path:
-    """conf/ lies inside the installed package, and beside it in a clone."""
-    package = Path(__file__).resolve().parents[2]
-    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+class Library(ConfigSource):
+    """A config source in which a name matches in any case and with any separators, as TDL-C does tdl_c.
 
-
-@dataclass(frozen=True)
-class ConfigFile:
-    path: Path
-    content: Config
-    package: str | None = None
-
-    @property
-    def packaged(self) -> bool:
-        return self.path.is_relative_to(config_folder())
-
-    def choices(self) -> dict[str, Any]:
-        """The option that its defaults list picks for each group."""
-        entries = [entry for entry in self.content.get("defaults") or () if isinstance(entry, dict)]
-        return {str(key).split()[-1].lstrip("/"): name for entry in entries for key, name in entry.items()}
-
-
-class Library:
-    """Files are named as Hydra names them, as `channel/vehb`, but in any case and with any separators.
-
-    Args:
-        folders: the user's config folders.
+    Attributes:
+        folders: the user's config folders, and last the packaged one.
         record: the config.yaml of a run that is run again.
     """
 
-    def __init__(self, folders: Sequence[str] = (), record: str | None = None) -> None:
-        self.folders, self.record = [*map(Path, folders), config_folder()], record
-        self.saved: dict[str, Config] = {}
-        if record is not None:
-            self.saved = as_config(Path(record), lambda name: getattr(Library().load(name), "content", None))
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path)
+        folders, self.record = json.loads(self.path)
+        self.folders = [*map(Path, folders), config_folder()]
+        self._saved = {} if self.record is None else as_config(Path(self.record))
 
-    def options(self, group: str) -> list[str]:
-        return sorted({name for shelf in self._shelves(group) for name in shelf})
+    @classmethod
+    def of(cls, folders: Sequence[str] = (), record: str | None = None) -> Library:
+        """The arguments go into the source's path, which also reaches jobs that a launcher runs elsewhere."""
+        return cls("main", f"{cls.scheme()}://{json.dumps([folders, record])}")
 
-    def groups(self, parent: str) -> list[str]:
-        found = (path for folder in self.folders if (folder / parent).is_dir() for path in (folder / parent).iterdir())
-        return sorted({path.name for path in found if path.is_dir() and not path.name.startswith((".", "__"))})
+    @classmethod
+    def current(cls) -> Library:
+        """That of the running job."""
+        sources = GlobalHydra.instance().config_loader().get_sources()
+        return next((source for source in sources if isinstance(source, cls)), cls.of())
+
+    @contextmanager
+    def serving(self) -> Iterator[None]:
+        """A Hydra that starts in this block takes its configs from this library."""
+        for plugin in (Library, _SearchPath):
+            Plugins.instance().register(plugin)
+        _SearchPath.path = self.full_path()
+        try:
+            yield
+        finally:
+            _SearchPath.path = None
 
     def option(self, group: str, name: object) -> str | None:
-        """The file's own spelling of a name."""
+        """The file's own spelling of a name, or None if the group has no such file."""
         return self._find(group, name)[0]
 
-    def replaces_packaged(self) -> bool:
-        """Whether any file takes the place of one that a verb may start from."""
-        shelves = (self._shelves(group) for group in ("", *Library().groups("")))
-        return any(find_name(name, packaged) for *own, packaged in shelves for shelf in own for name in shelf)
-
-    def load(self, name: str) -> ConfigFile | None:
-        group, _, typed = name.rpartition("/")
-        stem, path = self._find(group, typed)
+    def file(self, group: str, name: object) -> ConfigFile | None:
+        """A file of a group, or with the group "" a top-level one. A user's shorthand is written out."""
+        stem, path = self._find(group, name)
         if stem is None:
             return None
         if path is None:
-            saved = ConfigFile(Path(str(self.record)), copy.deepcopy(self.saved[f"{group}/{stem}".lstrip("/")]))
-            return saved if group else self._with_choices(saved, group)
+            saved = ConfigFile(Path(self.record), copy.deepcopy(self._saved[group][stem]))
+            return saved if group else with_choices(saved, group, self)
         file = ConfigFile(path, *read_yaml(path))
-        if file.packaged:
-            return file
-        if not group and (own := Library().load(stem)):
-            return _in_place_of(own, file)
-        if not group or group in PRESETS or file.package == GLOBAL:
-            return self._with_choices(ConfigFile(path, _nested(file), file.package), group)
-        return self._completed(file, group) if group in PARTS and file.package in (None, group) else file
+        return file if file.packaged else expanded(file, group, self)
 
-    def _shelves(self, group: str) -> list[dict[str, Path | None]]:
-        saved = [name.rpartition("/") for name in self.saved]
-        shelves: list[dict[str, Path | None]] = [{stem: None for own, _, stem in saved if own == group}]
-        for folder in self.folders:
-            paths = sorted((folder / group).iterdir(), reverse=True) if (folder / group).is_dir() else []
-            shelves.append({path.stem: path for path in paths if path.suffix.lower() in SUFFIXES and path.is_file()})
-        return shelves
+    def file_at(self, config_path: str) -> ConfigFile | None:
+        """By Hydra's name for it, as `channel/vehb`."""
+        group, _, name = config_path.rpartition("/")
+        return self.file(group, name)
+
+    def replaces_packaged(self) -> bool:
+        """Whether any file takes the place of one that a verb may start from."""
+        places = (self._places(group) for group in ("", "logger", *GROUPS))
+        return any(find_stem(name, packaged) for *own, packaged in places for names in own for name in names)
+
+    def _places(self, group: str) -> builtins.list[dict[str, Path | None]]:
+        """The group's files by name, for each place in order of precedence. A saved run's have no path."""
+        return [dict.fromkeys(self._saved.get(group, ())), *({**files_in(folder / group)} for folder in self.folders)]
 
     def _find(self, group: str, name: object) -> tuple[str | None, Path | None]:
-        if isinstance(name, str):
-            for shelf in self._shelves(group):
-                if stem := find_name(name.removesuffix(".yaml").removesuffix(".yml"), shelf):
-                    return stem, shelf[stem]
+        for paths in self._places(group):
+            if stem := find_stem(name, paths):
+                return stem, paths[stem]
         return None, None
 
-    def _with_choices(self, file: ConfigFile, own_group: str) -> ConfigFile:
-        """`channel: vehb` and `channel: {name: vehb}` choose from the group, as they do when typed."""
-        content = file.content
-        if not isinstance(content.get("defaults", []), list):
-            raise UnfoldedError(f"{file.path}: defaults must be a list, with lines such as `- override /channel: vehb`")
-        for group in (group for group in GROUPS if group != own_group):
-            value = content.get(group)
-            if isinstance(value, list):
-                plural = f": for several, set {group}s" * (group in ("waveform", "receiver"))
-                raise UnfoldedError(f"{file.path}: {group} takes one name{plural}")
-            if isinstance(value, str):
-                name = content.pop(group)
-            elif isinstance(value, dict) and self.option(group, value.get("name")):
-                name = value.pop("name")
-            else:
-                continue
-            earlier = file.choices().get(group)
-            if earlier is None:
-                content.setdefault("defaults", []).append({f"override /{group}": name})
-            elif self.option(group, earlier) != self.option(group, name):
-                raise UnfoldedError(f"{file.path} chooses both {earlier} and {name} as its {group}: keep one")
-        return file
+    # The rest is Hydra's interface.
 
-    def _completed(self, file: ConfigFile, group: str) -> ConfigFile:
-        """A user's waveform, channel, receiver or code, with a label of its own and the keys that it left out.
+    @staticmethod
+    def scheme() -> str:
+        return "unfolded"
 
-        A file that bears the `name` of a packaged one starts from that one, and is labelled by its file name.
-        """
-        content, stem, packaged = file.content, file.path.stem, Library()
-        if group in content:
-            raise UnfoldedError(f"{file.path}: take its keys out from under `{group}:`, as its folder already says so")
-        name = content.get("name")
-        label = stem if name is None or self.option(group, name) else str(name)
-        if "defaults" in content:  # Hydra fills in the rest
-            if isinstance(content["defaults"], list) and "_self_" not in content["defaults"]:
-                content["defaults"].append("_self_")
-            parents = [entry for entry in content["defaults"] or () if self.option(group, entry) not in (None, stem)]
-            parent = self.load(f"{group}/{parents[-1]}") if parents else None
-            kind = content.get("preset") or packaged.option(group, name) or (parent and _kind(parent.content))
-            inherited = {"preset": kind} if kind and "_target_" not in content else {}
-        else:
-            inherited = _inherited(file, group, label)
-        content = inherited | content | {"name": packaged.option(group, label) or label}
-        if "preset" in inherited:
-            content["preset"] = inherited["preset"]
-        if group == "code":  # its label is its sizes
-            content["name"] = content.get("preset", content["name"])
-        if content.get("preset") == content["name"]:
-            del content["preset"]
-        return ConfigFile(file.path, content)
+    def available(self) -> bool:
+        return True
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        if (file := self.file_at(config_path)) is None:
+            raise ConfigLoadError(f"Config not found: {config_path}")
+        try:
+            config = OmegaConf.create(file.content)
+        except OmegaConfBaseException as error:
+            raise UnfoldedError(f"{file.path}: {' '.join(str(error).splitlines()[:2])}") from error
+        # A preset without its header is composed as if it had one, so that the job can say what it lacks.
+        package = file.package or (GLOBAL if config_path.partition("/")[0] in PRESETS else None)
+        return ConfigResult(self.provider, str(file.path), config, {"package": package})
+
+    def is_group(self, config_path: str) -> bool:
+        return any((folder / config_path).is_dir() for folder in self.folders)
+
+    def is_config(self, config_path: str) -> bool:
+        group, _, name = config_path.rpartition("/")
+        return self.option(group, name) is not None
+
+    def list(self, config_path: str, results_filter: ObjectType | None = ObjectType.CONFIG) -> builtins.list[str]:
+        configs = {name for names in self._places(config_path) for name in names}
+        inside = (path for folder in self.folders for path in (folder / config_path).glob("*") if path.is_dir())
+        groups = {path.name for path in inside if not path.name.startswith((".", "__"))}
+        return sorted({ObjectType.CONFIG: configs, ObjectType.GROUP: groups, None: configs | groups}[results_filter])
 
 
-def _kind(content: Config) -> Any:
-    return content.get("preset") or content.get("name")
+class _SearchPath(SearchPathPlugin):
+    path: ClassVar[str | None] = None
 
-
-def _inherited(file: ConfigFile, group: str, label: str) -> Config:
-    """The packaged file that a user's starts from: the one that it names, else the only one that has its keys."""
-    content, packaged = file.content, Library()
-    files = {name: base.content for name in packaged.options(group) if (base := packaged.load(f"{group}/{name}"))}
-    target, keys = content.get("_target_"), content.keys() - {"name", "preset"}
-    names = (content.get("preset"), content.get("name"), file.path.stem)
-    if "preset" in content and not packaged.option(group, content["preset"]):
-        raise UnfoldedError(f"{file.path}: unknown preset {content['preset']!r}: choose one of {', '.join(files)}")
-    fitting = [name for name in (packaged.option(group, name) for name in names) if name][:1]
-    if target is not None:
-        fitting = [name for name in fitting if files[name].get("_target_") == target]
-    elif group != "receiver" and not (fitting and keys <= files[fitting[0]].keys()):
-        alike = [name for name, base in files.items() if keys and keys <= base.keys()]
-        if not fitting or (group == "channel" and len(alike) == 1):  # as a vehb.yaml with its own paths
-            fitting = alike
-    if len(fitting) == 1:
-        return files[fitting[0]] | {"preset": _kind(files[fitting[0]])}
-    if target is None:
-        choices = ", ".join(fitting or files)
-        raise UnfoldedError(f"{file.path} does not say which {group} {label} is: add `preset:` with one of {choices}")
-    return {}
-
-
-def _nested(file: ConfigFile) -> Config:
-    """Keys may be written as they are typed, as `frame.symbols: 20` or `+receiver.survivors: 32`."""
-    plain = {key: value for key, value in file.content.items() if not {".", "+"} & set(str(key))}
-    for group in GROUPS:
-        if isinstance(plain.get(group), str) and any(
-            str(key).lstrip("+").startswith(f"{group}.") for key in file.content
-        ):
-            plain.setdefault("defaults", []).append({f"override /{group}": plain.pop(group)})
-    for key, value in leaves({key: value for key, value in file.content.items() if {".", "+"} & set(str(key))}):
-        key = key.lstrip("+")
-        parents = (lookup(plain, key.rsplit(".", depth)[0], {}) for depth in range(1, key.count(".") + 1))
-        if lookup(plain, key, ...) is not ... or not all(isinstance(parent, dict) for parent in parents):
-            raise UnfoldedError(f"{file.path}: duplicate key {key}: keep one")
-        assign(plain, key, value)
-    return plain
-
-
-def _in_place_of(packaged: ConfigFile, file: ConfigFile) -> ConfigFile:
-    """An edited copy of a file such as evaluate.yaml takes its place, but only whole."""
-    missing = [key for key in packaged.content if key not in file.content]
-    if missing:
-        raise UnfoldedError(
-            f"{file.path} would replace the packaged {packaged.path.name}, but lacks {missing[0]}: "
-            "move it to experiment/NAME.yaml, and choose it with experiment=NAME"
-        )
-    return file
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        if self.path is not None:
+            entries = search_path.get_path()  # Hydra has put the calling package here
+            entries[:] = [entry for entry in entries if entry.provider != "main"]
+            search_path.append("main", self.path)

@@ -1,17 +1,20 @@
-"""A run's config.yaml: what ran, with which versions, in a form that can be run again."""
+"""The record of a run, its config.yaml: what ran, with which versions, in a form that can be run again.
+
+A key is "open" if it is null or auto, so that the job chooses its value. The record holds that value under the key,
+and again in `ran.filled`, which lets a rerun open the key and choose anew.
+"""
 
 import copy
 import platform
 import warnings
-from collections.abc import Callable
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from unfolded import __version__
+from unfolded.cli.config.files import find_stem, packaged_files, read_yaml
 from unfolded.cli.config.keys import PARTS, PATH_KEYS, Config, assign, leaves, lookup
-from unfolded.cli.config.yaml_files import read_yaml
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 
 SAVED_RUN = "saved_run"  # the name under which Hydra finds the record that is run again
@@ -50,44 +53,47 @@ def as_asked(record: Config) -> Config:
 
 
 def read_record(path: Path) -> Config:
-    """Empty if there is none, or if the file is something else."""
+    """The record in a file: empty if the file is missing, or is not a record."""
     try:
         content, _ = read_yaml(path)
     except (OSError, UnfoldedError):
         return {}
-    return content if is_record(content) else {}
+    return content if isinstance(content.get("verb"), str) and "defaults" not in content else {}
 
 
-def is_record(content: Config) -> bool:
-    return isinstance(content.get("verb"), str) and "defaults" not in content
-
-
-def as_config(path: Path, packaged: Callable[[str], Config | None]) -> dict[str, Config]:
-    """A record as the config files that run it again, by name. Other keys can be typed on top, as on an experiment."""
+def as_config(path: Path) -> dict[str, dict[str, Config]]:
+    """The config files that run a record again, by group and name. The command line can override their keys."""
     record, _ = read_yaml(path)
     body = {key: value for key, value in as_asked(record).items() if key not in NOT_REPEATED}
     ran = record.get("ran") or {}
-    files, choices = dict(ran.get("files", {})), []
+    files: dict[str, dict[str, Config]] = {group: {} for group in PARTS}
+    for config_path, content in ran.get("files", {}).items():
+        group, _, name = config_path.rpartition("/")
+        files.setdefault(group, {})[name] = content
+    choices = []
     for group in (group for group in PARTS if isinstance(body.get(group), dict)):
         keys = body[group]
         base: Config = {}
         if keys.get("name") is not None:
             name = ran.get("groups", {}).get(group, keys["name"])
-            base = files.get(f"{group}/{name}") or packaged(f"{group}/{name}") or {}
+            packaged = packaged_files(group)
+            base = files[group].get(name) or packaged.get(find_stem(name, packaged) or "", {})
             if not base or base.get("_target_") != keys.get("_target_") or not base.keys() <= keys.keys():
                 name = keys["name"]
-                base = files[f"{group}/{name}"] = keys
+                base = files[group][str(name)] = keys
             choices.append({f"override /{group}": name})
-        told = ran.get("set", ())
-        body[group] = {key: value for key, value in keys.items() if value != base.get(key) or f"{group}.{key}" in told}
+        overridden = ran.get("set", ())
+        body[group] = {
+            key: value for key, value in keys.items() if value != base.get(key) or f"{group}.{key}" in overridden
+        }
     for key in PATH_KEYS:
         if lookup(body, key) is not None:
             assign(body, key, _from_folder(lookup(body, key), Path(ran.get("folder", "."))))
-    return files | {SAVED_RUN: {"defaults": [body["verb"], "_self_", *choices]} | body}
+    return files | {"": {SAVED_RUN: {"defaults": [body["verb"], "_self_", *choices]} | body}}
 
 
 def warn_of_changes(path: Path, config: Config) -> None:
-    """What can make a run that is repeated give other numbers."""
+    """Warn of the versions and input files that differ from those of the record at `path`."""
     record = read_record(path)
     then = record.get("versions") or {}
     changes = [

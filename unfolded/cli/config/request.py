@@ -1,4 +1,4 @@
-"""What the running job was asked for, from where, and what it made of the keys that were left open."""
+"""The running job's config, checked: where each key was set, and the values chosen for keys left null or auto."""
 
 import warnings
 from collections.abc import Callable
@@ -12,10 +12,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from unfolded.cli.config.files import GLOBAL, ConfigFile, packaged_files
 from unfolded.cli.config.keys import GROUPS, PARTS, PRESETS, Config, as_list, leaves
-from unfolded.cli.config.library import GLOBAL, ConfigFile, Library
+from unfolded.cli.config.library import Library
 from unfolded.cli.config.record import as_record
-from unfolded.cli.config.source import current_library
 from unfolded.cli.config.values import tidied
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name
 
@@ -27,23 +27,26 @@ class Request:
     """A composed config, checked.
 
     Attributes:
-        config: plain data, in which each value has its one spelling.
+        config: plain data, with each value in its canonical spelling.
         defaults: the verb's config when nothing is set.
-        choices: the file that was chosen from each group.
-        origins: where each key that was set came from.
-        details: more for the record, which has no key to stand under.
+        choices: the name of the file that was chosen from each group.
+        origins: for each key that was set, the file that set it, or `TYPED`.
+        details: further entries for the `ran` section of the saved config.
     """
 
     def __init__(self, composed: DictConfig) -> None:
-        self.library, self._composed = current_library(), composed
+        self.library, self._composed = Library.current(), composed
         self._own_files: dict[str, Config] = {}
         self._values: dict[str, dict[tuple[str, ...], Any]] = {}
         self.details: Config = {}
         chosen = HydraConfig.get().runtime.choices
         self.choices = {group: name for group in GROUPS if (name := self.library.option(group, chosen.get(group)))}
-        self._check_headers()
+        self._presets = {group: file for group in PRESETS if (file := self.library.file(group, chosen.get(group)))}
+        for file in self._presets.values():
+            if file.package is None:
+                raise UnfoldedError(f"{file.path} lacks its header: make `# @package {GLOBAL}` its first line")
         self.origins = self._origins()
-        self.defaults = (_defaults.__wrapped__ if self.library.replaces_packaged() else _defaults)(composed.verb)
+        self.defaults = (_composed if self.library.replaces_packaged() else _packaged_defaults)(composed.verb)
         config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
         self._check_keys(config, self.defaults)
         self.config = tidied(config, self.defaults)
@@ -53,33 +56,31 @@ class Request:
 
     def option(self, group: str, name: object) -> Config:
         """One file of a group, as if it had been chosen."""
-        stem = self.library.option(group, name)
-        if stem is None:  # it may still come from a plugin of Hydra's
+        file, config_path = self.library.file(group, name), f"{group}/{self.library.option(group, name) or name}"
+        if file is None:  # it may still come from a plugin of Hydra's
             check_name(group, name, GlobalHydra.instance().config_loader().get_group_options(group))
-        file = self.library.load(f"{group}/{stem}") if stem else None
         if file is None or "defaults" in file.content or file.package is not None:
-            composed = cast(Config, OmegaConf.to_container(hydra.compose(f"{group}/{stem or name}")))
-            content = composed.get(group, {})
-        else:
+            content = _composed(config_path).get(group, {})
+        else:  # there is nothing to compose, and Hydra would take 0.1 s
             content = file.content
         if "${" in str(content):
             whole = OmegaConf.create(cast(Config, OmegaConf.to_container(self._composed)) | {group: content})
             content = cast(Config, OmegaConf.to_container(whole[group], resolve=True))
         content = tidied(content, self.defaults, f"{group}.")
         if file is None or not file.packaged:
-            self._own_files[f"{group}/{stem or name}"] = content
+            self._own_files[config_path] = content
         return dict(content)
 
     def is_users(self, group: str, name: object) -> bool:
-        stem = self.library.option(group, name)
-        file = self.library.load(f"{group}/{stem}") if stem else None
+        file = self.library.file(group, name)
         return file is not None and not file.packaged
 
     def note(self, key: str, value: Any | Callable[[], Any], *labels: str) -> None:
-        """What a key came to, for the waveform and the receiver in `labels`. A function is called when it is saved."""
+        """Record a key's value for the waveform and receiver in `labels`. A function is called at saving time."""
         self._values.setdefault(key, {})[labels] = value
 
     def record(self, config: Config) -> Config:
+        """What is saved as config.yaml."""
         values = {key: _merged(by_label) for key, by_label in self._values.items()}
         ran = self.details | {
             "groups": self.choices,
@@ -96,34 +97,20 @@ class Request:
         origins: dict[str, str] = {}
         for file in self._global_files():
             keys = [key for key, _ in leaves(file.content) if key != "defaults" and not key.startswith("hydra.")]
-            if "waveforms" not in typed and str(file.path) != self.library.record:  # a list that is typed comes last
-                keys += [group for group in file.choices() if group in GROUPS and self._overrides(file, group)]
+            if "waveforms" not in typed and str(file.path) != self.library.record:  # a typed `waveforms` wins
+                keys += [group for group in file.choices("override") if group in GROUPS]
             origins |= dict.fromkeys(keys, str(file.path))
         return origins | typed
 
-    @staticmethod
-    def _overrides(file: ConfigFile, group: str) -> bool:
-        entries = (entry for entry in file.content["defaults"] if isinstance(entry, dict))
-        return any(key.startswith("override") and key.endswith(group) for entry in entries for key in entry)
-
     def _global_files(self) -> list[ConfigFile]:
         """The files that set keys as the command line does: presets, and whatever else a user has made global."""
-        settings = HydraConfig.get()
         if len(self.library.folders) == 1 and self.library.record is None:
-            names = [f"{group}/{self.choices[group]}" for group in PRESETS if group in self.choices]
-        else:
-            overrides = [*settings.overrides.hydra, *settings.overrides.task]
-            loader = GlobalHydra.instance().config_loader()
-            entries = loader.compute_defaults_list(settings.job.config_name, overrides, RunMode.RUN).defaults
-            packaged = Library().options("")
-            names = [entry.config_path for entry in entries if not entry.package and entry.config_path not in packaged]
-        return [file for name in names if (file := self.library.load(name))]
-
-    def _check_headers(self) -> None:
-        for group in PRESETS:
-            file = self.library.load(f"{group}/{self.choices[group]}") if group in self.choices else None
-            if file is not None and file.package is None:
-                raise UnfoldedError(f"{file.path} lacks its header: make `# @package {GLOBAL}` its first line")
+            return list(self._presets.values())
+        settings, loader = HydraConfig.get(), GlobalHydra.instance().config_loader()
+        overrides = [*settings.overrides.hydra, *settings.overrides.task]
+        entries = loader.compute_defaults_list(settings.job.config_name, overrides, RunMode.RUN).defaults
+        names = [entry.config_path for entry in entries if not entry.package]
+        return [file for name in names if name not in packaged_files("") and (file := self.library.file_at(name))]
 
     def _check_keys(self, given: Config, defaults: Config, prefix: str = "") -> None:
         """Refuse keys that `+key=` or a file slipped past Hydra, and switches that are not bool."""
@@ -150,7 +137,7 @@ class Request:
         return "" if origin == TYPED else f" in {origin}"
 
     def _settle_names(self, group: str) -> None:
-        """Spell the group's names as its files do, and refuse a label that belongs to something else."""
+        """Spell the group's names as its files do, and check its label."""
         keys, choice = self.config[group], self.choices.get(group)
         if keys.get("name") is None and (choice or "name" not in keys):
             raise UnfoldedError(f"{group}.name cannot be empty: choose with {group}=NAME")
@@ -163,6 +150,7 @@ class Request:
             self.config[f"{group}s"] = names if isinstance(self.config[f"{group}s"], list) else names[0]
 
     def _check_label(self, group: str, keys: Config, choice: str | None) -> None:
+        """Refuse a `name` that is a file's if the keys build something else, and warn of one that is no file's."""
         name, chosen = keys["name"], self.option(group, choice) if choice else {}
         if self.library.option(group, name):
             named = chosen if name == choice else self.option(group, name)
@@ -179,7 +167,8 @@ class Request:
                 warnings.warn(message, UnfoldedWarning, stacklevel=1)
 
     def _check_standard(self) -> None:
-        file = self.library.load(f"standard/{self.choices['standard']}") if "standard" in self.choices else None
+        """A standard gives the sizes of one waveform, so refuse to run another under it."""
+        file = self._presets.get("standard")
         own = self.library.option("waveform", file.choices().get("waveform")) if file else None
         names = {self.choices.get("waveform"), *as_list(self.config.get("waveforms"))}
         if own and not names <= {own, *[self.config["waveform"]["name"]] * (self.choices.get("waveform") == own)}:
@@ -189,9 +178,11 @@ class Request:
             )
 
 
-@cache  # composing takes longer than a small job
-def _defaults(verb: str) -> Config:
-    return cast(Config, OmegaConf.to_container(hydra.compose(verb)))
+def _composed(config_path: str) -> Config:
+    return cast(Config, OmegaConf.to_container(hydra.compose(config_path)))
+
+
+_packaged_defaults = cache(_composed)  # composing takes longer than a small job of a sweep
 
 
 def _merged(by_label: dict[tuple[str, ...], Any]) -> Any:

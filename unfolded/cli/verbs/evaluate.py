@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 from unfolded.atomic import atomic_path
 from unfolded.cli.builders.link import build_frame, build_simulator, frame_bytes, level_key, link_files, precoder_key
-from unfolded.cli.builders.receivers import build_receivers, span_for, tune, weight_files
+from unfolded.cli.builders.receivers import build_receivers, receiver_columns, span_for, tune, weight_files
 from unfolded.cli.job import (
     Config,
     as_list,
@@ -32,7 +32,6 @@ from unfolded.cli.job import (
     resolved,
     typed_keys,
 )
-from unfolded.cli.rows import link_columns, receiver_columns
 from unfolded.cli.table import format_rows
 from unfolded.errors import UnfoldedError, check_name, check_number, check_switch
 from unfolded.evaluation.monte_carlo import Plan, checked_levels, score_points
@@ -40,7 +39,7 @@ from unfolded.evaluation.papr import ccdf, exceeded_db, papr_db
 from unfolded.evaluation.plots import QUANTITIES, plot
 from unfolded.evaluation.plots.charts import plot_papr
 from unfolded.evaluation.results.curves import shared_title
-from unfolded.evaluation.results.description import Columns, levels, make_row
+from unfolded.evaluation.results.description import Columns, describe_link, levels, make_row
 from unfolded.evaluation.results.runs import SHARED_WAVEFORM_KEYS, TABLE, load_results
 from unfolded.evaluation.results.settings import Row
 from unfolded.io.results import FIGURE_FORMATS, read_results, save_figure, write_table
@@ -206,7 +205,8 @@ def _build_links(config: Config, device: torch.device) -> Links:
             tune(receiver, config["compiled"], frames, simulators[0].rx, device, label)
         own["checksums"], coded = checksums(link_files(own)), simulators[0].code is not None
         columns = {label: receiver_columns(own, label, receiver, coded) for label, receiver in receivers.items()}
-        links += [Link(simulator, receivers, link_columns(own, simulator), columns) for simulator in simulators]
+        for simulator in simulators:
+            links.append(Link(simulator, receivers, describe_link(simulator, own) | {"seed": own["seed"]}, columns))
     config["checksums"] = checksums({"weights": weight_files(config)} | link_files(config))
     return links
 

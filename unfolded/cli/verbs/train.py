@@ -1,19 +1,22 @@
 """`unfolded train`."""
 
 import dataclasses
+import inspect
 import sys
 from functools import partial
 from pathlib import Path
 
 import torch
+from hydra.utils import instantiate
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from omegaconf import DictConfig
 from torch import Tensor
 
 from unfolded.cli.builders.link import FADING, MOTION, build_frame, build_simulator, frame_bytes, link_files
-from unfolded.cli.builders.loggers import build_logger
 from unfolded.cli.builders.receivers import SHIPPED, UNTRAINED, build_receivers, checkpoint_span, span_for, weight_files
 from unfolded.cli.builders.recording import describe_frame, open_input
-from unfolded.cli.job import Config, check_memory, checksums, choose_device, claim_output, note, resolved
+from unfolded.cli.builders.targets import locate
+from unfolded.cli.job import Config, check_memory, checksums, choose_device, claim_output, group_option, note, resolved
 from unfolded.errors import UnfoldedError
 from unfolded.io.weights import ANY_CONSTELLATION, read_config, save_weights
 from unfolded.launch import cluster, external_rank, hardware
@@ -26,6 +29,7 @@ from unfolded.training.trainer import CHECKPOINT, PICTURE, check_trainable, vali
 
 WEIGHTS = "receiver.safetensors"
 DEFAULT_RX = 2
+LOGGER_PACKAGES = {"TensorBoard": "tensorboard", "Wandb": "wandb", "MLFlow": "mlflow", "Comet": "comet-ml"}
 
 
 def run(hydra_config: DictConfig) -> float:
@@ -91,3 +95,26 @@ def _recorded_frames(config: Config, frame: Frame) -> Tensor:
         if recording.length >= 2 * frame.length:
             raise UnfoldedError("training takes aligned frames, as [frames, rx, time]: cut the recording first")
         return torch.from_numpy(recording.read(0, recording.length))
+
+
+def build_logger(keys: Config | str | None, out: Path) -> Logger | bool:
+    """A Lightning logger, from its keys or its name in the group `logger`. By default it writes under `out`."""
+    options = dict(keys) if isinstance(keys, dict) else group_option("logger", keys or "none")
+    target = options.pop("_target_", None)
+    if target is None and not options:
+        return False
+    kind = locate(str(target), "logger")
+    if not (isinstance(kind, type) and issubclass(kind, Logger)):
+        raise UnfoldedError(f"{target} is not a Lightning logger: choose one by name, as logger=tensorboard")
+    usual: Config = {"save_dir": str(out)} if "save_dir" in inspect.signature(kind).parameters else {}
+    if issubclass(kind, CSVLogger | TensorBoardLogger):
+        usual["name"] = "logs"
+    if issubclass(kind, TensorBoardLogger):
+        usual["default_hp_metric"] = False
+    try:
+        return kind(**usual | instantiate(options, _convert_="all"))
+    except ModuleNotFoundError as error:
+        package = LOGGER_PACKAGES.get(kind.__name__.removesuffix("Logger"), error.name or "it")
+        raise UnfoldedError(f"{kind.__name__} needs a package that is missing: pip install {package}") from error
+    except TypeError as error:
+        raise UnfoldedError(f"{kind.__name__} cannot be built ({error}): match its keys to its arguments") from error

@@ -1,30 +1,71 @@
-"""YAML as editors save it, read so that a value means what it means on the command line."""
+"""Config files, read in any encoding and so that a value means what it means on the command line."""
 
 import codecs
 import copy
+import json
 import re
 import warnings
-from functools import lru_cache
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from unfolded.cli.config.keys import PATH_KEYS, Config
-from unfolded.errors import UnfoldedError, UnfoldedWarning
+from unfolded.errors import UnfoldedError, UnfoldedWarning, find_name
 
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark begins it
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+GLOBAL = "_global_"
 TAG = "tag:yaml.org,2002:"
 DIGITS = "[0-9][0-9_]*"
 WHOLE = r"[-+]?(0|[1-9][0-9_]*|0x[0-9a-fA-F]+)$"
 REAL = rf"[-+]?(({DIGITS}\.[0-9_]*|\.{DIGITS})([eE][-+]?[0-9]+)?|{DIGITS}[eE][-+]?[0-9]+|\.(inf|Inf|INF|nan|NaN|NAN))$"
 PASTED = str.maketrans({"\N{NO-BREAK SPACE}": " ", "\N{MINUS SIGN}": "-", "\x1a": None})
 PATH_NAMES = {key.rpartition(".")[2] for key in PATH_KEYS} | set(PATH_KEYS)
+
+
+@dataclass(frozen=True)
+class ConfigFile:
+    """`package` is what its `# @package` header names."""
+
+    path: Path
+    content: Config
+    package: str | None = None
+
+    @property
+    def packaged(self) -> bool:
+        return self.path.is_relative_to(config_folder())
+
+    def choices(self, keyword: str = "") -> dict[str, Any]:
+        """The option that its defaults list picks for each group, in the entries that begin with `keyword`."""
+        entries = [entry for entry in self.content.get("defaults") or () if isinstance(entry, dict)]
+        pairs = [(str(key), name) for entry in entries for key, name in entry.items()]
+        return {key.split()[-1].lstrip("/"): name for key, name in pairs if key.startswith(keyword)}
+
+
+@cache
+def config_folder() -> Path:
+    """conf/ lies inside the installed package, and beside it in a clone."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+@cache
+def packaged_files(group: str) -> dict[str, Config]:
+    """The keys of each packaged file of a group, by name. Do not change them."""
+    return {stem: read_yaml(path)[0] for stem, path in sorted(files_in(config_folder() / group).items())}
+
+
+def files_in(folder: Path) -> dict[str, Path]:
+    """By name. Where there are both, NAME.yaml wins over NAME.yml."""
+    paths = sorted(folder.iterdir(), reverse=True) if folder.is_dir() else []
+    return {path.stem: path for path in paths if path.suffix.lower() in (".yaml", ".yml") and path.is_file()}
+
+
+def find_stem(name: object, stems: Collection[str]) -> str | None:
+    """`find_name`, for a name that may end in its file's suffix."""
+    return find_name(name.removesuffix(".yaml").removesuffix(".yml") if isinstance(name, str) else None, stems)
 
 
 class _Loader(yaml.SafeLoader):
@@ -40,7 +81,7 @@ _Loader.add_implicit_resolver(f"{TAG}float", re.compile(REAL), list("-+012345678
 
 
 def read_yaml(path: Path) -> tuple[Config, str | None]:
-    """A file's keys, and the package that its opening comments name."""
+    """A file's keys, and what its `# @package` header names."""
     text, guessed = _decode(path.read_bytes())
     content = copy.deepcopy(_parse(text, str(path)))
     if guessed and not str(content).isascii():
@@ -53,11 +94,8 @@ def read_yaml(path: Path) -> tuple[Config, str | None]:
 
 def _decode(data: bytes) -> tuple[str, bool]:
     """The text, and whether its code page is a guess."""
-    encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text, guessed = data.decode(encoding), False
+        text, guessed = data.decode(json.detect_encoding(data)), False  # YAML has the encodings of JSON
     except UnicodeDecodeError:
         text, guessed = "".join(map(_decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines(True))), True
     return re.sub(r"[ \t]*(\r\n?|\n|\Z)", "\n", text.translate(PASTED)), guessed
