@@ -88,7 +88,7 @@ def test_a_changed_file_does_not_resume(figures, capsys):
     run(command)
     run(command)
     (row,) = read_results("out/results.csv")
-    assert np.isnan(row["doppler_hz"]) and figures["ber"].get_suptitle().endswith("moving")
+    assert np.isnan(row["doppler_hz"]) and figures["ber"].get_suptitle().endswith("time-varying")
     np.save("taps.npy", -np.ones((1, 2, 1, 240, 1)))
     assert "channel.file" in refusal(command, capsys)
 

@@ -1,6 +1,6 @@
-"""The Cramér-Rao bound on the channel, for a receiver that is told every symbol.
+"""The Cramér-Rao bound on the channel, for a receiver that knows every symbol.
 
-The unknowns are the L taps from each transmit antenna, taken as constants. A receive antenna hears S·h in white noise
+The unknowns are the L taps from each transmit antenna, taken as constants. A receive antenna gets S·h in white noise
 of variance σ², where S is the convolution matrix of the samples that were sent, so no unbiased estimate of h has a
 covariance below σ²·(SᴴS)⁻¹. With F the DFT onto the active subcarriers, the bound on a frame's NMSE is
 
@@ -25,7 +25,7 @@ MOST_FRAMES, MOST_SAMPLES, MOST_WORK = 64, 2**17, 2**30  # over which the trace 
 
 
 def has_bound(simulator: Simulator) -> bool:
-    """Whether the samples are still taps in white noise, and enough of them to tell all the taps."""
+    """Whether the model holds (a static channel in white noise), with enough samples to identify all taps."""
     frame, unknowns = simulator.frame, simulator.frame.tx * simulator.taps
     plain = not (simulator.moves or simulator.radio.ranges() or simulator.neighbour or simulator.interferer)
     return plain and unknowns <= min(MOST_TAPS, frame.length + simulator.taps - 1)
@@ -38,21 +38,21 @@ def noise_over_channel(frame: Frame, sent: Transmission) -> Tensor:
 
 
 def mean_trace(simulator: Simulator, seed: int, frames: int) -> float:
-    """The other factor. It depends on the payload alone, and so little that the first frames tell its mean."""
+    """The mean of `error_trace`. It varies so little with the payload that the first few frames suffice."""
     frame = simulator.frame
     count = min(frames, MOST_FRAMES, MOST_SAMPLES // frame.length, MOST_WORK // (frame.tx * simulator.taps) ** 3)
     return float(error_trace(frame, simulator(max(count, 1), 0, seed).symbols, simulator.taps).mean())
 
 
 def error_trace(frame: Frame, symbols: Tensor, taps: int) -> Tensor:
-    """[batch]: tr(F·(SᴴS)⁻¹·Fᴴ) for symbols [batch, tx, subcarrier, symbol]; NaN if they leave a tap unknown."""
+    """[batch]: tr(F·(SᴴS)⁻¹·Fᴴ) for symbols [batch, tx, subcarrier, symbol]; NaN if SᴴS is singular."""
     signal = frame.waveform.modulate(symbols.to(torch.complex128))
     spectra = torch.fft.fft(signal, next_fast_len(signal.shape[-1] + taps))
     correlations = torch.fft.ifft(spectra.conj()[:, :, None] * spectra[:, None])
     delays = torch.arange(taps, device=signal.device)
     gram = correlations[..., delays[:, None] - delays].transpose(2, 3).flatten(3).flatten(1, 2)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    rounding = 1e-14 * gram.diagonal(0, 1, 2).real.amax(-1)[:, None, None]  # outside the band there may be nothing
+    rounding = 1e-14 * gram.diagonal(0, 1, 2).real.amax(-1)[:, None, None]  # guard bands can make SᴴS singular
     root, failed = torch.linalg.cholesky_ex(gram + rounding * identity)
     transform = frequency_response(identity[:taps, :taps], frame.waveform) * frame.active_weight(like=signal)
     transform = torch.block_diag(*[transform.conj()] * frame.tx)

@@ -56,7 +56,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def peak_bytes(work: Callable[[], object]) -> int:
-    """The most bytes that the tensors which this work makes hold at once, less the tables that it leaves behind.
+    """The peak bytes of the tensors that `work` allocates, less those that it leaves behind, such as cached tables.
 
     On CUDA that includes the workspace of `torch.linalg`, which for a batch of eigenproblems dwarfs the matrices.
     """

@@ -1,4 +1,4 @@
-"""The peak-to-average power ratio of what a frame sends."""
+"""The peak-to-average power ratio (PAPR) of the transmitted signal."""
 
 import numpy as np
 import torch
@@ -11,14 +11,14 @@ from unfolded.link.propagation import shift_frequency
 from unfolded.tensors import power
 
 OVERSAMPLING = 4  # which misses the true peak by about a tenth of a dB
-POINTS = 2**20  # of the grids at once
+POINTS = 2**20  # of the grid, in one batch
 PROBABILITIES = (1e-1, 1e-2, 1e-3, 1e-4)
-LEAST_EXCEEDING = 5  # windows, for a probability to be reported
+LEAST_EXCEEDING = 5  # windows that must exceed a level for its probability to be reported
 
 
 @torch.no_grad()
 def papr_db(frame: Frame, frames: int = 1000, seed: int = 0) -> np.ndarray:
-    """The ratio in dB in each FFT length that holds payload, on each antenna, of so many frames of random bits.
+    """The PAPR in dB of each FFT-length window that holds payload, on each antenna, over frames of random bits.
 
     The peak is that of the signal oversampled four times, and the average is the antenna's over all those windows.
 
@@ -65,7 +65,7 @@ def _windows(frame: Frame, samples: Tensor) -> Tensor:
 
 
 def _interpolated(samples: Tensor) -> Tensor:
-    """But for a common rotation, which changes no power."""
+    """Oversampled by zero-padding the spectrum, up to a frequency shift, which leaves the power unchanged."""
     return (
         torch.fft.ifft(torch.fft.fftshift(torch.fft.fft(samples), -1), OVERSAMPLING * samples.shape[-1]) * OVERSAMPLING
     )

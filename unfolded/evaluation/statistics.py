@@ -1,4 +1,4 @@
-"""From per-frame counts to rates with honest uncertainties. Frames are independent; bits within one are not."""
+"""From per-frame counts to rates with confidence intervals. Frames are independent; bits within one are not."""
 
 import math
 from array import array
@@ -16,7 +16,7 @@ MEASURES = ("bit_errors", "nmse", "iterations", "predicted_errors")
 
 @dataclass(frozen=True)
 class BlockScore:
-    """What is wrong after the decoder. A block is a codeword."""
+    """The errors after the decoder. A block is a codeword."""
 
     blocks: int
     block_errors: int
@@ -52,7 +52,7 @@ class Score:
     ber_se: float  # standard errors over frames
     nmse_se_db: float
     frame_errors: int
-    predicted_ber: float  # what the LLRs imply
+    predicted_ber: float  # the BER that the LLRs imply
     users: tuple[UserScore, ...] = ()  # if there are several transmit antennas
     coded: BlockScore | None = None  # if there is a code; `ber` stays that before the decoder
     nmse_median_db: float = math.nan  # one lost frame can set the mean, but not this
@@ -147,23 +147,23 @@ class Tally:
 
 
 def _decibels(ratio: float) -> float:
-    """No error at all means that the channel was given, not estimated."""
+    """NaN for an NMSE of zero, which means that the channel was given, not estimated."""
     return 10 * math.log10(ratio) if ratio else math.nan
 
 
 def ber_interval(
     ber: float, standard_error: float, frames: int, bits_per_frame: int, burst: float = 0.5
 ) -> tuple[float, float]:
-    """Clopper-Pearson on the number of independent bits that would scatter as the frames do.
+    """The 95% Clopper-Pearson interval, on the effective number of independent bits, ber·(1 − ber)/standard_error².
 
-    With no error seen nothing is known of bursts, so the bound is that on lost frames, each `burst` wrong.
+    With no error seen, the upper end is that of the frame error rate times `burst`, the BER of a frame in error.
     """
     if ber == 0:
         return 0.0, (1 - TAIL ** (1 / frames)) * burst
     trials = float(frames)
     if frames > 1 and ber < 1:
         trials = min(frames * bits_per_frame, ber * (1 - ber) / max(standard_error**2, 1e-300))
-        trials *= (ndtri(TAIL) / stdtrit(frames - 1, TAIL)) ** 2  # the scatter is itself an estimate
+        trials *= (ndtri(TAIL) / stdtrit(frames - 1, TAIL)) ** 2  # the standard error is itself an estimate
     errors = ber * trials
     high = betaincinv(errors + 1, trials - errors, 1 - TAIL) if ber < 1 else 1.0
     return float(betaincinv(errors, trials - errors + 1, TAIL)), float(high)

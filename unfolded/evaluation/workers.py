@@ -18,17 +18,17 @@ from unfolded.receivers import Receiver
 
 Result = TypeVar("Result")
 
-MOST_WORKERS = 8  # they take turns at the interpreter's lock, so further cores go to PyTorch's threads
+MOST_WORKERS = 8  # they share the GIL, so further cores go to PyTorch's threads
 
 
 def cores(processes: int = 1) -> int:
-    """What one of this many processes may use: no more than PyTorch would, which heeds OMP_NUM_THREADS."""
+    """The cores for one of this many processes: at most PyTorch's threads, which follow OMP_NUM_THREADS."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, min(torch.get_num_threads(), allowed, (os.cpu_count() or 1) // processes))
 
 
 def is_ours(part: Any) -> bool:
-    """Whether it is known to keep no state between calls, so that several threads may call it."""
+    """Whether a receiver or simulator has only built-in parts and no hooks, and so is known to be thread-safe."""
     inner = list(part.modules()) if isinstance(part, nn.Module) else [part]
     for own in inner:  # it grows by the parts that are not modules
         inner += [
@@ -41,7 +41,7 @@ def is_ours(part: Any) -> bool:
 
 
 def is_traced(receiver: Any) -> bool:
-    """Whether it, or a band's receiver within it, needs the process to itself."""
+    """Whether any part of a receiver runs under torch.compile or Triton's interpreter: neither is thread-safe."""
     parts = receiver.modules() if isinstance(receiver, nn.Module) else ()
     return any(isinstance(part, Receiver) and runs_alone(part) for part in parts)
 
@@ -59,7 +59,7 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 def in_order(tasks: Iterable[Callable[[], Result]], workers: int) -> Generator[Result, None, None]:
-    """Each task's result in turn. Tasks are taken only a little ahead, and closing this ends those that run."""
+    """The tasks' results in order. At most two tasks a worker are pending, and closing this stops those that run."""
     if workers == 1:
         yield from (task() for task in tasks)
         return
@@ -78,7 +78,7 @@ class _Ended(BaseException):
 
 
 class _Pool(ThreadPoolExecutor):
-    """It does not wait for its tasks when it is left: a batch may take a minute, and Ctrl-C must not."""
+    """A pool that interrupts its tasks on exit: a batch may take a minute, and Ctrl-C must not wait for it."""
 
     def __init__(self, workers: int) -> None:
         super().__init__(workers, "unfolded", torch.set_num_threads, (torch.get_num_threads(),))

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 CONDITIONS = ("radio", "users", "neighbour", "interferer", "tone")  # only runs that have them have these columns
 TEXT_COLUMNS = ("waveform", "channel", "receiver", "constellation", "code", *CONDITIONS)
 COUNT_COLUMNS = ("frames", "bits", "bit_errors", "frame_errors", "tx", "rx", "seed")
-STILL = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # what a table without these columns ran at
+STATIC = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # assumed where these columns are absent
 UNSTATED = dict.fromkeys(("ebno_db", "bler", "nmse_median_db", "crb_db"), math.nan)
 MEASURED = re.compile(
     r"(user\d+_)?(frames|bits|blocks|(bit|frame|block)_errors|(predicted_|message_)?bl?er(_low|_high|_se)?)"
@@ -33,7 +33,7 @@ PUBLISHABLE: Any = {"pdf.fonttype": 42, "svg.hashsalt": "unfolded"}
 
 
 def is_measure(column: str) -> bool:
-    """Whether a column holds what was found, and not what was set."""
+    """Whether a column holds a measurement, not a setting."""
     return MEASURED.fullmatch(column) is not None
 
 
@@ -58,7 +58,9 @@ def read_results(path: str | Path) -> list[dict[str, Any]]:
             rows = list(csv.DictReader(file))
         if all(int(row.pop("format_version")) <= FORMAT_VERSION for row in rows):
             parsed = [{key: _parse(key, text) for key, text in row.items() if text or _is_fixed(key)} for row in rows]
-            return [row | {key: value for key, value in (STILL | UNSTATED).items() if key not in row} for row in parsed]
+            return [
+                row | {key: value for key, value in (STATIC | UNSTATED).items() if key not in row} for row in parsed
+            ]
     except (KeyError, TypeError, ValueError, csv.Error) as error:
         raise UnfoldedError(f"{path} is not as unfolded evaluate wrote it: restore it, or run again") from error
     raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")
@@ -68,7 +70,7 @@ def save_figure(figure: Figure, stem: Path, suffixes: Sequence[str] = (".png", "
     import matplotlib
 
     engine = figure.get_layout_engine()
-    if engine is not None:  # once for all formats, as it takes longer than drawing
+    if engine is not None:  # lay out once for all formats, as that takes longer than drawing
         engine.execute(figure)
         figure.set_layout_engine(None)
     try:
@@ -87,8 +89,8 @@ def parse_setting(text: str) -> str | bool | int | float:
 
 
 def _is_fixed(column: str) -> bool:
-    """Whether a column has one type, and an empty cell in it a value."""
-    return is_measure(column) or column in (*TEXT_COLUMNS, *COUNT_COLUMNS, *STILL, "snr_db", "ebno_db")
+    """Whether a column has a fixed type. An empty cell in it is kept, as NaN or as empty text."""
+    return is_measure(column) or column in (*TEXT_COLUMNS, *COUNT_COLUMNS, *STATIC, "snr_db", "ebno_db")
 
 
 def _parse(column: str, text: str) -> str | bool | int | float:

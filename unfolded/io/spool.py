@@ -36,7 +36,7 @@ class _Column:
 
 
 class Spool:
-    """Named arrays with a common first axis. They wait in nameless files, so a run that fails leaves nothing.
+    """Named arrays with a common first axis. They are held in unnamed temporary files, so a failed run leaves none.
 
     Args:
         folder: where the results will go. It need not exist yet.

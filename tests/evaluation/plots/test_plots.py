@@ -59,13 +59,12 @@ def labelled(rows, x, **options):
     ],
     ids=lambda other: next(iter(other)),
 )
-def test_any_other_difference_parts_the_curves(other):
-    assert list(labelled([row(rx=1), row(rx=2), row(rx=4, **other), row(rx=3, **other)], "rx").values()) == [
-        [1, 2],
-        [3, 4],
-    ]
+def test_any_other_difference_splits_the_curves(other):
+    usual, changed = row(), row(**other)
+    rows = [own | {"rx": rx} for own, rx in ((usual, 1), (usual, 2), (changed, 4), (changed, 3))]
+    assert list(labelled(rows, "rx").values()) == [[1, 2], [3, 4]]
     with pytest.raises(uf.UnfoldedError, match="also differ in"):
-        check_joined([row(rx=1), row(rx=2, **other)], "rx")
+        check_joined(rows[::2], "rx")
 
 
 def test_own_channels_and_pulses_are_told_apart():
@@ -88,7 +87,7 @@ def test_own_channels_and_pulses_are_told_apart():
         ("waveform", ["fbmc", "ofdm"], lambda name: row(waveform=getattr(uf, name.upper())(), frame={"symbols": None})),
     ],
 )
-def test_what_follows_from_x_does_not(x, values, make):
+def test_settings_that_follow_from_x_split_no_curve(x, values, make):
     rows = [make(value) for value in values]
     assert choose_x(rows) == x and list(labelled(rows, x).values()) == [values]
 

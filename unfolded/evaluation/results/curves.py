@@ -1,4 +1,4 @@
-"""Sorting rows into curves. Two points share one only if nothing but the x axis sets them apart."""
+"""Grouping rows into curves. Two points share a curve only if they differ in no setting but that of the x axis."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from unfolded.evaluation.results.settings import (
 from unfolded.io.results import CONDITIONS
 
 LEVELS = EQUIVALENTS[0]
-REPEATS = ("seed", *FOLDERS)  # they make no other link, and part curves only where a point was measured twice
+REPEATS = ("seed", *FOLDERS)  # they split a curve only where a point was measured twice
 FILES = ("weights", "run", "frame.file", "channel.file")
 ALIASES = {
     "antennas": "rx",
@@ -42,7 +42,7 @@ Points = list[tuple[Any, Row]]
 
 @dataclass(frozen=True)
 class Curve:
-    points: Points  # each row with its x. That is None where the setting does not apply, as depth to a bound.
+    points: Points  # each row with its x, which is None where the setting does not apply, as depth to `genie`
     settings: Settings
     name: str  # of the receiver, with those of its settings that other curves do not share
     link: str  # the same for the link
@@ -88,7 +88,7 @@ def find_curves(
 
 
 def varying(rows: Sequence[Row]) -> list[str]:
-    """The settings that have several values. Those of a receiver must have them for one receiver, and so on."""
+    """The settings that take several values while their `parent` setting stays the same."""
     found, keys = settings_of(rows), []
     for key in _keys(found):
         owners = [own.get(parent(key) or "") for own in found]
@@ -99,14 +99,14 @@ def varying(rows: Sequence[Row]) -> list[str]:
 
 
 def swept(rows: Sequence[Row]) -> list[str]:
-    """Those of them that a table needs besides its usual columns."""
+    """The varying settings that a printed table needs besides its usual columns."""
     usual = ("waveform", "receiver", *LEVELS, "speed_kmh", "doppler_hz", *FOLDERS)
     said = {key for own in comparable(rows, "") for key in own}
     return [key for key in varying(rows) if key in said and key not in usual]
 
 
 def choose_x(rows: Sequence[Row]) -> str:
-    """The noise level if it varies, else the setting with the longest curves. A number goes before a name."""
+    """The SNR or Eb/N0 if it varies, else the setting with the longest curves. Numeric settings are preferred."""
     found = settings_of(rows)
     spare = {key for forms in EQUIVALENTS for key in forms if key != plainest(found, forms)}
     keys = [key for key in varying(rows) if key not in (*spare, *REPEATS, "receiver", "weights")]
@@ -178,7 +178,7 @@ def shared_title(rows: Sequence[Row], x: str, labels: Mapping[str, str] | None =
 
 
 def _spans(key: str, value: Any) -> bool:
-    """A receiver that has no such setting, as a bound has no depth, goes with any value of it."""
+    """A receiver that lacks a setting, as `genie` lacks a depth, matches any value of it."""
     return value is None and parent(key) == "receiver"
 
 
@@ -224,13 +224,10 @@ def _differing_keys(settings: Settings, groups: Sequence[tuple[Settings, Points]
     for key in _keys([settings]):
         owner = parent(key) or ""
         peers = [own for own, points in groups if key in own or is_described(points[0][1]) or key in REPEATS]
-        if key != "receiver" and any(own.get(key) != settings[key] for own in peers if _same(own, settings, owner)):
+        peers = [own for own in peers if own.get(owner) == settings.get(owner)]
+        if key != "receiver" and any(own.get(key) != settings[key] for own in peers):
             keys.append(key)
     return keys
-
-
-def _same(one: Settings, other: Settings, key: str) -> bool:
-    return one.get(key) == other.get(key)
 
 
 def _receiver_name(settings: Settings, words: Mapping[str, str], labels: Mapping[str, str]) -> str:
@@ -242,7 +239,7 @@ def _receiver_name(settings: Settings, words: Mapping[str, str], labels: Mapping
 
 
 def _with_file_names(found: Sequence[Settings], labels: Mapping[str, str]) -> dict[str, str]:
-    """Add a short name for each file, by which the user's labels may know it too."""
+    """Add a short name for each file. The user's labels may refer to a file by its path or by that name."""
     names = {}
     for key in FILES:
         for path, short in short_paths(str(own[key]) for own in found if own.get(key)).items():

@@ -1,4 +1,4 @@
-"""The rows of results.csv: a score beside what defines its link and its receiver, read from the objects that ran.
+"""The rows of results.csv: a score, and the settings of the link and the receiver, read from the objects that ran.
 
 A setting's column has the name of its key in the configuration.
 """
@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.statistics import Score
-from unfolded.io.results import STILL
+from unfolded.io.results import STATIC
 from unfolded.layers.tracking.imbalance import ImageRemoval
 from unfolded.link import Channel, Fading, Frame, Simulator
 from unfolded.link.motion import doppler_shift
@@ -40,14 +40,14 @@ def make_row(link: Columns, receiver: Columns, score: Score) -> Columns:
 
 
 def levels(simulator: Simulator, key: str, value: float) -> dict[str, float]:
-    """Both measures of the noise, from one."""
+    """The SNR and Eb/N0, from the one that `key` names."""
     if key == "ebno_db":
         return {"snr_db": simulator.snr_db(value), "ebno_db": float(value)}
     return {"snr_db": float(value), "ebno_db": value - simulator.snr_db(0)}
 
 
 def describe_link(simulator: Simulator, config: Mapping[str, Any] | None = None) -> Columns:
-    """The `config` that it was built from, if there is one, names its waveform, its channel and its files."""
+    """`config`, if the simulator was built from one, gives the names of its waveform, channel and files."""
     frame, code, (low, high) = simulator.frame, simulator.code, simulator.cfo
     columns = {"constellation": frame.constellation.name, "tx": frame.tx, "rx": simulator.rx}
     columns |= motion(simulator) | {"cfo": float(low) if low == high else cell([low, high])}
@@ -65,17 +65,17 @@ def describe_link(simulator: Simulator, config: Mapping[str, Any] | None = None)
 
 
 def motion(simulator: Simulator) -> dict[str, float]:
-    """The columns that say how the channel moved. Of a file's taps, or users' own speeds, they cannot tell."""
+    """The speed and Doppler columns. They are NaN if the time variation comes from a file or from per-user speeds."""
     low, high = simulator.doppler_hz
     carrier = {"carrier_hz": simulator.carrier_hz}
     if simulator.fades_in_time and not high:
-        return dict.fromkeys(STILL, math.nan) | carrier
+        return dict.fromkeys(STATIC, math.nan) | carrier
     speed_kmh = round(high / doppler_shift(1, simulator.carrier_hz), 9)
     return {"speed_kmh": speed_kmh, "doppler_hz": high, "doppler_low_hz": low} | carrier
 
 
 def describe_waveform(waveform: Waveform, keys: Mapping[str, Any] | None = None) -> Columns:
-    """`keys` are those that it was built from, if they are known: they say more than its taps do."""
+    """`keys` are the config that built the waveform, if known. They name what its prototype filter cannot."""
     own = waveform.describe()
     name = own.pop("name")
     if keys is not None:
@@ -88,7 +88,7 @@ def describe_waveform(waveform: Waveform, keys: Mapping[str, Any] | None = None)
 
 
 def describe_frame(frame: Frame) -> Columns:
-    """Pilots and bands that no keys describe are named by a checksum."""
+    """Pilots and active subcarriers that no config keys describe are named by a checksum."""
     ascending = frame.active[frame.ascending]
     guards = [int(side.argmax()) for side in (ascending, ascending[::-1])]
     holes = frame.subcarriers - sum(guards) - int(frame.active.sum())

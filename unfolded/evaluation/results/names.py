@@ -44,9 +44,9 @@ SETTINGS = {
     "snr_db": ("SNR (dB)", "{} dB"),
     "ebno_db": ("Eb/N0 (dB)", "Eb/N0 {} dB"),
     "speed_kmh": ("Speed (km/h)", "{} km/h"),
-    "doppler_hz": ("Greatest Doppler shift (Hz)", "Doppler {} Hz"),
+    "doppler_hz": ("Maximum Doppler shift (Hz)", "Doppler {} Hz"),
     "carrier_hz": ("Carrier (Hz)", "carrier {} Hz"),
-    "cfo": ("Frequency offset (subcarrier spacings)", "offset {}"),
+    "cfo": ("CFO (subcarrier spacings)", "CFO {}"),
     "rician_k_db": ("Rician K (dB)", "K {} dB"),
     "rx_correlation": ("Correlation of the receive antennas", "rx correlation {}"),
     "tx_correlation": ("Correlation of the transmit antennas", "tx correlation {}"),
@@ -61,12 +61,12 @@ SETTINGS = {
     "waveform.prefix": ("Cyclic prefix (samples)", "prefix {}"),
     "channel.delay_spread_ns": ("Delay spread (ns)", "{} ns"),
     "receiver.iterations": ("Depth (layers)", "depth {}"),
-    "receiver.turbo": ("Rounds with the decoder", "{} decoder rounds"),
+    "receiver.turbo": ("Turbo iterations", "{} turbo iterations"),
     "code.rate": ("Code rate", "rate {}"),
     "training.learning_rate": ("Learning rate", "learning rate {}"),
 }
 RANGES = ("speed_kmh", "doppler_hz", "cfo")
-MOVING = "moving"  # in place of a speed that is not known
+TIME_VARYING = "time-varying"  # in place of a speed that is not known
 
 
 def axis_name(key: str, labels: Mapping[str, str]) -> str:
@@ -83,8 +83,8 @@ def value_name(key: str, value: Any, labels: Mapping[str, str]) -> str:
 
 
 def setting_name(key: str, value: Any, labels: Mapping[str, str]) -> str:
-    """A value with what it is of, as in a legend."""
-    if (own := own_label(key, value, labels)) or value is None or value == MOVING:
+    """A value with its setting, as in a legend: "2 rx"."""
+    if (own := own_label(key, value, labels)) or value is None or value == TIME_VARYING:
         return own or value or ""
     word = key.removeprefix("receiver.").removeprefix("waveform.")
     if isinstance(value, bool):
@@ -100,7 +100,7 @@ def own_label(key: str, value: Any, labels: Mapping[str, str]) -> str | None:
 
 
 def short_paths(paths: Iterable[str]) -> dict[str, str]:
-    """Each path without what it shares with all the others."""
+    """The shortest ending of each path that tells it from the others."""
     parts = {path: PurePath(path.removesuffix(".safetensors")).parts or (path,) for path in paths}
     parts = {path: own[:-1] if len(own) > 1 and own[-1] == "receiver" else own for path, own in parts.items()}
     for count in range(1, max(map(len, parts.values()), default=0) + 1):

@@ -55,7 +55,7 @@ def is_merged(table: Path) -> bool:
 
 
 def _tables(folder: Path) -> Iterator[Path]:
-    """A sweep's table says which jobs are its own. Their tables are read if they are there, being newer."""
+    """The tables in or below a folder. A sweep's table lists its jobs, whose own tables are read if they exist."""
     table = folder / TABLE
     if not table.is_file():
         for inner in sorted(folder.iterdir(), key=lambda path: (len(path.name) * path.name.isdigit(), path.name)):
@@ -67,7 +67,7 @@ def _tables(folder: Path) -> Iterator[Path]:
 
 
 def _above(folder: Path) -> set[Path]:
-    """A link to one of these would be followed for ever."""
+    """The folder and its parents: a symbolic link to one of them would make a loop."""
     return {own.resolve() for own in (folder, *folder.parents)}
 
 
@@ -114,7 +114,11 @@ def _keys(waveform: str) -> Columns:
 
 
 def _frame(config: Columns, row: Row) -> Frame | None:
-    """Of several waveforms the config has only one. The others had its sizes or their own, as the bits tell."""
+    """The frame of a row, rebuilt from its run's config, or None.
+
+    A run over several waveforms stored the keys of one only. The others had its sizes or their defaults, and the
+    row's number of bits tells which.
+    """
     name, given = row["waveform"], config["waveform"]
     own = {key: value for key, value in given.items() if key not in ("name", "_target_")}
     shared = {key: given.get(key) for key in SHARED_WAVEFORM_KEYS}

@@ -1,4 +1,4 @@
-"""What a row says was run, in a form in which like rows are equal."""
+"""The settings in a row of results, normalised so that equivalent runs compare equal."""
 
 import dataclasses
 import math
@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from unfolded.evaluation.results.names import MOVING
+from unfolded.evaluation.results.names import TIME_VARYING
 from unfolded.io.results import CONDITIONS, is_measure, parse_setting
 from unfolded.link import Interferer, Neighbour, Radio, Tone
 from unfolded.receivers.presets import adaptive_depth
@@ -18,7 +18,7 @@ Settings = dict[str, Any]
 CHECKSUM = "_sha256"  # after a column that names a file
 DERIVED = ("format_version", "frame.length", "doppler_low_hz", "code_rate", "turbo", *CONDITIONS)
 FOLDERS = ("run", "job")
-# Ways to say one thing. Rows are alike in it if they agree in any of them.
+# Settings that state the same quantity. Rows are compared in only one of each group.
 EQUIVALENTS = (
     ("snr_db", "ebno_db"),
     ("speed_kmh", "doppler_hz"),
@@ -48,12 +48,13 @@ def settings_of(rows: Sequence[Row]) -> list[Settings]:
 
 
 def comparable(rows: Sequence[Row], x: str) -> list[Settings]:
-    """The same, with each thing said once, and without what changes only because `x` does."""
+    """`settings_of`, with one of each group of `EQUIVALENTS`, and without settings that change only with `x`."""
     found = settings_of(rows)
+    static = not any(own.get("doppler_hz") for own in found)
     for forms in EQUIVALENTS:
         kept = x if x in forms else plainest(found, forms)
         spare = [key for key in forms if key != kept]
-        if x != "carrier_hz" and "speed_kmh" in forms and (kept == "doppler_hz" or not _any(found, "doppler_hz")):
+        if x != "carrier_hz" and "speed_kmh" in forms and (kept == "doppler_hz" or static):
             spare.append("carrier_hz")  # it acts through the Doppler shift alone
         for own in found:
             for key in spare:
@@ -72,7 +73,7 @@ def comparable(rows: Sequence[Row], x: str) -> list[Settings]:
 
 
 def plainest(found: Sequence[Settings], forms: Sequence[str]) -> str:
-    """The form that the runs were given in: it is known for all, and has the fewest and roundest values."""
+    """Which of equivalent settings the user gave: the one that all rows have, with the fewest and roundest values."""
 
     def clutter(key: str) -> tuple[int, ...]:
         values = {own.get(key) for own in found}
@@ -83,7 +84,7 @@ def plainest(found: Sequence[Settings], forms: Sequence[str]) -> str:
 
 
 def parent(key: str) -> str | None:
-    """The choice that a setting belongs to. Its values are compared only among rows that made the same choice."""
+    """The setting that `key` depends on, as the prefix does on the waveform. Only rows that agree in it compare."""
     if key in ("weights", "track_cfo", "track_iq") or key.startswith("receiver."):
         return "receiver"
     if key in ("waveform.subcarriers", "waveform.fft_size", "waveform.spacing"):
@@ -134,7 +135,7 @@ def _own_settings(row: Row) -> Settings:
 def _motion(row: Row) -> Settings:
     speed, high = row.get("speed_kmh", 0.0), row.get("doppler_hz", 0.0)
     if speed != speed:
-        return dict.fromkeys(("speed_kmh", "doppler_hz"), MOVING)
+        return dict.fromkeys(("speed_kmh", "doppler_hz"), TIME_VARYING)
     low = row.get("doppler_low_hz", high)
     if low == high:
         return {"speed_kmh": speed, "doppler_hz": high}
@@ -148,7 +149,7 @@ def _hashable(value: Any) -> Any:
 
 
 def _default(key: str) -> Any:
-    """The text of a radio or a user has only what differs from the default."""
+    """The default of a field of a radio, user, interferer or tone, whose column lists only the other values."""
     group, name = key.split(".")[0], key.split(".")[-1]
     kinds = {"radio": Radio, "interferer": Interferer, "tone": Tone}
     fields = dataclasses.fields(kinds.get(group, Neighbour)) if group in CONDITIONS else ()
@@ -156,7 +157,7 @@ def _default(key: str) -> Any:
 
 
 def _name_by_content(found: Sequence[Settings], key: str) -> None:
-    """Give files the same name if, and only if, they held the same."""
+    """Give files the same name if, and only if, their checksums are equal."""
     names: dict[str, str] = {}
     for own in found:
         if (checksum := own.pop(key + CHECKSUM, None)) is not None:
@@ -169,7 +170,3 @@ def _is_default(row: Row, key: str, default: Callable[[Row], Any]) -> bool:
         return bool(row[key]) and row[key] == default(row)
     except (KeyError, ValueError):  # the row has no such setting
         return False
-
-
-def _any(found: Sequence[Settings], key: str) -> bool:
-    return any(own.get(key) for own in found)

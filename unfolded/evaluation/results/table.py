@@ -1,4 +1,4 @@
-"""Rows of results that draw themselves."""
+"""A list of result rows that can be plotted and saved."""
 
 from __future__ import annotations
 
