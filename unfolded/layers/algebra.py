@@ -58,12 +58,19 @@ def correlate(values: Tensor, reference: Tensor) -> Tensor:
     return (values[:, :, None] * reference.conj()[:, None]).sum(-1)
 
 
-def loaded(gram: Tensor) -> Tensor:
-    """A Gram matrix plus just enough on its diagonal to be invertible in this precision, whatever its rank."""
-    if gram.shape[1] == 1:
-        return gram + tiny(gram)
-    loading = 30 * torch.finfo(gram.dtype).eps * diagonal(gram).sum(1) + tiny(gram)
-    return gram + identity(gram) * loading[:, None, None]
+def loaded(gram: Tensor, share: float | None = None, floor: float | None = None) -> Tensor:
+    """G + (share·tr G + floor)·I. By default that is just enough to invert G in its precision, whatever its rank."""
+    floor = tiny(gram) if floor is None else floor
+    if share is None and gram.shape[1] == 1:
+        return gram + floor
+    share = 30 * torch.finfo(gram.dtype).eps if share is None else share
+    return gram + identity(gram) * (share * diagonal(gram).sum(1) + floor)[:, None, None]
+
+
+def lmmse_system(gram: Tensor, variance: Tensor, noise: Tensor | float) -> tuple[Tensor, Tensor]:
+    """G·V + λ·I for a diagonal V [batch, n, frequency], and λ: the noise plus what keeps it invertible."""
+    loading = noise + 8 * torch.finfo(variance.dtype).eps * (diagonal(gram) * variance).sum(1, keepdim=True)
+    return gram * variance[:, None] + identity(gram) * loading[:, None], loading
 
 
 def invert(matrix: Tensor) -> Tensor:

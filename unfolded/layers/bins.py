@@ -1,6 +1,5 @@
 """Moving powers about the grid: to the finer bins of a long FFT and back, and along time."""
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
@@ -24,16 +23,6 @@ def onto_subcarriers(waveform: Waveform, values: Tensor) -> Tensor:
     above = (cells * waveform.subcarrier_share(cells.shape[-2], like=cells)[:, None]).mean(-2)
     below = (cells.mean(-2) - above).roll(1, dims=-2)
     return (above + below)[..., : waveform.subcarriers, :]
-
-
-def interpolate(values: Tensor, places: np.ndarray) -> Tensor:
-    """[..., column] at these places, which need not be whole. Beyond the ends it is constant."""
-    last = values.shape[-1] - 1
-    places = np.clip(places, 0, last)
-    earlier = torch.from_numpy(places.astype(np.int64)).to(values.device)
-    share = torch.from_numpy(places % 1).to(values.device, values.dtype.to_real())
-    before, after = (values.index_select(-1, index) for index in (earlier, (earlier + 1).clamp_max(last)))
-    return before + share * (after - before)
 
 
 def local_mean(values: Tensor, subcarriers: int, symbols: int) -> Tensor:

@@ -90,11 +90,7 @@ class ChannelModel(ABC):
     def leakage(self, state: AnyState) -> Tensor:
         """[batch, tx]: the power that a loaded frame spreads to other points of the grid, at one antenna."""
         lost = 1 + state.frame.waveform.leakage - self.delay_gains(state).square()
-        return (self.tap_powers() * lost.clamp_min(0)).sum(-1).mean(1)
-
-    def tap_powers(self) -> Tensor:
-        """[batch, rx, tx, tap]."""
-        return power(self.multipath.mean_taps())
+        return (power(self.multipath.mean_taps()) * lost.clamp_min(0)).sum(-1).mean(1)
 
     def delay_gains(self, state: AnyState) -> Tensor:
         """[tap]. A receiver that has only the grid takes one tap per subcarrier for the whole truth."""
@@ -129,3 +125,8 @@ def missing_share(state: AnyState) -> Tensor:
     if state.symbol_variance is None:
         return state.grid.real.new_zeros(state.symbols.shape)
     return state.symbol_variance / state.frame.constellation.energy
+
+
+def leaked_power(leakage: Tensor, missing: Tensor) -> Tensor:
+    """[batch, 1, 1, time]: the ICI and ISI that cancellation leaves, from `leakage` and the `missing_share`."""
+    return (leakage[..., None, None] * missing.mean(-2, keepdim=True)).sum(1, keepdim=True)

@@ -162,6 +162,11 @@ class State(_Fields):
         copy.__dict__.update(self.__dict__, **changes)
         return copy
 
+    def undecided(self) -> Self:
+        """With the `symbol_variance` that holds before any decision: a symbol's whole energy, and zero on pilots."""
+        variance = self.frame.constellation.energy * self.frame.open_weight(like=self.noise)
+        return self.replace(symbol_variance=variance.expand(self.symbols.shape))
+
     def with_noise(self, noise: Tensor) -> Self:
         """Take a new estimate of the noise variance, but none below the caller's."""
         if self.noise_given:

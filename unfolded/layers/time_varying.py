@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.layers.algebra import channel_gram
-from unfolded.layers.bins import interpolate, local_mean, onto_bins, onto_subcarriers
+from unfolded.layers.algebra import channel_gram, eigh
+from unfolded.layers.bins import local_mean, onto_bins, onto_subcarriers
 from unfolded.layers.model import Bands, ChannelModel, missing_share
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.layers.state import State
+from unfolded.link.motion import jakes_lines, jakes_waves
 from unfolded.link.multipath import Multipath
-from unfolded.link.propagation import mix
+from unfolded.link.propagation import interpolate, mix
 from unfolded.tensors import power, tiny
 
 BINS = 3  # a subcarrier, which resolves the notches of a long channel
@@ -132,9 +133,6 @@ class TimeVaryingTaps(ChannelModel):
     def fastest(self) -> Tensor:
         return self.doppler.amax(1)
 
-    def tap_powers(self) -> Tensor:
-        return self.powers
-
     def leakage(self, state: State) -> Tensor:
         if state.samples is None:
             own = state.frame.waveform.leakage * (not state.frame.waveform.real)
@@ -161,6 +159,24 @@ class TimeVaryingTaps(ChannelModel):
         symbols = state.symbols
         blank = cls(Multipath(nothing), gain, level, level[:, 0, :, 0], symbols, grid, grid, symbols, **more)
         return blank.remodulated(state)
+
+
+def karhunen_loeve(cycles: Tensor, shares: Tensor | float, negligible: float) -> tuple[Tensor, Tensor]:
+    """The Karhunen-Loève expansion of Jakes fading: real bₖ with Σₖ bₖ(t)·bₖ(t′) = J₀(2π·f_D·(t − t′)).
+
+    Args:
+        cycles: f_D·t, [..., time].
+        shares: the weight of each time, in sum one. The functions are orthogonal under these weights.
+        negligible: a function with less than this share of the power is left out.
+
+    Returns:
+        The powers [..., function], strongest first, and the functions [..., function, time].
+    """
+    lines = jakes_lines(1.0 if cycles.is_meta else float((cycles.amax(-1) - cycles.amin(-1)).max()))
+    waves = jakes_waves(cycles, lines)
+    powers, mixtures = (part.flip(-1) for part in eigh(waves * shares @ waves.mT))
+    count = lines if cycles.is_meta else int((powers > negligible).sum(-1).max())
+    return powers[..., :count], mixtures[..., :count].mT @ waves
 
 
 def missing_in_time(state: State) -> Tensor:

@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.link.propagation import convolve, frequency_response, mix
+from unfolded.link.propagation import convolve, frequency_response, interpolate, mix
 from unfolded.waveforms import Waveform
 
 DIRECT_SPAN = 20  # real taps, up to which a matrix product beats the FFT
@@ -103,15 +103,7 @@ class Multipath:
         """[batch, rx, tx, term, time] at these samples, which need not be whole; one column if the taps are still."""
         if self.gains is None:
             return self.filters.real.new_ones(1, 1, 1, self.filters.shape[-2], 1)
-        last, device = self.gains.shape[-1] - 1, self.gains.device
-        times = np.clip(times, 0, last)
-        earlier = torch.from_numpy(times.astype(np.int64)).to(device)
-        share = torch.from_numpy(times % 1).to(device, self.gains.dtype.to_real())
-        before, after = (
-            self.gains.gather(-1, index.expand(*self.gains.shape[:-1], -1))
-            for index in (earlier, (earlier + 1).clamp_max(last))
-        )
-        return before + share * (after - before)
+        return interpolate(self.gains, times)
 
     def taps_at(self, times: np.ndarray) -> Tensor:
         """[batch, rx, tx, time, tap] at these samples; one row if the taps are still."""

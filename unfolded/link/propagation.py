@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -18,17 +19,38 @@ def mix(channel: Tensor, streams: Tensor) -> Tensor:
     return total
 
 
+def overlap_save(spectra: Tensor, signal: Tensor, hop: int) -> Tensor:
+    """Filter by overlap-save: [batch, tx, ..., time] to [batch, rx, ..., block, hop].
+
+    `spectra` is the DFT of each block's taps, [batch, rx, tx, ..., block or 1, bin]. Block b is the last `hop`
+    outputs of the window of the signal that starts at b·hop.
+    """
+    windows = torch.fft.fft(signal.unfold(-1, spectra.shape[-1], hop), norm="forward")
+    return torch.fft.ifft(mix(spectra, windows), norm="forward")[..., -hop:]
+
+
 def convolve(samples: Tensor, taps: Tensor) -> Tensor:
     """The sum of `eq:r`, tail included: [batch, tx, time] and [batch, rx, tx, tap] to [batch, rx, time]."""
     if taps.shape[-1] == 1:
         return mix(taps, samples)
-    # Overlap-save: short transforms stay in the cache, and those of the taps cost next to nothing.
+    # Short transforms stay in the cache, and those of the taps cost next to nothing.
     memory, length = taps.shape[-1] - 1, samples.shape[-1] + taps.shape[-1] - 1
     size = 2 ** math.ceil(math.log2(min(max(128, 8 * memory), length + memory)))
     hop = size - memory
-    windows = pad(samples, (memory, memory + -length % hop)).unfold(-1, size, hop)
-    spectra = mix(torch.fft.fft(taps, size, norm="forward")[..., None, :], torch.fft.fft(windows))
-    return torch.fft.ifft(spectra, norm="forward")[..., memory:].flatten(-2)[..., :length]
+    padded = pad(samples, (memory, memory + -length % hop))
+    return overlap_save(torch.fft.fft(taps, size)[..., None, :], padded, hop).flatten(-2)[..., :length]
+
+
+def interpolate(values: Tensor, places: np.ndarray) -> Tensor:
+    """[..., column] at these places, linearly between columns and constant beyond the ends."""
+    last = values.shape[-1] - 1
+    places = np.clip(places, 0, last)
+    earlier = torch.from_numpy(places.astype(np.int64)).to(values.device)
+    share = torch.from_numpy(places % 1).to(values.device, values.dtype.to_real())
+    before, after = (
+        values.gather(-1, index.expand(*values.shape[:-1], -1)) for index in (earlier, (earlier + 1).clamp_max(last))
+    )
+    return before + share * (after - before)
 
 
 def frequency_response(taps: Tensor, waveform: Waveform) -> Tensor:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, multiply
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, lmmse_system, multiply
 from unfolded.layers.detection.joint import JointLikelihood
 from unfolded.layers.detection.plugin import detect
-from unfolded.layers.model import missing_share
+from unfolded.layers.model import leaked_power, missing_share
 from unfolded.layers.one_tap.symbols import decision_scatter
 from unfolded.layers.parameters import Bounded, correction
 from unfolded.layers.state import State, floored
@@ -160,8 +160,7 @@ def finest_cancellation(frame: Frame) -> type[Cancellation]:
 
 def _disturbance(state: State, unknown: Tensor) -> Tensor:
     """At an antenna: the noise, what this unknown share of the other points leaks, and the channel's error."""
-    leaked = (state.link.leakage(state)[..., None, None] * unknown.mean(-2, keepdim=True)).sum(1, keepdim=True)
-    return state.noise_on_grid() + (leaked + state.link.uncertainty())
+    return state.noise_on_grid() + (leaked_power(state.link.leakage(state), unknown) + state.link.uncertainty())
 
 
 def _lmmse(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -171,8 +170,8 @@ def _lmmse(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor
         loading = torch.add(noise[:, None], signal, alpha=8 * torch.finfo(noise.dtype).eps)
         inverse = (signal + loading).reciprocal()
         return inverse, inverse * gram, inverse * loading
-    loading = noise + 8 * torch.finfo(noise.dtype).eps * (diagonal(gram) * unknown).sum(1, keepdim=True)
-    inverse = invert(gram * unknown[:, None] + identity(gram) * loading[:, None])
+    system, loading = lmmse_system(gram, unknown, noise)
+    inverse = invert(system)
     return inverse, multiply(inverse, gram), inverse * loading[:, None]
 
 

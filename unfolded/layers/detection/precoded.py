@@ -5,11 +5,11 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from unfolded.layers.algebra import channel_gram, diagonal, identity, invert
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, lmmse_system
 from unfolded.layers.bins import local_mean
 from unfolded.layers.detection.cancellation import STREAM_VARIANCE, Cancellation, finest_cancellation
 from unfolded.layers.detection.projection import INITIAL_DAMPING, Projection, soft_projection
-from unfolded.layers.model import missing_share
+from unfolded.layers.model import leaked_power, missing_share
 from unfolded.layers.state import Observation, State, floored
 from unfolded.link import Frame
 from unfolded.link.precoders import Precoder
@@ -39,11 +39,8 @@ class PrecodedCancellation(Cancellation):
         """Symbols that share points could hold each other wrong, so the filter never trusts decisions in full."""
         if cast(Precoder, frame.precoder).spreads:
             return unknown * self.variance_factor()
-        return (
-            unknown
-            + (self.residual_variance * frame.constellation.step**2 * self.variance_factor())
-            * (1 - unknown).relu() ** 4
-        )
+        least = self.residual_variance * frame.constellation.step**2 * self.variance_factor()
+        return unknown + least * (1 - unknown).relu() ** 4
 
     def forward(self, state: State) -> State:
         if state.model is not None:
@@ -51,8 +48,7 @@ class PrecodedCancellation(Cancellation):
             leakage = model.leakage(state)
             if state.frame.waveform.real:  # what stays on the imaginary axis does no harm
                 leakage = (leakage - model.antenna_mean(power(channel).mean((3, 4)))).relu()
-            leaked = (leakage[..., None, None] * missing_share(state).mean(-2, keepdim=True)).sum(1, keepdim=True)
-            noise = state.noise_on_grid() + leaked + model.uncertainty()
+            noise = state.noise_on_grid() + leaked_power(leakage, missing_share(state)) + model.uncertainty()
             return self.detected(state, channel, model.residual_grid(state), noise)
         return self.on_one_tap(state, state.channel[..., None])
 
@@ -197,8 +193,7 @@ def _lmmse(gram: Tensor, matched: Tensor, variance: Tensor) -> tuple[Tensor, Ten
 
 def _inverse(gram: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """(G·V + λ·I)⁻¹, and λ, which is one but for what single precision needs."""
-    loading = 1 + 8 * torch.finfo(variance.dtype).eps * (diagonal(gram) * variance).sum(1, keepdim=True)
-    system = gram * variance[:, None] + identity(gram) * loading[:, None]
+    system, loading = lmmse_system(gram, variance, 1)
     if gram.shape[1] <= SMALL_BLOCK:
         return invert(system), loading
     return torch.linalg.inv_ex(system.movedim((1, 2), (-2, -1))).inverse.movedim((-2, -1), (1, 2)), loading

@@ -38,11 +38,11 @@ class TapEstimator:
         self.without, self.redundancy = frozenset(without), 2 if frame.waveform.real else 1
         self.delays, self.doppler = Delays(frame, resolved), DopplerPrior(frame)
         self.blocks = Blocks(frame, self.doppler, self.delays.lead)
-        self.pure_delays, self._pure = pure_delays, Delays(frame, resolved, pure=True)
+        self._pure_delays, self._pure = pure_delays, Delays(frame, resolved, pure=True)
         self.waveform, self.learnable, self.active = frame.waveform, frame.waveform.learnable, int(frame.active.sum())
 
     def delays_of(self, state: State) -> Delays:
-        return self._pure if (self.pure_delays or state.pure_delays) and state.samples is None else self.delays
+        return self._pure if (self._pure_delays or state.pure_delays) and state.samples is None else self.delays
 
     def with_coefficients(self, state: State, model: AdaptiveTaps, coefficients: Tensor) -> AdaptiveTaps:
         """The model with these `AdaptiveTaps.coefficients`, and all that follows from them."""

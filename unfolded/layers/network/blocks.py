@@ -11,7 +11,7 @@ from unfolded.layers.algebra import multiply
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.link import Frame
 from unfolded.link.channels import LEAD
-from unfolded.link.propagation import mix
+from unfolded.link.propagation import mix, overlap_save
 from unfolded.tensors import constant, phasor
 from unfolded.waveforms.learnable import derived
 
@@ -49,9 +49,7 @@ class Blocks:
         """r − h∗s, [batch, rx, block·hop], and zero beyond the samples and the basis."""
         hop, length = self.hop, self.count * self.hop
         padded = pad(signal, (self.size - hop - self.lead, length + self.lead - signal.shape[-1]))
-        windows = torch.fft.fft(padded.unfold(-1, self.size, hop), norm="forward").unsqueeze(2)
-        outputs = torch.fft.ifft(mix(spectra.unflatten(3, (2, -1)), windows), norm="forward")[..., -hop:]
-        mean, slope = outputs.unbind(2)
+        mean, slope = overlap_save(spectra.unflatten(3, (2, -1)), padded.unsqueeze(2), hop).unbind(2)
         known = min(samples.shape[-1], self.doppler.length)
         predicted = torch.addcmul(mean, slope, self._ramp(like=slope)).flatten(2)
         return pad(samples[..., :known] - predicted[..., :known], (0, length - known))

@@ -11,7 +11,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from unfolded.link import Frame
 from unfolded.link.motion import jakes_shifts, jakes_waves
-from unfolded.tensors import constant, energy, phasor, power
+from unfolded.tensors import constant, energy, phasor, power, table_of
 
 FASTEST = 0.125  # the greatest Doppler shift, in subcarrier spacings
 MOST_CYCLES = 22  # of that shift within a frame, which bounds the basis and so keeps the cost linear
@@ -52,6 +52,7 @@ class DopplerPrior:
         self._lines = size + 8
         knots = np.linspace(0, self.length, KNOTS)
         tones = self._tones(fastest, knots)
+        # Not `karhunen_loeve`: its functions may have other signs, and a trained denoiser depends on these.
         changes = np.linalg.svd(tones - tones.mean(1, keepdims=True), full_matrices=False)[2]
         basis = np.vstack([np.full(KNOTS, KNOTS**-0.5), changes[: size - 1]])  # a still channel is held exactly
         self._spline = CubicSpline(knots, basis * KNOTS**0.5, axis=1)
@@ -80,7 +81,7 @@ class DopplerPrior:
         return self.times.astype(float)
 
     @constant
-    def products(self) -> np.ndarray:
+    def _products(self) -> np.ndarray:
         """[symbol, function·function]: b(n)·b(n)ᵀ."""
         basis = self._spline(self.times).T
         return (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
@@ -100,7 +101,7 @@ class DopplerPrior:
     def gram(self, information: Tensor) -> Tensor:
         """G = Σ information·b(n)·b(n)ᵀ over the grid, in double precision: [batch, tx, function, function]."""
         information = information.sum(-2).double()
-        return (information @ self.products(like=information)).unflatten(-1, (self.size, -1))
+        return (information @ self._products(like=information)).unflatten(-1, (self.size, -1))
 
     def variances(self, vectors: Tensor) -> Tensor:
         """vᵀRⱼv of each column v and each shift: [..., function, column] to [..., column, shift]."""
@@ -154,9 +155,7 @@ class DopplerPrior:
         peaks, dips = (both - opened).chunk(2, 1)
         return (PEAK + dips.mean(-1, keepdim=True) * PEAK_OVER_DIPS - peaks).mul(8).clamp(0, 1).unsqueeze(1)
 
-    @constant
-    def table(self) -> np.ndarray:
-        return self.shifts
+    table = table_of("shifts")
 
     def _tones(self, shift: float, times: np.ndarray) -> np.ndarray:
         """Rows whose Gram matrix is J₀(2π·shift·Δt)."""

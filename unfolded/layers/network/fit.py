@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
 
-from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, multiply
+from unfolded.layers.algebra import channel_gram, identity, invert, loaded, multiply
 from unfolded.layers.bins import nearby_mean
-from unfolded.layers.model import missing_share
+from unfolded.layers.model import leaked_power, missing_share
 from unfolded.layers.network.basis import TapEstimator
 from unfolded.layers.network.chains import Chains
 from unfolded.layers.network.delays import MeanDelay
@@ -59,9 +59,7 @@ class PilotFit(nn.Module):
         self.spill_factor = correction(learnable and self.waveform.leakage > NEGLIGIBLE_LEAKAGE)
 
     def forward(self, state: State) -> State:
-        frame, pilots = state.frame, usable_pilots(state)
-        unknown = frame.constellation.energy * frame.open_weight(like=pilots)
-        state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
+        state, pilots = state.undecided(), usable_pilots(state)
         state = self._with_first_priors(state, self._blank(state, pilots), pilots)
         model, redundancy = replace(state.model_of(AdaptiveTaps), fit_residual=state.grid), self.estimator.redundancy
         spilt, energies = self._spilt(like=pilots) * (model.level * self.spill_factor()), power(model.virtual)
@@ -163,8 +161,7 @@ class DecisionFit(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, model, noise = state.frame, state.model_of(AdaptiveTaps), state.noise_on_grid()
-        unsure, slope = missing_share(state), decision_slope(state)
-        leaked = (model.leaked[..., None, None] * unsure.mean(-2, keepdim=True)).sum(1, keepdim=True)
+        leaked, slope = leaked_power(model.leaked, missing_share(state)), decision_slope(state)
         error = model.error_variance().sum(1, keepdim=True)
         disturbance = noise + leaked + error * slope.mean(-2, keepdim=True) * self.error_factor()
         residual = model.residual_grid(state)
@@ -191,8 +188,7 @@ class DecisionFit(nn.Module):
             weight = weight / (1 + slope * (load * self.extrinsic_factor() * (1 - 1 / frame.tx)) / (1.001 - slope))
             information = weight / (1 + load * followed / (1 - followed))  # the harmonic mean over the directions
             matched = state.whitened(model.gain)
-            gram = channel_gram(model.gain, matched)
-            inverse = invert(gram + identity(gram) * (1e-4 * diagonal(gram).sum(1, True).unsqueeze(1) + 1e-12))
+            inverse = invert(loaded(channel_gram(model.gain, matched), 1e-4, 1e-12))
             inverse = inverse * (followed * (frame.load / frame.tx)).unsqueeze(1)
             following = matched, multiply(inverse, matched.transpose(1, 2).conj())
         stiffness = covariance.abs().sum(1) * (weight * self.damping())

@@ -12,7 +12,7 @@ from unfolded.layers.network.taps import AdaptiveTaps
 from unfolded.layers.parameters import Bounded
 from unfolded.layers.state import State
 from unfolded.link import Frame
-from unfolded.tensors import constant, power, tiny
+from unfolded.tensors import constant, power, table_of, tiny
 
 LEAST_OVERLAP = 0.1
 
@@ -45,8 +45,8 @@ class ReliabilityWeights(nn.Module):
     def __init__(self, frame: Frame, learnable: bool = False, neutral: bool = False) -> None:
         super().__init__()
         self._neutral = neutral
-        self.sounded, self.active = np.asarray(frame.pilots.any((0, 1))), int(frame.active.sum())
-        self.stride = 2 if frame.waveform.real else 1
+        self._has_pilots, self._active = frame.pilots.any((0, 1)).astype(float), int(frame.active.sum())
+        self._stride = 2 if frame.waveform.real else 1
         self.risk_limit = Bounded("risk limit", 0.04, 0.002, 5, learnable)
         self.margin = Bounded("margin", 1.7, 0.5, 50, learnable)
         self.steepness = Bounded("steepness", 1.0, 0.02, 12, learnable)
@@ -67,15 +67,15 @@ class ReliabilityWeights(nn.Module):
         gains = model.chains.mean(power(model.gain)) * model.chains.count
         if frame.streams < frame.tx:  # a stream then has the gain of several antennas
             gains = gains.sum(1, keepdim=True) / frame.streams
-        mean_gain = (frame.active_weight(like=gains) @ gains).unsqueeze(-2) / self.active + tiny(gains)
+        mean_gain = (frame.active_weight(like=gains) @ gains).unsqueeze(-2) / self._active + tiny(gains)
         risk = self._risk(state, model, mean_gain).amax(1, keepdim=True).log()
         inside = torch.maximum(model.symbol_reliability, self._sounded(like=risk))
         usual = (risk * inside).sum(-1, keepdim=True) / inside.sum(-1, keepdim=True)
         limit, least = usual.exp() * self.margin(), self.risk_limit()
         excess = risk - (limit.maximum(least) if isinstance(least, Tensor) else limit.clamp_min(least)).log()
-        cost = excess.relu().square() * (1 - self.memory() * inside) * (self.steepness() / self.stride)
+        cost = excess.relu().square() * (1 - self.memory() * inside) * (self.steepness() / self._stride)
         share = (-self._cheapest_way(cost).clamp_max(30)).exp()
-        beside = max_pool2d(inside, (1, 2 * self.stride + 1), 1, (0, self.stride))
+        beside = max_pool2d(inside, (1, 2 * self._stride + 1), 1, (0, self._stride))
         share = torch.addcmul(share, 1 - share, beside.square() * self.advance())
         faded = (mean_gain * (excess.clamp_max(0).exp() * self.fade()) / (gains + 1e-6)).square()
         each = share / (1 + (faded if frame.tx == 1 else faded.amax(1, keepdim=True)))
@@ -104,13 +104,11 @@ class ReliabilityWeights(nn.Module):
         inflation = model.inflation if state.phase is None else model.inflation.clamp_max(1)
         return model.variance.sum(1, keepdim=True) * inflation / (room + tiny(room)) + tiny(room)
 
-    @constant
-    def _sounded(self) -> np.ndarray:
-        return self.sounded.astype(float)
+    _sounded = table_of("_has_pilots")
 
     @constant
     def _nearest(self, later: bool) -> np.ndarray:
         """The symbol with pilots on that side of each, or on the other if there is none."""
-        sounded, symbols = np.flatnonzero(self.sounded), np.arange(len(self.sounded))
+        sounded, symbols = np.flatnonzero(self._has_pilots), np.arange(len(self._has_pilots))
         places = np.searchsorted(sounded, symbols) if later else np.searchsorted(sounded, symbols, "right") - 1
         return sounded[places.clip(0, len(sounded) - 1)]

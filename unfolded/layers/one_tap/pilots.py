@@ -9,11 +9,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError
-from unfolded.layers import ChannelPrior, State
 from unfolded.layers.algebra import correlate, identity, multiply
 from unfolded.layers.one_tap.channel import fit_taps
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.layers.parameters import correction
+from unfolded.layers.state import State
+from unfolded.layers.static.prior import ChannelPrior
 from unfolded.link import Frame
 from unfolded.link.propagation import frequency_response
 from unfolded.tensors import constant, table_of
@@ -69,15 +70,12 @@ class PilotEstimate(nn.Module):
         )
 
     def forward(self, state: State) -> State:
-        channel = correlate(self.observations(state), self._estimator(like=state.grid))
+        observed = state.grid.index_select(-1, self._columns(like=state.grid))
+        channel = correlate(observed, self._estimator(like=state.grid))
         if self.interpolations:
             links = [fill(channel[:, :, antenna]) for antenna, fill in enumerate(self.interpolations)]
             channel = torch.stack(links, dim=2)
         return state.replace(channel=channel, pilot_channel=channel)
-
-    def observations(self, state: State) -> Tensor:
-        """The symbols of the grid that hold pilots."""
-        return state.grid.index_select(-1, self._columns(like=state.grid))
 
     @derived
     def gram(self) -> Tensor:
@@ -117,8 +115,7 @@ class PilotPrior(nn.Module):
         gram = gram.expand(state.grid.shape[0], -1, -1, -1)
         noise = state.noise * frame.waveform.noise_gain
         taps = fit_taps(self.prior, state, gram, multiply(state.channel, gram), noise, self.noise_factor())
-        unknown = frame.constellation.energy * frame.open_weight(like=noise).expand(state.symbols.shape)
-        return state.replace(taps=taps, channel=frequency_response(taps, frame.waveform), symbol_variance=unknown)
+        return state.undecided().replace(taps=taps, channel=frequency_response(taps, frame.waveform))
 
 
 class _Interpolation:

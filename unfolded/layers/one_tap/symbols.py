@@ -158,8 +158,7 @@ def detect(state: State, error: Tensor | float = 0.0) -> State:
     frame = state.frame
     equalized = separate(frame, state.combined)
     variance = state.enhancement * (state.noise[:, None, None, None] * frame.waveform.noise_gain + error) / 2
-    distance = equalized - frame.constellation.decide(equalized)
     weight = frame.payload_weight(like=variance)
-    scatter = power(distance if frame.constellation.axes == 2 else distance.real) * weight / floored(variance)
+    scatter = frame.constellation.squared_distance(equalized) * weight / floored(variance)
     excess = scatter.sum(-1, keepdim=True) / (weight.sum(-1, keepdim=True).clamp_min(1) * frame.constellation.axes)
     return state.replace(equalized=equalized, equalized_variance=floored(variance) * excess.clamp_min(1))

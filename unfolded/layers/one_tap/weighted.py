@@ -5,8 +5,6 @@ To fit y ≈ Xθ under the covariance B = B̄ + λI, let P take away the plain l
 for `eq:Hiter_wls` and one for `eq:c`, and B̄ is only ever applied, never inverted.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -16,13 +14,12 @@ from unfolded.layers.algebra import correlate, invert, loaded, multiply
 from unfolded.layers.one_tap.channel import ChannelFit
 from unfolded.layers.one_tap.symbols import Combining, Detection
 from unfolded.layers.state import State
-from unfolded.linalg import conjugate_gradients
+from unfolded.linalg import Operator, conjugate_gradients
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.tensors import constant, power
 from unfolded.waveforms.learnable import rebuilt_before
 
-Operator = Callable[[Tensor], Tensor]
 LEAST_LOADING = 0.1
 MISMATCH = 8  # the model's error is a bias, which does not average out as noise of the same power would
 STEPS = 6

@@ -8,7 +8,6 @@ from typing import Self
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers.algebra import channel_gram
@@ -16,7 +15,7 @@ from unfolded.layers.bins import onto_bins, onto_subcarriers
 from unfolded.layers.model import AnyState, Bands, ChannelModel, missing_share
 from unfolded.link import Frame
 from unfolded.link.multipath import Multipath
-from unfolded.link.propagation import mix
+from unfolded.link.propagation import convolve, mix
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,7 @@ class StaticTaps(ChannelModel):
     def _misfit(self) -> tuple[Tensor, Tensor]:
         sent, _, received = self.signals()
         spectrum = torch.fft.fft(self.taps, sent.shape[-1])
-        for antenna in range(sent.shape[1]):
-            received = torch.addcmul(received, spectrum[:, :, antenna], sent[:, None, antenna], value=-1)
-        return spectrum, received
+        return spectrum, received - mix(spectrum, sent)
 
     def refitted(self, taps: Tensor) -> Self:
         """The model with these taps and all that follows from them."""
@@ -114,8 +111,7 @@ def _with_tail(samples: Tensor, signal: Tensor, taps: Tensor, size: int) -> Tens
     span = taps.shape[-1]
     parts, absent = [samples], signal.shape[-1] + span - 1 - samples.shape[-1]
     if absent:
-        windows = pad(signal[..., -span:], (span, span - 1)).unfold(-1, span, 1)[..., -absent:, :]
-        parts.append((windows[:, None] * taps.flip(-1)[..., None, :]).sum((2, 4)))
+        parts.append(convolve(signal[..., -span:], taps)[..., -absent:])
     return torch.cat([*parts, samples.new_zeros(*samples.shape[:2], size - samples.shape[-1] - absent)], dim=-1)
 
 

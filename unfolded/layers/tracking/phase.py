@@ -69,7 +69,7 @@ class Carrier:
 
     def turn(self, cfo: Tensor, phase: Tensor, length: int) -> Tensor:
         """[batch, 1, time]: the factor that takes this offset and phase out of the samples."""
-        earlier, share = self.neighbours(length, like=phase), self.shares(length, like=phase)
+        earlier, share = self._neighbours(length, like=phase)
         steps = phase.diff(append=phase[:, -1:])
         between = phase.index_select(-1, earlier) + share * steps.index_select(-1, earlier)
         time = torch.arange(length, device=phase.device, dtype=phase.dtype)
@@ -77,17 +77,13 @@ class Carrier:
 
     def per_symbol(self, values: Tensor) -> Tensor:
         """Sum [batch, time] into [batch, symbol], each sample shared between the symbols on either side."""
-        earlier, share = self.neighbours(values.shape[-1], like=values), self.shares(values.shape[-1], like=values)
+        earlier, share = self._neighbours(values.shape[-1], like=values)
         total = values.new_zeros(len(values), len(self.times) + 1)
         return total.index_add(1, earlier, values * (1 - share)).index_add(1, earlier + 1, values * share)[:, :-1]
 
-    def neighbours(self, length: int, like: Tensor) -> Tensor:
-        """[time]: the last symbol centred at or before each sample."""
-        return self._places(length, True, like=like)
-
-    def shares(self, length: int, like: Tensor) -> Tensor:
-        """[time]: how far each sample is on the way to the next symbol."""
-        return self._places(length, False, like=like)
+    def _neighbours(self, length: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        """[time]: the last symbol centred at or before each sample, and the fraction of the way to the next."""
+        return self._places(length, True, like=like), self._places(length, False, like=like)
 
     @constant
     def _places(self, length: int, whole: bool) -> np.ndarray:

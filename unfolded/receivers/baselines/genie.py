@@ -45,9 +45,7 @@ class Genie(Bound):
         self.projection = projection_for(frame)
 
     def forward(self, truth: Transmission) -> Estimate:
-        frame, waveform, state = self.frame, self.frame.waveform, self.informed_state(truth)
-        unknown = frame.constellation.energy * frame.open_weight(like=state.noise)
-        state = state.replace(symbol_variance=unknown.expand(state.symbols.shape))
+        frame, waveform, state = self.frame, self.frame.waveform, self.informed_state(truth).undecided()
         operator = truth.multipath.scaled(state.scale.reciprocal())
         shift = (
             0 * state.noise if truth.doppler_hz is None else truth.doppler_hz * waveform.fft_size / waveform.sample_rate

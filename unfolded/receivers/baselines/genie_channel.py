@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.layers.algebra import eigh
 from unfolded.layers.state import floored
+from unfolded.layers.time_varying import karhunen_loeve
 from unfolded.linalg import solve_loaded
 from unfolded.link import Frame, Transmission
-from unfolded.link.motion import jakes_lines, jakes_waves
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import shift_frequency
 from unfolded.tensors import chunk_frames, power, tiny
@@ -46,8 +45,9 @@ def genie_channel(frame: Frame, truth: Transmission) -> Multipath:
     if truth.multipath.gains is None:
         gains = _solve(*_still_equations(samples, signal, paths), noise).unflatten(-1, (frame.tx, -1))
         return Multipath.static((gains[..., None, :] @ shapes)[..., 0, :].to(kind))
-    doppler = _doppler(truth, waveform.sample_rate)
-    functions = _functions_of_time(doppler.flatten(), samples.shape[-1]).to(samples.dtype)
+    doppler, length = _doppler(truth, waveform.sample_rate), samples.shape[-1]
+    cycles = doppler.reshape(-1, 1) * (torch.arange(length).to(doppler) - (length - 1) / 2)
+    functions = karhunen_loeve(cycles, 1 / length, NEGLIGIBLE)[1].to(samples.dtype)
     if truth.users is not None:
         functions = shift_frequency(functions, truth.users.cfo.flatten(), waveform)
     functions = functions.unflatten(0, doppler.shape)
@@ -102,13 +102,3 @@ def _doppler(truth: Transmission, sample_rate: float) -> Tensor:
     gains = (gains / gains.abs().flatten(1).amax(1)[:, None, None, None, None].clamp_min(1e-37)).flatten(1, 3)
     slope = power(gains.diff()).mean((1, 2)) / (power(gains).mean((1, 2)) + tiny(gains))
     return (2 * slope.double()[:, None]).sqrt() / (2 * math.pi)
-
-
-def _functions_of_time(doppler: Tensor, length: int) -> Tensor:
-    """Real [batch, function, time] whose products sum to J₀(2π·f_D·Δt), the strongest last."""
-    cycles = 1.0 if doppler.is_meta else float(doppler.max()) * length
-    lines, time = jakes_lines(cycles), torch.arange(length).to(doppler) - (length - 1) / 2
-    waves = jakes_waves(doppler[:, None] * time, lines)
-    strengths, directions = eigh(waves @ waves.mT / length)
-    count = lines if doppler.is_meta else int((strengths > NEGLIGIBLE).sum(1).max())
-    return directions[..., -count:].mT @ waves

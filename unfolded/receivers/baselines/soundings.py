@@ -2,13 +2,14 @@
 
 import numpy as np
 import torch
+from torch.nn.utils.rnn import pad_sequence
 
 from unfolded.errors import UnfoldedError
 from unfolded.layers.network.delays import MeanDelay
 from unfolded.layers.one_tap.pilots import virtual_pilot_values, virtual_pilots
 from unfolded.layers.resolution import doppler_limit, pilot_limits
+from unfolded.layers.time_varying import karhunen_loeve
 from unfolded.link import Frame
-from unfolded.link.motion import jakes_lines, jakes_waves
 from unfolded.tensors import constant, power
 from unfolded.waveforms.learnable import derived
 
@@ -62,14 +63,13 @@ class Soundings:
         central = (taps >= 0) & (taps < narrow)
         resolved = (np.array(dopplers) <= unaliased) | central
         self.candidates = len(dopplers)
-        shares = (np.abs(pilots) ** 2 / (interference + 0.1)).sum((0, 1))
-        root_shares = np.sqrt(shares / shares.sum())
-        parts = [_functions_of_time(doppler * times, columns, root_shares) for doppler in dopplers]
-        most = max(len(part[0]) for part in parts)
-        directions, strengths, functions = (
-            np.stack([np.pad(table, [(0, most - len(table)), (0, 0)]) for table in tables])
-            for tables in zip(*parts, strict=True)
-        )
+        shares = np.zeros(frame.symbols)
+        shares[columns] = (np.abs(pilots) ** 2 / (interference + 0.1)).sum((0, 1))
+        shares /= shares.sum()
+        parts = [karhunen_loeve(torch.from_numpy(f * times), torch.from_numpy(shares), NEGLIGIBLE) for f in dopplers]
+        strengths, functions = (pad_sequence(list(part), batch_first=True).numpy() for part in zip(*parts, strict=True))
+        root_shares = np.sqrt(shares[columns])
+        directions = functions[..., columns] * root_shares / np.sqrt(strengths.clip(NEGLIGIBLE))[..., None]
         self.frame, self.learnable = frame, frame.learnable
         self._arrays = {
             "columns": columns,  # the symbols that hold pilots
@@ -80,7 +80,7 @@ class Soundings:
             "resolved": resolved,  # [tap, candidate]
             "dopplers": np.array(dopplers, dtype=float),
             "directions": directions.reshape(-1, len(columns)).T.astype(complex),  # [column, candidate·function]
-            "strengths": strengths[..., 0],  # [candidate, function]
+            "strengths": strengths,  # [candidate, function]
             "functions": functions,  # [candidate, function, symbol]
         } | ({} if profile is None else {"profile": profile / profile.sum()})
 
@@ -106,11 +106,3 @@ def payload_interference(frame: Frame) -> np.ndarray:
     spectra = [np.fft.rfftn(x.reshape(frame.subcarriers, -1, block), shape, axes) for x in (spread, frame.open_mask)]
     total = np.roll(np.fft.irfftn(spectra[0] * spectra[1], shape, axes), -(frame.subcarriers // 2), 0)
     return frame.constellation.energy * total[: frame.subcarriers, 16 : 16 + blocks].reshape(-1, frame.symbols).clip(0)
-
-
-def _functions_of_time(cycles: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Functions with independent coefficients that are orthogonal on the pilots: there, their power, and everywhere."""
-    waves = jakes_waves(torch.from_numpy(cycles), jakes_lines(float(np.ptp(cycles)))).numpy()
-    mixtures, values, directions = np.linalg.svd(waves[:, columns] * weights, full_matrices=False)
-    kept = values**2 > NEGLIGIBLE
-    return directions[kept], values[kept, None] ** 2, mixtures[:, kept].T @ waves
