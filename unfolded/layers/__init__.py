@@ -1,4 +1,18 @@
-"""The state of a receiver and the steps that change it. A step is any module from `State` to `State`."""
+"""The state of a receiver and the steps that change it. A step is any module from `State` to `State`.
+
+Read in this order:
+
+    state, layer    what a receiver knows, and the steps of one iteration
+    one_tap/        the paper's alternating least squares, with one tap per subcarrier
+    model           the interface of a channel with a convolution; `time_varying` holds any `Multipath` in it
+    detection/      interference cancellation and soft decisions, on any such model
+    static/         channel estimation for taps that are constant over the frame
+    network/        channel and noise estimation for time-varying taps: the steps of `unfolded_net`
+    tracking/       CFO, phase noise and I/Q imbalance
+
+The other modules are tools: learnable `parameters`, small-matrix `algebra`, averages on `bins`, noise `whitening`,
+and the `resolution` of a pilot pattern. A name such as `eq:Hiter` is an equation's label in arXiv 1907.10822.
+"""
 
 from typing import TYPE_CHECKING
 

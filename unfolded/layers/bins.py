@@ -1,4 +1,4 @@
-"""Moving powers about the grid: to the finer bins of a long FFT and back, and along time."""
+"""Averages over the grid, and powers taken between the subcarriers and the finer bins of a long FFT."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from torch.nn.functional import interpolate as resized
 
 from unfolded.waveforms import Waveform
 
-LOOKED_AT = 64  # subcarriers
+SAMPLED = 64  # subcarriers that suffice for a statistic of one symbol
 
 
 def onto_bins(waveform: Waveform, values: Tensor, bins: int) -> Tensor:
@@ -42,11 +42,11 @@ def local_mean(values: Tensor, subcarriers: int, symbols: int) -> Tensor:
 
 
 def nearby_mean(values: Tensor) -> Tensor:
-    """The mean of [batch, any, subcarrier, symbol] over 3 × 7 points, in two operations: it is held for 3 symbols."""
+    """The mean of [batch, any, subcarrier, symbol] over 3 × 7 points, taken at every third symbol for speed."""
     coarse = avg_pool2d(values, (3, 7), (1, 3), (1, 3), count_include_pad=False)
     return resized(coarse, size=values.shape[-2:])
 
 
 def sampled_rows(active: int) -> slice:
     """Enough subcarriers for a statistic of each symbol. The step is odd, so it does not fall in with a pilot comb."""
-    return slice(None, None, active // LOOKED_AT // 2 * 2 + 1)
+    return slice(None, None, active // SAMPLED // 2 * 2 + 1)

@@ -1,4 +1,4 @@
-"""One iteration."""
+"""One iteration of a receiver."""
 
 from torch import nn
 
@@ -6,7 +6,10 @@ from unfolded.layers.state import State
 
 
 class Layer(nn.Module):
-    """Four replaceable steps, and a fifth where the frequency offset is tracked."""
+    """Estimate the symbols, decide them, rebuild their signal, and fit the channel to that signal.
+
+    Each of the four steps can be replaced. A fifth, `tracking`, follows the CFO or the I/Q imbalance if asked to.
+    """
 
     def __init__(
         self, symbol_update: nn.Module, projection: nn.Module, reconstruction: nn.Module, channel_update: nn.Module

@@ -1,4 +1,4 @@
-"""What steps know of a channel, whichever way it is held."""
+"""The interface between the steps and a channel estimate, static or time-varying."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,7 +14,7 @@ AnyState: TypeAlias = Any  # a `State`, which cannot be imported here because it
 
 
 class Bands(NamedTuple):
-    """The link on fine bins, in blocks of time over which it hardly changes. A still channel is one block."""
+    """The link on fine bins, in blocks of time over which it hardly changes. A static channel is one block."""
 
     matched: Tensor  # Hᴴ(R − HS), [batch, tx, bin, block]
     gram: Tensor  # HᴴH, [batch, tx, tx, bin, block]
@@ -25,9 +25,9 @@ class Bands(NamedTuple):
 
 
 class ChannelModel(ABC):
-    """A channel together with the decisions that it was last shown. Like the state it is immutable.
+    """A channel estimate h, with the signal s of the latest decisions, for r = h ∗ s + η. It is immutable.
 
-    Where a shape ends in "time", that axis has a column for each symbol, or one if the channel is still.
+    Where a shape ends in "time", that axis has a column for each symbol, or one if the channel is static.
     """
 
     time_varying: ClassVar[bool] = False
@@ -43,10 +43,11 @@ class ChannelModel(ABC):
 
     @abstractmethod
     def residual_grid(self, state: AnyState) -> Tensor:
-        """What the decisions leave of the received signal, [batch, rx, subcarrier, symbol]."""
+        """The residual r − h ∗ s after demodulation, [batch, rx, subcarrier, symbol]."""
 
     @abstractmethod
-    def bands(self, state: AnyState) -> Bands: ...
+    def bands(self, state: AnyState) -> Bands:
+        """The channel and the matched-filtered residual, for an equaliser on bins finer than the subcarriers."""
 
     @abstractmethod
     def pooled(self, values: Tensor) -> Tensor:
@@ -64,11 +65,11 @@ class ChannelModel(ABC):
         return True
 
     def antenna_mean(self, powers: Tensor) -> Tensor:
-        """Of [batch, rx, ...], in the units of the noise."""
+        """The mean of powers [batch, rx, ...] over the antennas, in the units of the noise."""
         return powers.mean(1)
 
     def reliability_weight(self) -> Tensor | float:
-        """How far the decision at each point may be relied on, [batch, 1, subcarrier, symbol]."""
+        """How much each point's decision counts in a fit, from 0 to 1: [batch, 1, subcarrier, symbol]."""
         return 1.0
 
     def apply(self, signal: Tensor) -> Tensor:
@@ -88,12 +89,12 @@ class ChannelModel(ABC):
         return self.response(state.frame, self.delay_gains(state))
 
     def leakage(self, state: AnyState) -> Tensor:
-        """[batch, tx]: the power that a loaded frame spreads to other points of the grid, at one antenna."""
+        """[batch, tx]: the power of the ICI and ISI at one antenna, if every point of the grid is in use."""
         lost = 1 + state.frame.waveform.leakage - self.delay_gains(state).square()
         return (power(self.multipath.mean_taps()) * lost.clamp_min(0)).sum(-1).mean(1)
 
     def delay_gains(self, state: AnyState) -> Tensor:
-        """[tap]. A receiver that has only the grid takes one tap per subcarrier for the whole truth."""
+        """[tap]: the share of each tap that stays on a symbol's own point. It is one if only the grid is known."""
         filters, lead = self.multipath.filters, self.multipath.lead
         if state.samples is None:
             return filters.real.new_ones(filters.shape[-1])
@@ -108,7 +109,7 @@ class ChannelModel(ABC):
         return None
 
     def fastest(self) -> Tensor | None:
-        """[batch]: the greatest Doppler shift in subcarrier spacings, or None if the model cannot move."""
+        """[batch]: the greatest Doppler shift in subcarrier spacings, or None for a static model."""
         return None
 
     def convergence_metric(self, later: AnyState, earlier: AnyState) -> Tensor | None:
@@ -116,7 +117,7 @@ class ChannelModel(ABC):
         return None
 
     def objective(self, state: AnyState) -> Tensor | None:
-        """[batch]: a figure in nats that rises for as long as the layers gain anything, if the model has one."""
+        """[batch]: a score in nats that rises while the layers improve the estimate, if the model has one."""
         return None
 
 

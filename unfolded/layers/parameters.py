@@ -83,7 +83,7 @@ def correction(learnable: bool, value: float = 1.0) -> Bounded:
 
 
 def acceleration(learnable: bool) -> Bounded:
-    """The share of the soft decisions' variance that a channel update moves to the right-hand side."""
+    """How far a channel update goes from EM (0) towards Fisher scoring (1); see `normal_equations`."""
     return Bounded("acceleration", 0.8, 0, 0.9, learnable)
 
 

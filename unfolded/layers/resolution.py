@@ -8,8 +8,8 @@ import numpy as np
 from unfolded.link import Frame
 
 # The depth of the network, set by hand
-NEAR = 5.0  # FFT lengths from the pilots, within which the first layer admits every symbol
-FIRST_STRIDE = 4.0  # beyond that, the way from the pilots doubles every second layer
+NEAR = 5.0  # FFT lengths from the pilots, within which the first layer can use every decision
+FIRST_STRIDE = 4.0  # beyond that, the distance that is tracked doubles every second layer
 WIDE_BAND = 128  # subcarriers
 
 
@@ -45,7 +45,7 @@ def doppler_limit(frame: Frame, pilots: np.ndarray) -> float:
 
 
 def soundings(lines: np.ndarray) -> np.ndarray:
-    """Where in [line, tx, point] enough pilots have come together, each time, to tell the antennas apart."""
+    """The lines of [line, tx, point] at which the pilots since the last such line separate all transmit antennas."""
     used = np.flatnonzero(lines.any((1, 2)))
     if lines.shape[1] == 1:
         return used
@@ -60,25 +60,26 @@ def soundings(lines: np.ndarray) -> np.ndarray:
 
 
 def net_depth(frame: Frame) -> int:
-    """The layers of `unfolded_net`: some to walk out from the pilots, and some to converge.
+    """The layers of `unfolded_net`: some for decision-directed tracking away from the pilots, and some to converge.
 
-    Each layer lets the channel be predicted further, so the walk grows with the logarithm of the longest way. Each
-    bit more on an axis halves the first stride. A dense constellation also converges more slowly, unless the band is
-    wide: its pilots then leave little error.
+    Each layer lets the channel be predicted further, so tracking takes the logarithm of the greatest distance from a
+    pilot. Each further bit on an axis halves the distance that the first layer covers. A dense constellation also
+    converges more slowly, unless the band is wide: its pilots then leave little error.
 
     >>> import unfolded as uf
     >>> [net_depth(uf.Frame(uf.FBMC(), pilots=pilots)) for pilots in ("scattered", "preamble")]
     [4, 11]
     """
-    walk, denser = tracking_layers(frame), frame.constellation.axis_bits - 1
-    walk += 2 * denser * (walk > 0)
+    tracking, denser = tracking_layers(frame), frame.constellation.axis_bits - 1
+    tracking += 2 * denser * (tracking > 0)
     if frame.active.sum() < WIDE_BAND:
-        return walk + (4, 6, 9, 13)[denser]
-    return walk + (3, 3, 4, 6)[denser] + 2 * (frame.tx > 2)
+        return tracking + (4, 6, 9, 13)[denser]
+    return tracking + (3, 3, 4, 6)[denser] + 2 * (frame.tx > 2)
 
 
 def tracking_layers(frame: Frame) -> int:
+    """The layers that tracking takes to get to the symbol furthest from any pilot, for QPSK."""
     times = frame.waveform.symbol_times(frame.symbols) / frame.waveform.fft_size
     sounded = times[frame.pilots.any((0, 1))]
-    way = max(sounded[0] - times[0], times[-1] - sounded[-1], *np.diff(sounded) / 2) if len(sounded) else 0
-    return round(2 * math.log2(way / FIRST_STRIDE)) if way > NEAR else 0
+    distance = max(sounded[0] - times[0], times[-1] - sounded[-1], *np.diff(sounded) / 2) if len(sounded) else 0
+    return round(2 * math.log2(distance / FIRST_STRIDE)) if distance > NEAR else 0

@@ -25,7 +25,7 @@ TRAILING = {"taps": 4, "cfo": 1, "phase": 2, "sent": 3, "unknown": 3, "received"
 
 @dataclass(frozen=True)
 class Observation:
-    """What the antennas tell of each point of the grid, given the residual r."""
+    """The sufficient statistics of each point of the grid, for the residual r."""
 
     gram: Tensor  # HᴴH/σ², [batch, tx, tx, subcarrier, symbol]
     matched: Tensor  # Hᴴr/σ², per point
@@ -47,13 +47,13 @@ class _Fields:
     samples: Tensor | None  # [batch, rx, time], unless the receiver was given a grid
     scale: Tensor  # [batch], what the input was divided by
     noise: Tensor  # σ² per sample, [batch]
-    noise_given: bool  # steps leave it alone, as the bounds need
+    noise_given: bool  # steps then keep `noise` as it is
 
-    channel: Tensor  # H, [batch, rx, tx, subcarrier]; if it moves, its mean
+    channel: Tensor  # H, [batch, rx, tx, subcarrier]; if it varies in time, its mean
     pilot_channel: Tensor  # H from the pilots alone
 
     combined: Tensor  # Ĉ, the linear estimate of the virtual symbols, per point
-    enhancement: Tensor  # its noise variance over that of the grid, per subcarrier
+    enhancement: Tensor  # noise enhancement: its noise variance over the grid's, per subcarrier
     equalized: Tensor  # the symbols before projection, per point
     equalized_variance: Tensor  # of their error on one real axis, per subcarrier or per point
 
@@ -63,10 +63,10 @@ class _Fields:
 
     least_noise: Tensor | None = None  # [batch], the caller's σ²; `noise` also holds what the model leaves out
     model: ChannelModel | None = None  # the channel in full, where it is more than one tap per subcarrier
-    cfo: Tensor | None = None  # [batch], the offset removed so far, in subcarrier spacings
-    user_cfo: Tensor | None = None  # [batch, tx], each user's own besides, which its taps turn by
+    cfo: Tensor | None = None  # [batch], the CFO removed so far, in subcarrier spacings
+    user_cfo: Tensor | None = None  # [batch, tx], each user's further CFO, which rotates its taps
     phase: Tensor | None = None  # [batch, symbol], the common phase removed besides, in radians
-    jumps: Tensor | None = None  # [batch, symbol], more of it, that acquisition removed in steps between the symbols
+    jumps: Tensor | None = None  # [batch, symbol], the phase jumps between symbols that acquisition removed
     clock_ppm: Tensor | None = None  # [batch], the error of the sample clock that acquisition removed
     image: Tensor | None = None  # ρ, [batch, rx]: the share of the conjugate that has been taken from the samples
     prior: Tensor | None = None  # a decoder's extrinsic log P(1)/P(0), [batch, tx, subcarrier, symbol, bit]
@@ -98,7 +98,7 @@ class State(_Fields):
     """A batch of frames, each scaled so that its grid has unit power. Steps return a changed copy, by `replace`.
 
     "Per point" is the shape [batch, tx, subcarrier, symbol], and "per subcarrier" [batch, tx, subcarrier, 1].
-    Symbols are real for OQAM. The fields of a still `model` can be read and replaced as if they were the state's.
+    Symbols are real for OQAM. The fields of a `StaticTaps` model can be read and replaced as the state's own.
 
     By position, `symbol_variance` is followed by `taps`, `cfo`, `phase`, `sent`, `unknown`, `received`, `response` and
     `residual`. The order of `dataclasses.fields` is taken too: at each place the two differ in their number of axes.
@@ -183,7 +183,7 @@ class State(_Fields):
         return self.noise if self.whitening is None else self.noise * self.whitening.chain_mean()
 
     def with_noise_as_floor(self) -> Self:
-        """Let steps raise a given noise variance. Held to the true one, they take the model's error for signal."""
+        """Let steps raise a given noise variance, so that it also covers the error of the model."""
         return self.replace(noise_given=False, least_noise=self.noise) if self.noise_given else self
 
     def noise_on_grid(self) -> Tensor:
@@ -200,7 +200,7 @@ class State(_Fields):
         return None if self.joint is None else self.joint.following(self.equalized, self.equalized_variance)
 
     def detector_llr(self) -> Tensor:
-        """Those of the user's detector, which must still stand."""
+        """The LLRs of the user's detector. It is an error if a later step has changed what they would replace."""
         found = self.detected
         if found is None or found.equalized is not self.equalized or found.variance is not self.equalized_variance:
             raise UnfoldedError(
@@ -232,7 +232,7 @@ class State(_Fields):
         return self.model
 
     def settled(self, earlier: Self, tolerance: float) -> Tensor:
-        """bool [batch]: whether the layer that led here changed the channel by less than this fraction."""
+        """bool [batch]: whether the model's convergence metric, or else H's relative change, is within this."""
         metric = None if self.model is None else self.model.convergence_metric(self, earlier)
         if metric is not None:
             return metric <= tolerance

@@ -1,4 +1,4 @@
-"""Taps that change from sample to sample. With one function of time they are still."""
+"""A channel model whose taps change from sample to sample: h(t, l) = Σₖ gainₖ(t)·filterₖ(l)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,11 +19,11 @@ from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import interpolate, mix
 from unfolded.tensors import power, tiny
 
-BINS = 3  # a subcarrier, which resolves the notches of a long channel
+BINS = 3  # per subcarrier, which resolves the notches of a long channel
 KNOTS = 2  # of the equaliser in the time of one FFT
-EVENNESS = 0.25  # a filter whose gain spans decades would reach subcarriers through their sidelobes
-BLOCK_VARIANCE = 0.05  # squared half-distances
-DOPPLER_LEAKAGE = math.pi**2 / 6  # of a Jakes spectrum, times the squared shift in spacings
+EVENNESS = 0.25  # pulls variances to the band's mean: an equaliser whose gain spans decades would amplify sidelobes
+BLOCK_VARIANCE = 0.05  # the least variance of a decision in a GFDM block, in squared half-distances of the symbols
+DOPPLER_LEAKAGE = math.pi**2 / 6  # the ICI of a Jakes spectrum is this times (f_D/subcarrier spacing)²
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class TimeVaryingTaps(ChannelModel):
         )
 
     def residual(self, samples: Tensor) -> Tensor:
-        """[batch, rx, time], as far as both the samples and the operator reach."""
+        """[batch, rx, time], the residual r − h ∗ s, for as long as both exist."""
         predicted = self.apply(self.signal)[..., : samples.shape[-1]]
         return samples[..., : predicted.shape[-1]] - predicted
 
@@ -98,7 +98,7 @@ class TimeVaryingTaps(ChannelModel):
         pieces = pad(self.adjoint(residual, frame.length), (hop, blocks * hop - frame.length)).unfold(-1, 2 * hop, hop)
         unknown = local_mean(local_mean(missing_in_time(state), 1, 2 * per_period), 0, per_period)
         uncertainty = self.uncertainty()
-        # Decisions that are sure and wrong claim no variance, but leave a residual.
+        # Confident wrong decisions report no variance, so the residual's excess power is a floor under it.
         excess = (power(residual).mean((1, 2)) - state.noise).detach() / (
             self.powers.sum((2, 3)).mean(1) + tiny(unknown)
         )
@@ -180,7 +180,10 @@ def karhunen_loeve(cycles: Tensor, shares: Tensor | float, negligible: float) ->
 
 
 def missing_in_time(state: State) -> Tensor:
-    """A circular pulse spreads each error over its block, whose symbols could then hold each other wrong."""
+    """`missing_share`, averaged over each block of a circular pulse such as GFDM's, which spreads an error over it.
+
+    There it also has a floor, or wrong decisions within a block would confirm each other.
+    """
     frame, missing, block = state.frame, missing_share(state), state.frame.waveform.block
     if block == 1:
         return missing

@@ -1,4 +1,4 @@
-"""Noise with a direction, a band and a time."""
+"""The covariance of noise and co-channel interference, across the antennas and over the grid."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -11,7 +11,7 @@ from unfolded.layers.algebra import FEW, multiply
 from unfolded.linalg import cholesky, forward_substitute
 from unfolded.tensors import power
 
-DEEPEST = 1e-4  # null that the mean of W may have
+DEEPEST = 1e-4  # loads the mean of W, which limits the depth of its nulls
 
 
 @dataclass(frozen=True)
@@ -19,10 +19,10 @@ class Whitening:
     """The noise at a point of the grid has the covariance σ²·s·W⁻¹ across the antennas.
 
     Noise that is independent in each chain has W = D⁻¹. Interference takes an eigenvalue of D·W towards zero, and
-    leaves the others near one. D is scaled so that the chains receive unit power over it, on average.
+    leaves the others near one. D is scaled so that a chain's received power over its entry is one on average.
     """
 
-    precision: Tensor  # W, [batch, rx, rx, subcarrier, stretch of time]
+    precision: Tensor  # W, [batch, rx, rx, subcarrier, stretch]; a stretch is a run of symbols that share it
     level: Tensor  # s, [batch, 1, subcarrier, symbol]
     chains: Tensor  # the diagonal of D, [batch, rx]; zero for a chain that adds nothing
 
@@ -63,7 +63,7 @@ class Whitening:
         return (power(self(values.unsqueeze(2))) * self.chains[..., None, None, None]).sum(1)
 
     def dimensions(self) -> Tensor:
-        """tr D·W, [batch, 1, subcarrier, stretch]: those of the antennas that are not spent on nulls."""
+        """tr D·W, [batch, 1, subcarrier, stretch]: the antennas' degrees of freedom that are not spent on nulls."""
         return (self.precision.real.diagonal(0, 1, 2) * self.chains[:, None, None]).sum(-1).unsqueeze(1)
 
     def chain_mean(self) -> Tensor:

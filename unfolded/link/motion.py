@@ -63,8 +63,8 @@ def jakes_waves(cycles: Tensor, lines: int) -> Tensor:
 class Jakes:
     """Gaussian processes with the correlation J₀(2π·f_D·t), for frames of one length.
 
-    They are drawn in units of Doppler cycles, by one FFT of random spectral lines. Each frame reads that at its own
-    pace, at a few nodes, and polynomials fill in the samples between.
+    They are drawn in units of Doppler cycles, by one FFT of random spectral lines. Each frame samples that at a few
+    nodes, spaced by its own Doppler shift, and polynomials fill in the samples between.
 
     Args:
         fastest: the greatest Doppler shift of any frame, in cycles per sample.
@@ -75,7 +75,7 @@ class Jakes:
         self.segment = math.ceil(min(0.25 / fastest, length, 1024))
         # The lines repeat after this many cycles. So far beyond the frame, the correlation is within 0.002 of J₀.
         self.period = next_fast_len(max(64, math.ceil(24 * fastest * length)), real=True)
-        self.reached = math.ceil(KNOTS * fastest * (length + self.segment)) + 4
+        self.used_knots = math.ceil(KNOTS * fastest * (length + self.segment)) + 4
 
     def __call__(self, first: Tensor, pace: Tensor, stream: Stream) -> Tensor:
         """[..., time] that starts from the gains `first` [...], at `pace` cycles per sample, which broadcasts."""
@@ -94,8 +94,8 @@ class Jakes:
         return (nodes.unflatten(-1, (-1, NODES)) @ self._polynomials(like=first)).flatten(-2)[..., : self.length]
 
     def _knots(self, lines: Tensor) -> Tensor:
-        """From knot zero on, with knot −1 last. A slow channel reaches so few that an FFT would waste the rest."""
-        if self.reached <= FEW_KNOTS:
+        """From knot zero on, with knot −1 last. A slow channel needs so few that an FFT would waste the rest."""
+        if self.used_knots <= FEW_KNOTS:
             return lines @ self._tones(like=lines)
         empty = lines.new_zeros(*lines.shape[:-1], KNOTS * self.period - lines.shape[-1])
         spectrum = torch.cat([lines[..., self.period :], empty, lines[..., : self.period]], -1)
@@ -104,7 +104,7 @@ class Jakes:
     @constant
     def _tones(self) -> np.ndarray:
         """[line, knot]."""
-        knots = np.roll(np.arange(-1, self.reached), -1)
+        knots = np.roll(np.arange(-1, self.used_knots), -1)
         return np.exp(2j * np.pi * np.outer(np.arange(-self.period, self.period + 1), knots) / (KNOTS * self.period))
 
     @constant
@@ -134,7 +134,7 @@ class Jakes:
 
 @dataclass(frozen=True)
 class Motion:
-    """What a channel needs to set one block of frames moving. Gains are [frames, rx, tx, path]."""
+    """What a channel needs to make one block of frames fade in time. Gains are [frames, rx, tx, path]."""
 
     jakes: Jakes
     pace: Tensor  # the greatest Doppler shift in cycles per sample, [frames, 1, tx or 1, 1]

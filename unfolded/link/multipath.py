@@ -1,4 +1,4 @@
-"""A channel's taps as a linear operator, still or moving."""
+"""A channel's taps as a linear operator, static or time-varying."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ class Multipath:
     """h(t, l) = Σₖ gainₖ(t)·filterₖ(l), which takes s to r(t) = Σₗ h(t, l)·s(t − l + lead).
 
     The simulator's terms are paths with fading gains, and a receiver's are basis functions of time with fitted
-    filters. A still channel is one term. Axes of size one broadcast between the two tensors.
+    filters. A static channel is one term. Axes of size one broadcast between the two tensors.
 
     >>> echo = Multipath.static(torch.tensor([[[[1, 0.5j]]]]))
     >>> echo.apply(torch.ones(1, 1, 3, dtype=torch.complex64)).shape
@@ -54,7 +54,7 @@ class Multipath:
         return replace(self, filters=pad(self.filters, more), gains=gains)
 
     def apply(self, signal: Tensor) -> Tensor:
-        """[batch, tx, time] to [batch, rx, time]: as many samples as the gains have or, if still, the whole tail."""
+        """[batch, tx, time] to [batch, rx, time]: as many samples as the gains have or, if static, the whole tail."""
         if self.gains is None:
             return convolve(signal, self.mean_taps())[..., self.lead :]
         length = self.gains.shape[-1]
@@ -65,7 +65,11 @@ class Multipath:
         return total[:, :, 0] if total.shape[2] == 1 else total.sum(2)
 
     def _filtered(self, signal: Tensor, length: int) -> Iterator[Tensor]:
-        """The signal after each term's filter, [batch, rx, tx, time]."""
+        """The signal after each term's filter, [batch, rx, tx, time].
+
+        The terms must stay apart until their gains are applied, which `convolve` does not offer. Any other arithmetic
+        here would also round differently, and so change the frames that a seed gives.
+        """
         if self.span <= DIRECT_SPAN and not self.filters.is_complex():
             padded = pad(signal, (self.span - 1 - self.lead, length + self.lead - signal.shape[-1]))
             shifts = torch.view_as_real(padded).flatten(-2).unfold(-1, 2 * length, 2)[:, None]
@@ -100,17 +104,17 @@ class Multipath:
         return _combine(self.filters, gains.mean(-1, keepdim=True))[..., 0]
 
     def gains_at(self, times: np.ndarray) -> Tensor:
-        """[batch, rx, tx, term, time] at these samples, which need not be whole; one column if the taps are still."""
+        """[batch, rx, tx, term, time] at these samples, which need not be whole; one column if the taps are static."""
         if self.gains is None:
             return self.filters.real.new_ones(1, 1, 1, self.filters.shape[-2], 1)
         return interpolate(self.gains, times)
 
     def taps_at(self, times: np.ndarray) -> Tensor:
-        """[batch, rx, tx, time, tap] at these samples; one row if the taps are still."""
+        """[batch, rx, tx, time, tap] at these samples; one row if the taps are static."""
         return _combine(self.filters, self.gains_at(times)).mT
 
     def response_at(self, times: np.ndarray, waveform: Waveform, weights: Tensor | None = None) -> Tensor:
-        """[batch, rx, tx, subcarrier, time]: the DFT of the taps, each times its weight; one column if still."""
+        """[batch, rx, tx, subcarrier, time]: the DFT of the taps, each times its weight; one column if static."""
         filters = self.filters if weights is None else self.filters * weights
         if self.lead:
             filters = pad(filters, (0, -self.span % waveform.fft_size)).roll(-self.lead, -1)

@@ -35,7 +35,7 @@ class Filtered(NamedTuple):
 
 
 class ScatterFloor(nn.Module):
-    """Raise the variance of each subcarrier to what its symbols' scatter shows."""
+    """variance ← max(variance, the subcarrier's mean squared distance from the constellation)."""
 
     def forward(self, state: State) -> State:
         scatter = decision_scatter(state.frame, state.equalized)
@@ -43,14 +43,17 @@ class ScatterFloor(nn.Module):
 
 
 class Cancellation(nn.Module):
-    """Soft interference cancellation: add the filtered residual to the last decisions.
+    """Soft interference cancellation: d̂ = d + F·(y − H·d)/diag(F·H), for the last decisions d.
+
+    F = (HᴴH·V + σ²I)⁻¹·Hᴴ is the LMMSE filter for their error variances V. It starts as the linear equaliser, and
+    becomes the matched filter as V falls to zero.
 
     Args:
-        check: the step that holds the variance that the model predicts against the symbols.
+        check: a step that corrects the predicted variance by the symbols' scatter.
         joint: also give the state the joint likelihood of several streams, from which they are then decided.
 
     Attributes:
-        detector: a user's module, whose LLRs then take the place of both.
+        detector: a user's module, whose LLRs then take the place of the linear and the joint estimate.
     """
 
     def __init__(
@@ -72,7 +75,7 @@ class Cancellation(nn.Module):
         if self.joint and frame.tx > 1:
             slope, precision = _matched(filtered, frame.waveform.real)
             joint = JointLikelihood.around(frame.constellation, state.symbols, precision, slope)
-            # Joint decisions hold each other's noise: cancelled, they would make the symbols look too sure.
+            # Joint decisions depend on each other's noise, so cancelling them would understate the variance.
             start, unknown = _expected(state)
             inverse, gain, error = _lmmse(precision, unknown, torch.ones_like(unknown[:, :1]))
             filtered = Filtered(mix(inverse, slope + mix(precision, state.symbols - start)), gain, error)
@@ -93,7 +96,7 @@ class Cancellation(nn.Module):
     def assumed(self, frame: Frame, unknown: Tensor) -> Tensor:
         """The power of the decisions' errors that the filter is made for.
 
-        Streams that trusted each other's decisions in full could hold each other wrong, so there it has a floor.
+        With several streams it has a floor, or wrong decisions would confirm each other.
         """
         if frame.tx == 1:
             return unknown * self.variance_factor()
@@ -109,7 +112,7 @@ class Cancellation(nn.Module):
 
 
 class SubcarrierCancellation(Cancellation):
-    """Demodulate the residual, which cancels what the prefix lets through, and combine it with one tap."""
+    """Demodulate the residual, which is free of the decisions' ICI and ISI, and filter it with one tap per point."""
 
     def filtered(self, state: State) -> Filtered:
         frame, model = state.frame, state.link
@@ -159,7 +162,7 @@ def finest_cancellation(frame: Frame) -> type[Cancellation]:
 
 
 def _disturbance(state: State, unknown: Tensor) -> Tensor:
-    """At an antenna: the noise, what this unknown share of the other points leaks, and the channel's error."""
+    """At an antenna: the noise, the ICI and ISI of this uncancelled share of the symbols, and the channel's error."""
     return state.noise_on_grid() + (leaked_power(state.link.leakage(state), unknown) + state.link.uncertainty())
 
 

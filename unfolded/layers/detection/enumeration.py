@@ -1,4 +1,8 @@
-"""Joint detection of the streams, the step that turns ILSP into ILSE."""
+"""Hard joint detection of the streams, the step that turns ILSP into ILSE.
+
+The searches find the real vector d of given levels that minimises dᵀAd − 2bᵀd. `gram` is A, positive definite,
+[..., n, n]. `matched` holds one b a row, [..., point, n], and the result has its shape.
+"""
 
 import numpy as np
 import torch
@@ -18,7 +22,7 @@ MAX_SCORES = 2**22  # held at once
 
 
 class Enumeration(nn.Module):
-    """At each point of the grid, find the symbols of all streams that together fit it best. It follows `Detection`.
+    """d = argmin ‖y − H·d‖² over the symbols of all streams, at each point of the grid. It follows `Detection`.
 
     Each stream is then estimated again with the others cancelled, so that the nearest symbol is the one found and
     the distance from it still tells its reliability.

@@ -77,7 +77,7 @@ class JointLikelihood:
 
 
 class JointDetector:
-    """Sums over all hypotheses where they are few, and propagates expectations where they are many.
+    """p(x | received) ∝ likelihood·prior: an exact sum if hypotheses are few, and else expectation propagation.
 
     Every `prior` holds log P(1)/P(0) as [batch, tx, subcarrier, symbol, bit].
     """
@@ -131,7 +131,7 @@ class JointDetector:
         weights = torch.cat(parts if prior is None else [*parts, prior.flatten(1, 2)], 1).movedim(1, 0).flatten(1)
         whole = torch.compiler.is_compiling() or matched.device.type != "cpu"  # a count of pieces would fix the batch
         pieces = [weights] if whole else weights.split(CPU_SCORES // table.shape[1], 1)
-        sums = [table[wanted] @ _chances(table[1 : 1 + len(part)].T @ part) for part in pieces]
+        sums = [table[wanted] @ _unnormalised(table[1 : 1 + len(part)].T @ part) for part in pieces]
         return torch.cat(sums, 1).unflatten(1, (batch, *grid)).movedim(0, 1)
 
     def _propagated(self, likelihood: JointLikelihood, prior: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -176,7 +176,7 @@ class JointDetector:
 
 
 def detector_of(constellation: Constellation) -> JointDetector:
-    """One for each constellation. Training swaps the frame's, so steps cannot keep their own."""
+    """Cached on the constellation, and not in a step: training on several links changes the constellation."""
     return constellation.__dict__.setdefault("_detector", JointDetector(constellation))
 
 
@@ -185,15 +185,15 @@ def _labels(constellation: Constellation) -> np.ndarray:
     return (np.arange(len(constellation.levels))[:, None] >> np.arange(constellation.axis_bits)[::-1] & 1).astype(float)
 
 
-def _chances(scores: Tensor) -> Tensor:
-    """In proportion to the probabilities along the first axis, with one for the greatest."""
+def _unnormalised(scores: Tensor) -> Tensor:
+    """exp(score − the greatest along the first axis): the posterior probabilities, but for their sum."""
     # The greatest must pass no gradient: its own is nothing but rounding, and a high SNR would amplify that.
     relative = scores - scores.amax(0) if scores.requires_grad else scores.sub_(scores.amax(0))
     return relative.clamp_min_(LEAST_SCORE).exp_()
 
 
 def _moments(levels: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
-    chances = _chances(scores.clone())
-    total = chances.sum(0)
-    mean = (chances * levels).sum(0) / total
-    return mean, (chances * (levels - mean).square()).sum(0) / total
+    probabilities = _unnormalised(scores.clone())
+    total = probabilities.sum(0)
+    mean = (probabilities * levels).sum(0) / total
+    return mean, (probabilities * (levels - mean).square()).sum(0) / total

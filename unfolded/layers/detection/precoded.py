@@ -36,7 +36,7 @@ class PrecodedCancellation(Cancellation):
     residual_variance = STREAM_VARIANCE
 
     def assumed(self, frame: Frame, unknown: Tensor) -> Tensor:
-        """Symbols that share points could hold each other wrong, so the filter never trusts decisions in full."""
+        """The variance has a floor, or wrong decisions that share points of the grid would confirm each other."""
         if cast(Precoder, frame.precoder).spreads:
             return unknown * self.variance_factor()
         least = self.residual_variance * frame.constellation.step**2 * self.variance_factor()
@@ -107,12 +107,12 @@ class PrecodedProjection(Projection):
 
 
 def symbol_update_for(frame: Frame) -> type[Cancellation]:
-    """The most exact one on a moving channel."""
+    """The most exact symbol update for a time-varying channel."""
     return finest_cancellation(frame) if frame.precoder is None else PrecodedCancellation
 
 
 def projection_for(frame: Frame, learnable: bool = False) -> nn.Module:
-    """The soft projection that follows it."""
+    """The soft projection that follows `symbol_update_for`."""
     if frame.precoder is None:
         return soft_projection(frame, learnable)
     return PrecodedProjection(softness=1.0, damping=INITIAL_DAMPING * learnable, learnable=learnable)
@@ -208,7 +208,7 @@ def _on_pilots(state: State, gram: Tensor, matched: Tensor) -> Tensor:
 
 
 def _noise(state: State, residual: Tensor) -> Tensor:
-    """σ² from the residual, whose dimensions are fewer by those in which unsure decisions followed the noise."""
+    """σ² from the residual, less the degrees of freedom in which uncertain decisions followed the noise."""
     frame, rx = state.frame, residual.shape[1]
     if state.payload_variance is None:
         return torch.full_like(state.noise, FIRST_NOISE)

@@ -18,6 +18,8 @@ INITIAL_DAMPING = 0.02  # a learnable value needs a start inside its range
 class Projection(nn.Module):
     """Decide each symbol, with the pilots clamped to their known values. Unknown points get a linear estimate.
 
+        d ← (1 − damping)·decide(d + step·(d̂ − d)) + damping·d
+
     Args:
         softness: 0 takes the nearest symbol, as the paper does. Otherwise the posterior mean is taken, with the
             error's variance times this factor, under the state's `prior` if it has one.
@@ -68,7 +70,7 @@ class Projection(nn.Module):
 
 
 class JointProjection(nn.Module):
-    """Decide the streams together, from the state's `joint` likelihood, and keep the covariance of their errors.
+    """d = E[x | received] of all streams together, from the state's `joint` likelihood, and its error's covariance.
 
     It has no damping, which would put errors into the strong directions of the channel, where there are none.
 

@@ -1,4 +1,4 @@
-"""The bases that moving taps are fitted on, and the maps between their coefficients and the grid."""
+"""The basis expansion of time-varying taps, and the maps from its coefficients to the grid."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -24,13 +24,16 @@ LEAST_GAIN = 0.25  # a tap that the grid sees more faintly takes shorter steps, 
 class TapEstimator:
     """H(m, n) = Σₗ Σₖ c(l, k)·exp(−j2π·m·l/P)·bₖ(n), on bases that follow from the frame's description.
 
+    m is the subcarrier, n the symbol, l the delay, P the FFT size and bₖ a function of time. `with_coefficients` and
+    `with_taps` are offered to programs; the other members serve the network's steps.
+
     Args:
         resolved: the delay spread in taps that the frame's pilots resolve.
-        pure_delays: a grid comes from paths applied to the subcarriers themselves, and not through a filter that ends.
+        pure_delays: a grid was made by applying paths to the subcarriers, as Sionna does, and not by a convolution.
         without: the parts of the fit that are switched off.
 
     Attributes:
-        active: the subcarriers in use.
+        active: the number of subcarriers in use.
         redundancy: how often the grid holds each sample, which for OQAM is twice.
     """
 

@@ -1,4 +1,4 @@
-"""Convolution with moving taps by overlap-save, in blocks of one FFT length over which each tap is a straight line."""
+"""Fast convolution with time-varying taps, in blocks of one FFT length over which each tap is linear in time."""
 
 import math
 
@@ -9,18 +9,22 @@ from torch.nn.functional import pad
 
 from unfolded.layers.algebra import multiply
 from unfolded.layers.network.doppler import DopplerPrior
+from unfolded.layers.time_varying import EVENNESS
 from unfolded.link import Frame
 from unfolded.link.channels import LEAD
 from unfolded.link.propagation import mix, overlap_save
 from unfolded.tensors import constant, phasor
 from unfolded.waveforms.learnable import derived
 
-EVENNESS = 0.25  # a filter whose gain spans decades would reach subcarriers through their sidelobes
 POOLED = 3  # FFT lengths, over which the decisions' variance is averaged
 
 
 class Blocks:
-    """The straight line is off by (2π·shift)²/44 of a tap: −54 dB at a twentieth of the subcarrier spacing.
+    """r = mean ∗ s + (t − centre)·(slope ∗ s) in each block, by `overlap_save`.
+
+    That takes two filters where the exact `Multipath.apply` takes one for each function of time, and is about six
+    times faster on the default frame. For a Doppler shift f in subcarrier spacings it is off by (2π·f)²/44 of a tap:
+    −54 dB at f = 0.05.
 
     Attributes:
         count: the blocks. The last is empty, and takes what a filter spreads beyond the ends.
@@ -37,7 +41,7 @@ class Blocks:
     def spectra(self, filters: Tensor, offsets: Tensor | None) -> Tensor:
         """From [batch, rx, tx, function, tap] to [batch, rx, tx, 2·block, bin]: the means, and then the slopes.
 
-        A user's offset turns its signal before the taps, so each tap makes up for the turn during its delay.
+        A user's CFO is applied to its signal before the taps, so each tap takes the rotation during its own delay.
         """
         if offsets is not None:
             filters = filters * phasor(offsets[:, None, :, None, None] * self._delay_turns(like=offsets))
@@ -80,7 +84,7 @@ class Blocks:
         covered = rows.gather(-1, self._covered_bins(like=values).expand(*rows.shape[:-1], -1))
         means = (covered.unflatten(-1, (weights.shape[0], -1)) * weights).sum(-2)
         before, after = (means.index_select(-2, self._around(side, like=values)) for side in (0, 1))
-        return torch.addcmul(before, after - before, self._way(like=values)).mT.contiguous()
+        return torch.addcmul(before, after - before, self._fraction(like=values)).mT.contiguous()
 
     def matched(self, spectra: Tensor, residual: Tensor) -> Tensor:
         """Hᴴr of each block, [batch, tx, block, bin]: the adjoint of the convolution in `residual`."""
@@ -126,7 +130,7 @@ class Blocks:
         return self._places().astype(np.int64) + side
 
     @constant
-    def _way(self) -> np.ndarray:
+    def _fraction(self) -> np.ndarray:
         return self._places()[:, None] % 1
 
     def _places(self) -> np.ndarray:

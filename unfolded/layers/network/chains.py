@@ -1,4 +1,4 @@
-"""The receive chains: their gains, and which of them add nothing."""
+"""The receive chains: their gains, and which of them are dead or copies of others."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,7 +11,7 @@ from unfolded.linalg import cholesky, inverse_root
 from unfolded.tensors import energy
 
 LOADING = 1e-14  # keeps the correlation matrix invertible in double precision
-DEPENDENT = 1e-11  # of a chain's power: with less of its own it is a copy, to within single precision
+DEPENDENT = 1e-11  # of a chain's power: if less is independent of the others, it is a copy, to within single precision
 
 
 @dataclass(frozen=True)

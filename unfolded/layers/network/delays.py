@@ -1,4 +1,4 @@
-"""The basis in delay: a tap for each delay in one FFT's length."""
+"""The basis in delay, a tap for each delay in one FFT length, and an estimate of a frame's mean delay."""
 
 import math
 
@@ -13,7 +13,7 @@ from unfolded.link import Frame
 from unfolded.link.channels import LEAD
 from unfolded.tensors import constant
 
-ALIAS = 1e-3  # the prior of delays that the pilots cannot tell from nearer ones
+ALIAS = 1e-3  # a factor on the prior of delays that the pilots alias onto nearer ones
 OVERSAMPLING = 1.25  # of pure delays: the band then has a guard, across which the response need not be continuous
 ROOM = LEAD + 2  # taps: a window this wide holds a first path at zero as well as one at the simulator's zero delay
 
@@ -63,7 +63,7 @@ class Delays:
         return indices
 
     def plausibility(self, centre: Tensor) -> Tensor:
-        """[batch, 1, 1, tap], up to one: how likely a path is before any fit, about the mean delay `centre` [batch]."""
+        """[batch, 1, 1, tap], up to one: the shape of the PDP before any fit, about the mean delay `centre` [batch]."""
         distance = (self.delays(like=centre) - centre.view(-1, 1, 1, 1) + self.size / 3) % self.size - self.size / 3
         width = LEAD + self.size / 16
         profile = 1 / (1 + (distance / torch.where(distance < 0, width / 2, width)) ** 4)

@@ -17,25 +17,29 @@ FASTEST = 0.125  # the greatest Doppler shift, in subcarrier spacings
 MOST_CYCLES = 22  # of that shift within a frame, which bounds the basis and so keeps the cost linear
 LEAST_CYCLES = 0.03
 RATIO = 1.5  # from one shift to the next
-STILL_ODDS = 12.0  # against any other one shift
+STATIC_ODDS = 12.0  # the prior odds of a static channel against any one other shift
 SPARE_FUNCTIONS = 7  # at most, beyond the time-bandwidth product: the eigenvalues' tail grows with its logarithm
 KNOTS = 512
 LOADING = 1e-10  # keeps each spectrum's covariance invertible in double precision
 
-ANTENNAS = 4  # that the blind prior looks at
+ANTENNAS = 4  # at most, that the blind prior uses
 GROUP = 8  # subcarriers whose powers are averaged
 FADING = 0.1  # the variance of such an average on a fading channel, over its squared mean
 BURST = 3  # FFT lengths either way, within which a peak or a dip of the power is short
 PEAK, PEAK_OVER_DIPS = 0.3, 4.0  # nats, and times the mean dip: a peak as high as their sum is a burst
-LOOKS = 2  # independent groups in a band
-MOST_NATS = 15.0  # a turning phase leaves no trace in the power, so decisions must be able to overrule it
+INDEPENDENT_GROUPS = 2  # groups of subcarriers that fade independently, in a band
+MOST_NATS = 15.0  # bounds the blind prior: a rotating phase does not show in the power, but decisions show it
 
 
 class DopplerPrior:
-    """Attributes:
-    shifts: the hypotheses in subcarrier spacings, from zero up.
-    length: the samples that the basis covers.
-    size: its functions.
+    """A tap is Σₖ cₖ·bₖ(t), with c ~ CN(0, Rⱼ) if the greatest Doppler shift is the jth of a list of hypotheses.
+
+    b₀ is constant, and the others are the Karhunen-Loève functions of the widest spectrum with its mean removed.
+
+    Attributes:
+        shifts: the hypotheses in subcarrier spacings, from zero up.
+        length: the samples that the basis covers.
+        size: the number of its functions.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -54,7 +58,7 @@ class DopplerPrior:
         tones = self._tones(fastest, knots)
         # Not `karhunen_loeve`: its functions may have other signs, and a trained denoiser depends on these.
         changes = np.linalg.svd(tones - tones.mean(1, keepdims=True), full_matrices=False)[2]
-        basis = np.vstack([np.full(KNOTS, KNOTS**-0.5), changes[: size - 1]])  # a still channel is held exactly
+        basis = np.vstack([np.full(KNOTS, KNOTS**-0.5), changes[: size - 1]])  # a static channel is held exactly
         self._spline = CubicSpline(knots, basis * KNOTS**0.5, axis=1)
         factors = np.stack([self._tones(shift, knots) @ basis.T / KNOTS**0.5 for shift in self.shifts])
         self.size, self._spectra = size, factors.mT @ factors + LOADING * np.eye(size)
@@ -70,7 +74,7 @@ class DopplerPrior:
         return self._spline(self.times).astype(complex)
 
     def turned(self, values: Tensor, offsets: Tensor | None, samples: bool = False) -> Tensor:
-        """[batch, any, tx, any, symbol or sample] turning by each user's offset [batch, tx] in subcarrier spacings."""
+        """[batch, any, tx, any, symbol or sample] rotated by each user's CFO [batch, tx], in subcarrier spacings."""
         if offsets is None:
             return values
         times = torch.arange(values.shape[-1], device=offsets.device) if samples else self._times(like=offsets)
@@ -137,21 +141,21 @@ class DopplerPrior:
         expected = self._power_spectra(bins, like=grid).add(
             floor[..., None, None], alpha=2.2 if frame.waveform.real else 1
         )
-        looks = self._looks(antennas, like=grid) * (energy(products, 2, 3) > 0)[..., None, None]
+        counts = self._independent_samples(antennas, like=grid) * (energy(products, 2, 3) > 0)[..., None, None]
         signals = grid.flatten(2)
         correlation = energy(signals @ signals.mH / signals.shape[2], 1, 2)
         independent = ((powers > 0).sum(1) / (correlation + 1e-6)).square().unsqueeze(1)
-        misfit = ((spectrum / expected + expected.log()).sum(-1) * looks).sum((1, 2)) * independent
+        misfit = ((spectrum / expected + expected.log()).sum(-1) * counts).sum((1, 2)) * independent
         excess = (misfit - misfit.amin(-1, keepdim=True)) / MOST_NATS
         return prior.sub(excess.tanh(), alpha=MOST_NATS).unsqueeze(1)
 
     def _outside_bursts(self, grid: Tensor) -> Tensor:
         """[batch, 1, 1, symbol]: zero on bursts of interference. Fading has short dips as well as short peaks."""
-        payload, reach = self.frame.payload_weight(like=grid), BURST * (2 if self.frame.waveform.real else 1)
+        payload, width = self.frame.payload_weight(like=grid), BURST * (2 if self.frame.waveform.real else 1)
         usual = energy(grid, 1).mean((1, 2)).unsqueeze(1) + 1e-12
         nats = (((energy(grid, 1) * payload).sum(1) + 1e-3 * usual) / (payload.sum(0) + 1e-3)).log()
         both = torch.stack([nats, -nats], 1)
-        opened = max_pool1d(-max_pool1d(-both, 2 * reach + 1, 1, reach), 2 * reach + 1, 1, reach)
+        opened = max_pool1d(-max_pool1d(-both, 2 * width + 1, 1, width), 2 * width + 1, 1, width)
         peaks, dips = (both - opened).chunk(2, 1)
         return (PEAK + dips.mean(-1, keepdim=True) * PEAK_OVER_DIPS - peaks).mul(8).clamp(0, 1).unsqueeze(1)
 
@@ -172,18 +176,18 @@ class DopplerPrior:
 
     @constant
     def _log_prior(self) -> np.ndarray:
-        return math.log(STILL_ODDS) * (self.shifts == 0)
+        return math.log(STATIC_ODDS) * (self.shifts == 0)
 
     @constant
     def _pairs(self, antennas: int, side: int) -> np.ndarray:
         return np.triu_indices(antennas)[side]
 
     @constant
-    def _looks(self, antennas: int) -> np.ndarray:
+    def _independent_samples(self, antennas: int) -> np.ndarray:
         """[pair, group, 1]. An antenna's own power is real, and so counts half."""
         payload, (first, second) = self.frame.payload_mask.mean(1), np.triu_indices(antennas)
         shares = np.pad(payload, (0, -len(payload) % GROUP)).reshape(-1, GROUP).mean(1)
-        return LOOKS * np.outer(1 / (1 + (first == second)), shares / shares.sum())[..., None]
+        return INDEPENDENT_GROUPS * np.outer(1 / (1 + (first == second)), shares / shares.sum())[..., None]
 
     @constant
     def _power_spectra(self, bins: int) -> np.ndarray:

@@ -31,18 +31,23 @@ from unfolded.waveforms.learnable import derived
 
 ROUNDS = 3
 BESIDE = 0.175  # of a symbol's leakage goes to each of the next subcarriers, as with the PHYDYAS pulse
-TRACKED = 5.0  # on the blind Doppler prior where the phase is tracked: only the power then tells motion from wander
-SPILL = 2.0  # on the payload's spill where it loads the noise's covariance: it comes from the signal's very direction
+TRACKED = 5.0  # scales the blind Doppler prior under phase tracking: only the power tells Doppler from phase noise
+SPILL = 2.0  # scales the payload's interference on pilots where it loads the covariance, so that it is not nulled
 MOST_HIDDEN = 3.0  # bounds H·V·Hᴴ over the noise. Its true mean is under one, and an excess would null the signal.
-UNMODELLED = 0.06  # of the power: what a preamble's fit, or a wandering phase, may leave of the signal itself
+UNMODELLED = 0.06  # of the power: the signal that a fit to a preamble, or phase noise, may leave in the residual
 
 
 class PilotFit(nn.Module):
     """The initialiser: rounds of LMMSE on the pilots, each with the priors and the noise that the last one found.
 
-    What the unknown payload spreads to a pilot counts as noise. The first delay profile lies about the mean delay,
-    and the first Doppler spectrum comes from the grid's power. The first noise is the geometric mean of the pilots'
-    periodogram over the delays, few of which hold paths.
+        c = argmin Σ |y − H(c)·x|²/(σ² + interference) + cᴴ·P⁻¹·c
+
+    The sum is over the pilots x, P is the prior of `TapUpdate`, and the interference is that of the unknown payload.
+    The first PDP lies about the mean delay, and the first Doppler spectrum comes from the grid's power. The first σ²
+    is the geometric mean of the pilots' periodogram over the delays, few of which hold paths.
+
+    Args:
+        network: has no effect.
     """
 
     def __init__(self, estimator: TapEstimator, network: nn.Module | None = None, learnable: bool = False) -> None:
@@ -67,14 +72,14 @@ class PilotFit(nn.Module):
         for update, estimate_noise in zip(self.updates, self.noise_estimates, strict=True):
             residual, noise = model.residual_grid(state), state.noise_on_grid() * redundancy
             weight = pilots / (noise + spilt * redundancy)
-            state, freedom = update(self.estimator, state, residual, Weights(weight, weight, 0 * energies))
+            state, dof = update(self.estimator, state, residual, Weights(weight, weight, 0 * energies))
             model = state.model_of(AdaptiveTaps)
             own = unmodelled + (model.point_variance * energies).sum(1, keepdim=True)
-            left = cast(Tensor, model.fit_residual), model.reliability, weight * noise, own / redundancy
-            state = estimate_noise(state, Residual(*left, 0.0, None, freedom))
-            if self.waveform.real:  # on one tap, what a delay spreads between OQAM's pilots would pass for motion
+            parts = cast(Tensor, model.fit_residual), model.reliability, weight * noise, own / redundancy
+            state = estimate_noise(state, Residual(*parts, 0.0, None, dof))
+            if self.waveform.real:  # on one tap, what a delay spreads between OQAM's pilots would pass for Doppler
                 model = replace(model, fit_residual=None)
-        model = replace(model, fit_residual=None)  # one tap leaves in what the delays spread
+        model = replace(model, fit_residual=None)  # it was formed with one tap, so it holds ICI and ISI
         return state.replace(pilot_channel=state.channel, model=model.prepared(state))
 
     def _blank(self, state: State, pilots: Tensor) -> AdaptiveTaps:
@@ -130,18 +135,19 @@ class PilotFit(nn.Module):
 class DecisionFit(nn.Module):
     """Decision-directed estimation: weighted least squares of the exact residual on the soft virtual symbols.
 
-    The gradient is that of EM, w·W·(e·xᴴ − H·V), for the covariance V of the decisions' errors. A soft decision with
-    the slope s holds that share of its own input. With the admission a, a point has the weight
+    The gradient is that of EM, w·W·(e·xᴴ − H·V), for the residual e, the decisions x, the covariance V of their errors
+    and the noise's whitening W. A soft decision with the slope s passes on that share of its own input's noise. With
+    the reliability weight a, a point has the weight
 
         w = a / ((σ² + leakage + error_factor·s·channel error) · (1 + extrinsic_factor·λ·s/(1 − s)))
 
-    λ = (streams − 1)/antennas, as streams can hold each other wrong. w is at most one over `outlier_factor` times the
-    residual's power nearby, which is how a burst or a tone first shows. Decisions follow the channel's error within
-    the span of H, and hide that share of it (Louis, 1982):
+    λ = (streams − 1)/antennas, as wrong streams can confirm each other. w is at most one over `outlier_factor` times
+    the residual's power nearby, which is how a burst or a tone first shows. Decisions follow the channel's error
+    within the span of H, and hide that share F of the information (Louis, 1982):
 
         curvature = (w·W − F) ⊗ x·xᴴ + damping·w·diag(|V|·1),  F = acceleration·s·w·W·H·(HᴴWH)⁻¹·HᴴW
 
-    The diagonal is Gershgorin's bound on V. With no acceleration and unit damping that is EM, which crawls.
+    The diagonal is Gershgorin's bound on V. With no acceleration and unit damping that is EM, which converges slowly.
 
     Args:
         network, index: have no effect, as all layers take the same steps.
@@ -171,15 +177,15 @@ class DecisionFit(nn.Module):
         robust = torch.maximum(disturbance, (misfit - error) * self.outlier_factor())
         weight = model.reliability / (robust * self.estimator.redundancy)
         weights = self._weights(state, weight, slope, _error_covariance(state, model, disturbance))
-        state, freedom = self.update(self.estimator, state, residual, weights)
+        state, dof = self.update(self.estimator, state, residual, weights)
 
         later, share = state.model_of(AdaptiveTaps), noise / disturbance
         counts, own = model.reliability * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
         spread, most = cast(Tensor, weights.hidden), disturbance * (frame.load * self._most_hidden)
         received = model.chains.mean((spread * model.gain.conj()).real).sum(1, keepdim=True) * model.chains.count
         hidden = spread / (received / most).clamp_min(1).unsqueeze(1), model.gain
-        left = Residual(cast(Tensor, later.fit_residual), counts, share, own, slope * frame.load, hidden, freedom)
-        return self.noise_estimate(state.replace(model=later.prepared(state)), left)
+        remaining = Residual(cast(Tensor, later.fit_residual), counts, share, own, slope * frame.load, hidden, dof)
+        return self.noise_estimate(state.replace(model=later.prepared(state)), remaining)
 
     def _weights(self, state: State, weight: Tensor, slope: Tensor, covariance: Tensor) -> Weights:
         frame, model, information, following = state.frame, state.model_of(AdaptiveTaps), weight, None

@@ -16,35 +16,35 @@ from unfolded.layers.whitening import Whitening, over_time
 from unfolded.linalg import inverse_root
 from unfolded.tensors import energy
 
-STRETCH = 28  # FFT lengths, over which an interferer is taken to keep its direction
+STRETCH = 28  # FFT lengths, over which a co-channel interferer is taken to keep its direction
 SAMPLES = (40, 128)  # of a covariance, on pilots and on decisions. An estimate from n·rx of them costs 1/n of the SINR.
 LEAST_LEFT = 0.2  # of the residual's degrees of freedom, however many the fit takes
-PRIOR_SAMPLES = 0.3  # at the frame's level. A few samples are very weak by chance, and a fit to them would overshoot.
+PRIOR_SAMPLES = 0.3  # added at the frame's mean level, as a few samples alone can be very weak by chance
 
 
 class Residual(NamedTuple):
-    """What a fit leaves. The real tensors are [batch, 1, subcarrier, symbol]."""
+    """The residual of a fit, and how to weigh it. The real tensors are [batch, 1, subcarrier, symbol]."""
 
     values: Tensor  # e, [batch, rx, subcarrier, symbol]
-    weight: Tensor  # how far each point counts
+    weight: Tensor  # how much each point counts
     share: Tensor  # of the noise in the power that is expected there
     own: Tensor  # the power at an antenna of the signal's own errors and leakage
-    followed: Tensor | float  # the dimensions that unsure decisions took
+    followed: Tensor | float  # the degrees of freedom that uncertain decisions took
     hidden: tuple[Tensor, Tensor] | None  # H·V of those decisions and that H, [batch, rx, tx, subcarrier, symbol]
-    freedom: Tensor  # the complex values that the fit took at each antenna, [batch]
+    dof: Tensor  # the complex degrees of freedom that the fit took at each antenna, [batch]
 
 
 class SpatialCovariance(nn.Module):
     """D and W of the `Whitening`: interference rejection combining, as in 3GPP TR 36.829.
 
     Over a tile of neighbouring subcarriers and a stretch of time, S = Σ (e·eᴴ + H·V·Hᴴ + loading·rx·own·D).
-    H·V·Hᴴ puts back what unsure decisions took out of e. The signal's own errors have a direction too, and must not
+    H·V·Hᴴ puts back what uncertain decisions took out of e. The signal's own errors have a direction too, and must not
     be nulled, so their power loads the diagonal. D⁻¹ is the diagonal of W for the sum of all tiles. With S in units
     of D and at unit mean level, n samples give Ledoit and Wolf's shrinkage
 
         W ∝ ((1 − ρ)·S + ρ·I)⁻¹,  ρ = min(1, shrinkage·rx²/(n·‖S − I‖²))⁴
 
-    The fourth power lets a plain interferer be nulled deeply. W is scaled so that tr (D·W)² = tr D·W.
+    The fourth power lets a strong interferer be nulled deeply. W is scaled so that tr (D·W)² = tr D·W.
     """
 
     def __init__(self, estimator: TapEstimator, learnable: bool, of_pilots: bool) -> None:
@@ -105,7 +105,7 @@ class SpatialCovariance(nn.Module):
 class NoiseEstimate(nn.Module):
     """The noise's covariance σ²·s·W⁻¹ at each point. After `SpatialCovariance`, with r = ‖√D·W·e‖²,
 
-        σ² = Σ r/s / (the dimensions that neither the decisions nor the fit took)
+        σ² = Σ r/s / (the degrees of freedom that neither the decisions nor the fit took)
 
     The level is s = exp(a(symbol) + b(subcarrier)). a and b are the logarithms of the mean of r, shrunk to zero below
     `least_step` plus so many `deviations`.
@@ -120,10 +120,10 @@ class NoiseEstimate(nn.Module):
         self.own_factor = Bounded("own factor", 0.4, 0.01, 4, learnable)
 
     def forward(self, state: State, residual: Residual) -> State:
-        values, count, share, own, followed, _, freedom = residual
+        values, count, share, own, followed, _, dof = residual
         chains, whitening = state.model_of(AdaptiveTaps).chains, state.whitening
         assert whitening is not None
-        left = 1 - freedom.view(-1, 1, 1, 1) * self._redundancy / count.sum((1, 2, 3), keepdim=True)
+        left = 1 - dof.view(-1, 1, 1, 1) * self._redundancy / count.sum((1, 2, 3), keepdim=True)
         left = left.clamp_min(LEAST_LEFT)
         if values.shape[1] > 1:
             whitening = self.spatial(whitening, residual, chains, left / self._redundancy)

@@ -1,4 +1,4 @@
-"""Following an oscillator's phase on a channel that may move too."""
+"""Tracking phase noise on a channel that may vary in time too."""
 
 import math
 
@@ -16,21 +16,22 @@ from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.tensors import median, phasor, power
 
-WANDER = 0.1  # radians in the time of one FFT: the search's prior
+WANDER = 0.1  # radians: the search's prior on the deviation of the phase over one FFT length
 LEAST_VARIANCE = 0.05  # in squared half-distances; the phase also moves within a symbol
-LEAST_NOISE = 0.1  # of the pilots' estimate
-WORTH = 0.25  # nats a symbol by which a wandering phase must beat a steady one
+LEAST_NOISE = 0.1  # of the noise that the pilots show
+WORTH = 0.25  # nats a symbol by which a varying phase must beat a steady one
 MOST_STEP = 0.6  # radians. Near 45°, as into and out of a BPSK header, QAM fits a step either way.
 SLIPS, SLIP_RANGE = 3, 0.5  # symbols that each layer tries at other phases, and how far, in radians
 MOST_FOLLOWING = 0.6  # the layers overrate their variance on purpose, and the full slope would make steps overshoot
-SLIP_GAIN = 0.6  # of their scatter may remain there
+SLIP_GAIN = 0.6  # another phase is taken if it leaves less than this share of the symbol's scatter
 
 
 class PhaseSearch(nn.Module):
     """Find each symbol's common phase before any decision is made, by Viterbi's algorithm on a grid of angles.
 
-    A free-running oscillator can turn a dense constellation further in one symbol than decisions could pull it back.
-    A path also fits noise. So the even subcarriers' path is scored on the odd ones, and the other way round.
+    A free-running oscillator can rotate a dense constellation further in one symbol than decisions could correct.
+    The path θ maximises Σₙ log p(yₙ | θₙ) − (θₙ − θₙ₋₁)²/(2·variance of a step). Such a path also fits noise, so it is
+    cross-validated: the even subcarriers' path is scored on the odd ones, and the other way round.
     """
 
     def __init__(self, frame: Frame, carrier: Carrier) -> None:
@@ -63,12 +64,12 @@ class PhaseSearch(nn.Module):
         variance = (variance[:, :, rows] / (2 * constellation.step**2)).clamp_min(LEAST_VARIANCE)
         depth = -2 * (-(math.pi**2) / 2 * variance).exp() * frame.payload_weight(like=variance)[rows]
         pilots = frame.known_symbols(like=values)[:, rows] / constellation.step
-        sureness = frame.pilot_weight(like=variance)[rows] / (2 * variance + 1)
+        precision = frame.pilot_weight(like=variance)[rows] / (2 * variance + 1)
         scores = []
         for turn in phasor(-angles):
             turned = values * turn
             error = power((turned.real if frame.waveform.real else turned) - pilots)
-            score = depth * (math.pi * constellation.to_axes(turned)).cos().sum(-1) - sureness * error
+            score = depth * (math.pi * constellation.to_axes(turned)).cos().sum(-1) - precision * error
             scores.append(torch.stack([score[:, :, half::2].sum((1, 2)) for half in (0, 1)]))
         return torch.stack(scores, -1)
 
@@ -88,7 +89,7 @@ class PhaseSearch(nn.Module):
 
 
 class WeightedPhaseTracking(PhaseTracking):
-    """`PhaseTracking` on the admitted decisions, each by what it tells."""
+    """`PhaseTracking` with the decisions' reliability weights, after undoing the phase slips of single symbols."""
 
     def forward(self, state: State) -> State:
         frame = state.frame

@@ -22,7 +22,7 @@ class Weights(NamedTuple):
 
     weight: Tensor  # w
     information: Tensor  # w·W − F over W, as one number for all directions
-    stiffness: Tensor  # what the errors of x add to w·|x|²
+    stiffness: Tensor  # what the errors of the decisions x add to w·|x|²
     hidden: Tensor | None = None  # H·V, for the covariance V of those errors
     following: tuple[Tensor, Tensor] | None = None  # F/w as a product, [batch, rx, tx, …] by [batch, tx, rx, …]
 
@@ -61,7 +61,7 @@ class Likelihood(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Of the atoms z, whose prior is CN(0, 1)."""
+    """The posterior of the atoms z: the coefficients, scaled so that their prior is CN(0, 1)."""
 
     change: Tensor  # of √p·z, [batch, rx, tx, function, tap]
     energies: Tensor  # Σ|z|² over the antennas, [batch, tx, function, tap]

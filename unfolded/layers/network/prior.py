@@ -1,4 +1,4 @@
-"""Empirical Bayes: the taps' next prior in delay and in Doppler, from their posterior."""
+"""Empirical Bayes: the taps' next PDP and Doppler spectrum from their posterior, and their shrinkage to few paths."""
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,7 @@ class DelayProfile(nn.Module):
 
         p ← q^tilt·⟨p·Σₖ|z|²⟩ / (sparsity·κ^dispersion_weight·⟨Σₖγ⟩) + floor·√q·ν
 
+    z are the coefficients in units of their prior, and γ = 1 − their posterior variance.
     ⟨·⟩ adds `pooling` times the two next taps. The plausibility q decides between delays that the pilots alias.
     ν is the noise on a tap, so a path that was missed can come back. Weights that are too cautious overrate ν, and
     would shrink real paths. The dispersion κ ≤ 1 corrects that: it is the mean of Σₖ|z|²/Σₖγ on the empty taps.
@@ -51,8 +52,8 @@ class DelayProfile(nn.Module):
             dispersion = (((energies / determined).clamp_max(4) * empty).sum(-1, True) + 2) / (empty.sum(-1, True) + 2)
             energies = energies / dispersion.clamp_max(1) ** self.dispersion_weight()
         sums, plausible = torch.stack([energies * model.profile, determined]), model.plausibility
-        found, freedom = sums + (sums.roll(1, -1) + sums.roll(-1, -1)) * self.pooling()
-        profile = found / (freedom * self.sparsity()) * plausible ** self.tilt()
+        found, dof = sums + (sums.roll(1, -1) + sums.roll(-1, -1)) * self.pooling()
+        profile = found / (dof * self.sparsity()) * plausible ** self.tilt()
         return torch.addcmul(profile, noise * self.floor(), plausible.sqrt()).clamp_max(MOST_POWER)
 
 
@@ -85,7 +86,7 @@ class DopplerPosterior(nn.Module):
     def forward(
         self, model: AdaptiveTaps, seen: Tensor, energies: Tensor, determined: Tensor, growth: Tensor
     ) -> Tensor:
-        """The columns of `seen` are what the frame sees of each function. `growth` corrects each tap's power."""
+        """`seen` is G·T, the Gram matrix times the functions' factor. `growth` corrects each tap's power."""
         variances = model.basis.variances(seen)
         ratios = (variances / (variances @ model.doppler_posterior.unsqueeze(-1))).to(energies.dtype).unsqueeze(-1)
         spread = torch.addcmul((1 - determined + 1e-12).unsqueeze(3), (determined * growth).unsqueeze(3), ratios)
@@ -100,9 +101,9 @@ class PathSubspace(nn.Module):
     """Singular value shrinkage of the matrix of taps by antennas and functions of time, with no SVD.
 
     Each path puts one real vector on the taps, so that matrix u has no higher rank than there are paths. In C = u·uᵀ,
-    unit noise reaches the Marchenko-Pastur edge λ = (√rows + √columns)²/2. With M = (I + C/(threshold·λ))⁻¹,
+    unit noise has eigenvalues up to the Marchenko-Pastur edge λ = (√rows + √columns)²/2. The update is
 
-        u ← (I − 3M² + 2M³)·u
+        u ← (I − 3M² + 2M³)·u,  M = (I + C/(threshold·λ))⁻¹
 
     which is a smooth step in each singular value. Rows and columns count as far as the data determine them.
     """
@@ -117,9 +118,9 @@ class PathSubspace(nn.Module):
         blocks = torch.view_as_real(pad(values, (0, -span % size))).unflatten(4, (-1, size))
         rows = blocks.permute(0, 2, 4, 5, 1, 6, 3).flatten(4, 5)
         gram = (rows * strengths.mT[:, :, None, None].double()).flatten(4) @ rows.flatten(4).mT.double()
-        freedom = pad(determined.sum(2), (0, -span % size)).unflatten(2, (-1, size)).unsqueeze(-1)
-        most = freedom.amax(3, keepdim=True) + 0.5
-        edge = ((2 * antennas.unsqueeze(1) * most).sqrt() + (freedom.sum(3, keepdim=True) / most + 1).sqrt()).square()
+        dof = pad(determined.sum(2), (0, -span % size)).unflatten(2, (-1, size)).unsqueeze(-1)
+        most = dof.amax(3, keepdim=True) + 0.5
+        edge = ((2 * antennas.unsqueeze(1) * most).sqrt() + (dof.sum(3, keepdim=True) / most + 1).sqrt()).square()
         eye = torch.eye(size, dtype=gram.dtype, device=gram.device)
         root = inverse_root(eye + gram / (edge * (self.threshold() / 2)))
         inverse = (root.mT @ root).to(rows.dtype)

@@ -1,4 +1,4 @@
-"""Holding the variance that the channel model predicts against what the symbols show."""
+"""Variance inflation: correct the variance that the channel model predicts by the scatter that the symbols show."""
 
 import warnings
 from dataclasses import replace
@@ -24,7 +24,7 @@ class Correction(nn.Module):
 
 
 class Reliability(nn.Module):
-    """Scale the two parts of each symbol's variance: that of the noise, and that of the channel's error.
+    """Inflate the part of each symbol's variance that is due to the channel's error.
 
     The model's variance is a mean over channels. One symbol's error is a single draw, shared by its subcarriers, and
     may be far above or below it. With ρ the channel's share of the variance, and S the symbol's mean squared distance
@@ -76,7 +76,7 @@ class Reliability(nn.Module):
 
 
 class LocalScatterFloor(nn.Module):
-    """Raise the variance around each point to what the symbols' scatter shows."""
+    """variance ← variance·max(1, the mean nearby of the squared distance from the constellation over the variance)."""
 
     def forward(self, state: State) -> State:
         frame, variance = state.frame, floored(state.equalized_variance)

@@ -1,4 +1,4 @@
-"""How much a soft decision follows its input."""
+"""The slope d E[x | x̂]/d x̂ of a soft decision, which is the share of its input's noise that it passes on."""
 
 import math
 
@@ -13,7 +13,11 @@ from unfolded.layers.state import State
 from unfolded.link import Constellation
 from unfolded.tensors import constant, tiny
 
-LOWEST, HIGHEST, POINTS = -5.0, 9.0, 57  # the table's log-variances, in squared half-distances
+LOWEST, HIGHEST, POINTS = (
+    -5.0,
+    9.0,
+    57,
+)  # the table's log-variances, in squared half-distances between the constellation's levels
 
 
 class DecisionSlope:
@@ -55,14 +59,14 @@ class DecisionSlope:
         noise, weights = np.polynomial.hermite_e.hermegauss(80)
         seen = levels[:, None] + variance**0.5 * noise
         scores = -((seen[..., None] - levels) ** 2) / (2 * variance[..., None])
-        chances = np.exp(scores - scores.max(-1, keepdims=True))
-        chances /= chances.sum(-1, keepdims=True)
-        spread = chances @ levels**2 - (chances @ levels) ** 2
+        posterior = np.exp(scores - scores.max(-1, keepdims=True))
+        posterior /= posterior.sum(-1, keepdims=True)
+        spread = posterior @ levels**2 - (posterior @ levels) ** 2
         return (spread / variance).mean(1) @ weights / weights.sum()
 
 
 def slope_of(constellation: Constellation) -> DecisionSlope:
-    """One for each constellation. Training swaps the frame's, so steps cannot keep their own."""
+    """Cached on the constellation, and not in a step: training on several links changes the constellation."""
     return constellation.__dict__.setdefault("_slope", DecisionSlope(constellation))
 
 

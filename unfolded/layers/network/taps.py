@@ -1,4 +1,4 @@
-"""Moving taps on fixed bases in delay and time, with all that a frame has shown of their statistics."""
+"""The network's channel model: time-varying taps on fixed bases, with the estimates of their statistics."""
 
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -18,16 +18,16 @@ from unfolded.layers.time_varying import TimeVaryingTaps, missing_in_time
 from unfolded.link import Frame
 from unfolded.tensors import power, tiny
 
-# What `convergence_metric` weighs. They are set by hand, for the fewest layers that cost no bit errors.
+# The terms of `convergence_metric`, chosen for the fewest layers that cost no bit errors
 NEGLIGIBLE = 0.1  # of the noise: a smaller error of the channel changes no decision
-HARMLESS = 1e-5  # squared half-distances: nor does noise below this
-ADMITTED = 0.98  # of the symbols must be
+HARMLESS = 1e-5  # noise below this changes no decision either, in squared half-distances of the symbols
+TRACKED = 0.98  # the mean reliability weight of the symbols, below which tracking is unfinished
 REVISION = 10.0  # squared standard errors, for a change of the decisions as strong as the noise
 COUPLED = 0.03  # of the power: with so much leakage, that change counts in full
 NULLING = 4.0  # standard errors, for one direction more or less that is nulled on the whole band
 FALLING = 3.0  # standard errors, for a fall of the noise by one nat
 
-RELEASED_FIELDS = {
+RELEASED_FIELDS = {  # released names, which are read and taken as the fields on the right
     "chances": "doppler_posterior",
     "surprise": "inflation",
     "admitted": "reliability",
@@ -42,17 +42,17 @@ class _Fields(TimeVaryingTaps):
     doppler_posterior: Tensor  # their posterior probabilities, [batch, tx, shift]
     variance: Tensor  # of the error of a link's response, [batch, tx, 1, symbol]
     inflation: Tensor  # variance inflation: the error that the symbols show over `variance`, [batch, tx, 1, symbol]
-    reliability: Tensor  # how far each point counts in the fit, [batch, 1, subcarrier, symbol]
-    symbol_reliability: Tensor  # the same for each symbol's payload, [batch, 1, 1, symbol]
+    reliability: Tensor  # each point's weight in the fit, from 0 to 1, [batch, 1, subcarrier, symbol]
+    symbol_reliability: Tensor  # the same before fades are allowed for, [batch, 1, 1, symbol]
     level: Tensor  # the power received at an antenna, [batch, 1, 1, symbol]
     taps: Tensor  # c, complex [batch, rx, tx, function, tap]
-    profile: Tensor  # their prior power at each delay, [batch, tx, 1, tap]
-    plausibility: Tensor  # of each delay before any fit, up to one: [batch, 1, 1, tap]
+    profile: Tensor  # the PDP: their prior power at each delay, [batch, tx, 1, tap]
+    plausibility: Tensor  # the PDP's shape before any fit, up to one: [batch, 1, 1, tap]
     point_variance: Tensor  # `variance` before its mean over the band, [batch, tx, subcarrier, symbol]
     chains: Chains
     leaked: Tensor  # what `leakage` returns
     blocks: Blocks
-    offsets: Tensor | None = None  # each user's own, [batch, tx]
+    offsets: Tensor | None = None  # each user's CFO, [batch, tx]
     spectra: Tensor | None = None  # of the taps, from `Blocks.spectra`
     fit_residual: Tensor | None = None  # the grid's residual as the last fit left it; None once it is out of date
 
@@ -139,7 +139,7 @@ class AdaptiveTaps(_Fields):
         return self.reliability
 
     def convergence_metric(self, later: State, earlier: State) -> Tensor:
-        """How far the channel moved, in its own standard errors, with what decisions and admission have yet to do."""
+        """The channel's change in its own standard errors, plus terms for decisions, weights and noise that change."""
         frame, noise = later.frame, self._noise_that_matters(later)
         active, change = frame.active_weight(like=noise)[:, None], self.gain - earlier.link.one_tap(earlier)
         moved, total = ((self.chains.mean(power(values)) * active).mean((1, 2, 3)) for values in (change, self.gain))
@@ -147,24 +147,24 @@ class AdaptiveTaps(_Fields):
             turn = (self.chains.mean((change * self.gain.conj()).imag) * active).mean((1, 2, 3))
             moved = (moved - turn.square() / (total + tiny(moved))).clamp_min(0)
         error = (self.variance.mean((1, 2, 3)) + NEGLIGIBLE * noise) * active.mean()
-        waiting = (ADMITTED - self.symbol_reliability.mean((1, 2, 3))).clamp_min(0)
+        untracked = (TRACKED - self.symbol_reliability.mean((1, 2, 3))).clamp_min(0)
         falling = (self._noise_that_matters(earlier) / noise).log().clamp_min(0)
-        unfinished = REVISION * self._interfering_revision(frame) / noise + 100 * waiting + (FALLING * falling).square()
+        unfinished = (
+            REVISION * self._interfering_revision(frame) / noise + 100 * untracked + (FALLING * falling).square()
+        )
         if later.whitening is not None and earlier.whitening is not None:
             nulls = later.whitening.dimensions() - earlier.whitening.dimensions()
             unfinished = unfinished + (NULLING * nulls.abs().mean((1, 2, 3))).square()
         return (moved / error + unfinished).sqrt()
 
     def objective(self, state: State) -> Tensor:
-        """Decisions that are still changing have fitted some of the noise, so their change counts with it."""
+        """10·mean reliability weight − log(noise + `revision`): decisions that change have fitted some of the noise."""
         level = 1 if state.whitening is None else state.whitening.level.mean((1, 2, 3))
-        return (
-            10 * self.symbol_reliability.mean((1, 2, 3))
-            - (self._noise_that_matters(state) * level + self.revision).log()
-        )
+        noise = self._noise_that_matters(state) * level + self.revision
+        return 10 * self.symbol_reliability.mean((1, 2, 3)) - noise.log()
 
     def _interfering_revision(self, frame: Frame) -> Tensor:
-        """With one stream on orthogonal subcarriers, a new decision reaches the others only by what the taps leak."""
+        """With one stream on orthogonal subcarriers, a new decision affects the others only through ICI and ISI."""
         alone = frame.tx == 1 and frame.precoder is None and frame.waveform.leakage <= NEGLIGIBLE_LEAKAGE
         return self.revision * (self.leaked[:, 0] / COUPLED).clamp_max(1) if alone else self.revision
 
@@ -175,7 +175,7 @@ class AdaptiveTaps(_Fields):
         return self.blocks.spectra(self.operator.filters, self.offsets) if self.spectra is None else self.spectra
 
     def _turned(self, signal: Tensor, sign: int) -> Tensor:
-        """[batch, tx, time] with each user's offset put in or taken out."""
+        """[batch, tx, time] with each user's CFO put in or taken out."""
         if self.offsets is None:
             return signal
         return self.basis.turned(signal[:, None, :, None], sign * self.offsets, samples=True)[:, 0, :, 0]

@@ -41,7 +41,7 @@ class TapUpdate(nn.Module):
     def forward(
         self, estimator: TapEstimator, state: State, residual: Tensor, weights: Weights
     ) -> tuple[State, Tensor]:
-        """The state after a fit to this residual, and the complex values [batch] that it took up at each antenna."""
+        """The state after a fit to this residual, and the degrees of freedom [batch] that it took at each antenna."""
         model, basis, visible = state.model_of(AdaptiveTaps), estimator.doppler, estimator.visibility(state)
         sent, whitening = power(model.virtual), cast(Whitening, state.whitening)
         gram = basis.gram(torch.addcmul(weights.stiffness, sent, weights.information))
@@ -61,7 +61,7 @@ class TapUpdate(nn.Module):
         if self.subspace is not None and "path_subspace" not in estimator.without:
             change = self.subspace(start + change, strengths, posterior.determined, model.chains.count) - start
         taps = model.taps + across(colour, forward.to(colour.dtype).unsqueeze(1) @ change) / visible
-        # A least-squares fit is no stronger than what it fits. A lost frame of OQAM could feed on its own leakage.
+        # A least-squares fit is no stronger than what it fits. Without this limit, a lost OQAM frame could diverge.
         strength = (model.chains.mean(energy(taps, 3, 4)) * sent.mean((2, 3))).sum(1)
         taps = taps * (strength / MOST_GAIN).clamp_min(1).rsqrt().view(-1, 1, 1, 1, 1)
         if self.denoiser is not None:
@@ -75,7 +75,7 @@ class TapUpdate(nn.Module):
     def _likelihood(
         self, estimator: TapEstimator, state: State, weights: Weights, functions: Tensor, colour: Tensor
     ) -> Likelihood:
-        """Each user's offset moves from its channel to its symbols."""
+        """Each user's CFO is applied to its symbols here, and not to its channel."""
         turned, picked = estimator.doppler.turned, estimator.at_pilots if self._of_pilots else lambda values: values
         regressors = picked(turned(state.model_of(AdaptiveTaps).virtual.unsqueeze(1), state.user_cfo)[:, 0])
         weight, information, stiffness, hidden, following = weights

@@ -1,4 +1,4 @@
-"""Which decisions the channel may be fitted to."""
+"""Reliability weights: how much each decision counts when the channel is refitted."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ LEAST_OVERLAP = 0.1
 
 
 def usable_pilots(state: State) -> Tensor:
-    """[subcarrier, symbol]: one on the pilots. On one tap, a delay makes OQAM's known zeros look like motion."""
+    """[subcarrier, symbol]: one on the pilots. On one tap, a delay makes OQAM's known zeros look like Doppler."""
     pilots = state.frame.pilot_weight(like=state.noise)
     if state.samples is None and state.frame.waveform.real:
         return pilots * (state.frame.known_symbols(like=pilots) != 0).any(0)
@@ -26,20 +26,20 @@ def usable_pilots(state: State) -> Tensor:
 
 
 class ReliabilityWeights(nn.Module):
-    """Admit decisions outwards from the pilots, as far as the channel is known well enough to correct them.
+    """Decision-directed tracking: decisions gain weight outwards from the pilots, as far as the channel is known.
 
-    Decisions on a wrong channel confirm it, so a frame that is decided all at once is lost if it moves. A symbol's
-    risk is the channel's error variance over the squared distance that decisions can be pulled back from. With
-    limit = max(risk_limit, margin · the risk of the symbols in use), it costs
+    Decisions on a wrong channel confirm it, so a time-varying frame that is decided all at once is lost. A symbol's
+    risk is the variance of the channel's error over the squared error that its decisions tolerate. With
+    limit = max(risk_limit, margin · the typical risk of the symbols in use), each symbol has
 
-        cost = steepness · max(log(risk/limit), 0)² · (1 − memory·its share so far)
+        cost = steepness · max(log(risk/limit), 0)² · (1 − memory · its last weight)
 
-    to pass, and its share is exp(−Σ cost) over the way to it from the pilots. So that no frame stalls, the neighbours
-    of admitted symbols get at least `advance` of their share. At the limit, a point whose own gain is `fade` times the
-    band's counts half: a faded subcarrier could lock to a wrong rotation by itself.
+    and the weight exp(−Σ cost), summed from the nearest pilots to it. So that tracking never stalls, a symbol gets at
+    least `advance` times the square of its neighbours' last weight. At the limit, a point whose own gain is `fade`
+    times the band's counts half: a faded subcarrier could lock to a wrong rotation by itself.
 
     Args:
-        neutral: admit every decision at once.
+        neutral: give every decision the full weight at once.
     """
 
     def __init__(self, frame: Frame, learnable: bool = False, neutral: bool = False) -> None:
@@ -57,13 +57,10 @@ class ReliabilityWeights(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
+        pilots, payload = usable_pilots(state), frame.payload_weight(like=state.noise)
         if self._neutral:
-            admitted = (usable_pilots(state) + frame.payload_weight(like=model.symbol_reliability)).expand_as(
-                model.reliability
-            )
-            return state.replace(
-                model=replace(model, reliability=admitted, symbol_reliability=torch.ones_like(model.symbol_reliability))
-            )
+            weights, share = (pilots + payload).expand_as(model.reliability), torch.ones_like(model.symbol_reliability)
+            return state.replace(model=replace(model, reliability=weights, symbol_reliability=share))
         gains = model.chains.mean(power(model.gain)) * model.chains.count
         if frame.streams < frame.tx:  # a stream then has the gain of several antennas
             gains = gains.sum(1, keepdim=True) / frame.streams
@@ -74,15 +71,15 @@ class ReliabilityWeights(nn.Module):
         limit, least = usual.exp() * self.margin(), self.risk_limit()
         excess = risk - (limit.maximum(least) if isinstance(least, Tensor) else limit.clamp_min(least)).log()
         cost = excess.relu().square() * (1 - self.memory() * inside) * (self.steepness() / self._stride)
-        share = (-self._cheapest_way(cost).clamp_max(30)).exp()
+        share = (-self._cost_from_pilots(cost).clamp_max(30)).exp()
         beside = max_pool2d(inside, (1, 2 * self._stride + 1), 1, (0, self._stride))
         share = torch.addcmul(share, 1 - share, beside.square() * self.advance())
         faded = (mean_gain * (excess.clamp_max(0).exp() * self.fade()) / (gains + 1e-6)).square()
         each = share / (1 + (faded if frame.tx == 1 else faded.amax(1, keepdim=True)))
-        admitted = torch.addcmul(usable_pilots(state), each, frame.payload_weight(like=share))
-        return state.replace(model=replace(model, reliability=admitted, symbol_reliability=share))
+        weights = torch.addcmul(pilots, each, payload)
+        return state.replace(model=replace(model, reliability=weights, symbol_reliability=share))
 
-    def _cheapest_way(self, cost: Tensor) -> Tensor:
+    def _cost_from_pilots(self, cost: Tensor) -> Tensor:
         """The sum of the costs from the pilots before each symbol, or from those after it if that is less."""
         total = cost.cumsum(-1)
         before, after = (total.index_select(-1, self._nearest(later, like=cost)) for later in (False, True))
@@ -100,7 +97,7 @@ class ReliabilityWeights(nn.Module):
             overlap = slope_of(frame.constellation).overlap(state.prior)
             overlap = overlap.mean(-2 if frame.precoder is None else (1, -2), keepdim=True)
             room = room / overlap.clamp_min(LEAST_OVERLAP)
-        # Under phase tracking a symbol scatters until it is admitted, so its scatter must not keep it out.
+        # Under phase tracking a symbol scatters until it has weight, so its scatter must not count against it.
         inflation = model.inflation if state.phase is None else model.inflation.clamp_max(1)
         return model.variance.sum(1, keepdim=True) * inflation / (room + tiny(room)) + tiny(room)
 

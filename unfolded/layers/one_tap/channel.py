@@ -25,8 +25,8 @@ def normal_equations(
     """E[CCᴴ] and YCᴴ of each active subcarrier, from the state's `correlations`.
 
     Soft decisions have less energy than the symbols they stand for, and their variance makes up for it. That is
-    EM, which crawls in a faded frame. Moving the share `acceleration` of the variance to the right-hand side, at the
-    last channel, keeps the fixed point and turns the step into Fisher scoring.
+    EM, which converges slowly in a faded frame. Moving the share `acceleration` of the variance to the
+    right-hand side, at the last channel, keeps the fixed point and turns the step into Fisher scoring.
     """
     frame = state.frame
     if state.symbol_variance is not None:
@@ -48,7 +48,7 @@ def least_squares(gram: Tensor, cross: Tensor, fallback: Tensor) -> Tensor:
 
 
 class ChannelFit(nn.Module):
-    """`eq:Hiter`: least squares on each subcarrier, which for one stream is `eq:Hrm`. `step` over-relaxes it."""
+    """`eq:Hiter`: H = YCᴴ(CCᴴ)⁻¹ on each subcarrier, which for one stream is `eq:Hrm`. `step` over-relaxes it."""
 
     def __init__(self, step: float = 1.0, learnable: bool = False) -> None:
         super().__init__()
@@ -60,7 +60,7 @@ class ChannelFit(nn.Module):
 
 
 class PriorFit(nn.Module):
-    """The channel update under a prior: LMMSE across subcarriers, by way of the taps."""
+    """LMMSE across subcarriers: H = F·h with h = (R·AᴴA + σ²I)⁻¹·R·Aᴴy, where A is C times the DFT matrix F."""
 
     def __init__(self, prior: ChannelPrior, step: float = 1.0, learnable: bool = False) -> None:
         super().__init__()
@@ -94,7 +94,7 @@ def fit_taps(
 
 
 class Rescale(nn.Module):
-    """Resolve the ambiguity of a blind estimate on the pilots: project their estimate onto its column space."""
+    """H ← H(HᴴH)⁻¹Hᴴ·H_pilots, which resolves the ambiguity of a blind estimate."""
 
     def forward(self, state: State) -> State:
         blind = state.channel

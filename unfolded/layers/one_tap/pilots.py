@@ -23,7 +23,7 @@ from unfolded.waveforms.learnable import derived
 
 
 def virtual_pilots(frame: Frame, neighbourhood: Neighbourhood = None) -> np.ndarray:
-    """[tx, subcarrier, symbol]: the pilots with their interference on each other, and zero where none is sounded."""
+    """[tx, subcarrier, symbol]: the pilots with their interference on each other, and zero at other points."""
     return virtual_pilot_values(frame, neighbourhood).numpy(force=True)
 
 
@@ -38,7 +38,7 @@ def virtual_pilot_values(frame: Frame, neighbourhood: Neighbourhood = None) -> T
 
 
 class PilotEstimate(nn.Module):
-    """Least squares on the virtual pilots of each subcarrier, interpolated where a subcarrier has none.
+    """H = YPᴴ(PPᴴ)⁻¹ for the virtual pilots P of each subcarrier, interpolated where a subcarrier has none.
 
     Where symbols interfere, a subcarrier uses only the pilots that no payload touches, if it has enough of those.
     """
@@ -99,7 +99,7 @@ class PilotEstimate(nn.Module):
 
 
 class PilotPrior(nn.Module):
-    """Apply the channel prior to the pilot estimate, so that the first decisions already gain from it."""
+    """`PriorFit` with the pilots in place of C, so that the first decisions already gain from the prior."""
 
     def __init__(self, pilots: PilotEstimate, prior: ChannelPrior, learnable: bool = False) -> None:
         super().__init__()

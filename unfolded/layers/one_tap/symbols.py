@@ -1,4 +1,4 @@
-"""Symbol updates on the one-tap model."""
+"""From the grid to symbols on the one-tap model, and from decisions back to virtual symbols."""
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ NOISE_ITERATIONS = 4
 
 
 class Combining(nn.Module):
-    """`eq:Citer`: least squares on each subcarrier. For one stream it is maximum-ratio combining, `eq:cmn`."""
+    """`eq:Citer`: Ĉ = (HᴴH)⁻¹HᴴY on each subcarrier. For one stream it is maximum-ratio combining, `eq:cmn`."""
 
     def forward(self, state: State) -> State:
         inverse = invert(loaded(channel_gram(state.channel)))
@@ -28,8 +28,8 @@ class Combining(nn.Module):
 class Detection(nn.Module):
     """From virtual symbols to symbols, and with `soft` the variance of their error and the noise level.
 
-    OQAM symbols are the real part, `eq:D=Re(C)`. Complex symbols that interfere with each other are freed of the
-    interference that their own decisions predict.
+    OQAM symbols are D̂ = Re Ĉ, `eq:D=Re(C)`. Complex symbols that interfere with each other are D̂ = Ĉ − I(D), for the
+    interference I of their own hard decisions D.
 
     Args:
         calibration: a factor on the variance while the decisions are guesses. It fades as they grow sure, as does
@@ -110,7 +110,7 @@ def _estimate_noise(state: State, scatter: Tensor) -> Tensor:
 
 
 class Reconstruction(nn.Module):
-    """`eq:tildeC(X)`, corrected: add the interference of the decisions.
+    """`eq:tildeC(X)`, corrected: C = D + I(D), the decisions plus their intrinsic interference.
 
     Training scales each weight of the interference. The paper's weights are right for a channel with no delay, so
     the learned factors fade in with each frame's mean delay, in full from a sixth of a symbol on.
@@ -132,7 +132,7 @@ class Reconstruction(nn.Module):
 
 
 class Unstructured(nn.Module):
-    """The structure-blind receiver takes the linear estimate for the virtual symbols."""
+    """C = Ĉ: the structure-blind receiver makes no decisions."""
 
     def forward(self, state: State) -> State:
         return state.replace(virtual=state.combined)

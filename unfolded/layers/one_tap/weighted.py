@@ -93,7 +93,7 @@ class NoiseColour(nn.Module):
 
 
 class WeightedCombining(nn.Module):
-    """`eq:c`: the virtual symbols by weighted least squares. A plain pass comes first, for the noise level."""
+    """`eq:c`: Ĉ = argmin ‖Y − H·C‖² in the norm of B⁻¹. A plain pass comes first, for the noise level."""
 
     def __init__(self, colour: NoiseColour) -> None:
         super().__init__()
@@ -109,7 +109,7 @@ class WeightedCombining(nn.Module):
 
 
 class WeightedFit(nn.Module):
-    """`eq:Hiter_wls`: the channel by weighted least squares."""
+    """`eq:Hiter_wls`: H = argmin ‖Y − H·C‖² in the norm of B⁻¹."""
 
     def __init__(self, colour: NoiseColour) -> None:
         super().__init__()

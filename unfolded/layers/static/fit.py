@@ -1,4 +1,4 @@
-"""Reconstruction on any channel model, and the channel update of still taps."""
+"""Remodulation of the decisions on any channel model, and the channel update for static taps."""
 
 import torch
 from torch import Tensor, nn
@@ -18,14 +18,20 @@ MAX_LOSS = 0.5  # of a stream's amplitude in one step: an accelerated fit can ov
 
 
 class Remodulation(nn.Module):
-    """Modulate the decisions again, for the channel model to compare with what was received."""
+    """s = modulate(decisions), which the channel model keeps for its residual r − h ∗ s."""
 
     def forward(self, state: State) -> State:
         return state.replace(model=state.link.remodulated(state))
 
 
 class TapFit(nn.Module):
-    """Estimate the taps from the whole frame under the prior, then the noise from what they leave."""
+    """The LMMSE taps from the whole frame, and then the noise variance from the residual r − S·h:
+
+        h = (R·(SᴴS + (1 − a)·M) + σ²I)⁻¹·R·(Sᴴr − a·M·h_last)
+
+    S is the convolution matrix of the remodulated decisions, M what their variance adds to E[SᴴS], R the covariance
+    that the prior chooses, and a the `acceleration`.
+    """
 
     def __init__(self, prior: ChannelPrior, step: float = 1.0, learnable: bool = False) -> None:
         super().__init__()
@@ -58,7 +64,7 @@ class TapFit(nn.Module):
 
 
 def tap_equations(state: State, span: int) -> tuple[Tensor, Tensor]:
-    """The Toeplitz normal equations of the taps."""
+    """SᴴS, which is block Toeplitz, and Sᴴr."""
     sent, _, received = state.model_of(StaticTaps).signals()
     size = sent.shape[-1]  # dividing by it waits until few values are left
     lags = torch.fft.ifft(channel_gram(sent[:, None]), norm="forward")
@@ -73,7 +79,7 @@ def with_taps(state: State, taps: Tensor) -> State:
 
 
 def exceeds_span(state: State) -> Tensor | None:
-    """bool [batch]: whether the residual holds an echo of the signal at a delay that the taps do not cover."""
+    """bool [batch]: whether the residual correlates with the signal at a delay that the taps do not cover."""
     if state.residual is None or state.sent is None or state.taps is None:
         return None
     residual, sent = state.residual.detach(), state.sent.detach()
@@ -107,10 +113,10 @@ def _duration(frame: Frame) -> tuple[int, int]:
 
 
 class Relaxation(nn.Module):
-    """A step on all taps, and a longer one on each stream's common phase.
+    """h ← (h_last + step·(h − h_last))·exp(j·phase_step·slope·sin φ), for the rotation φ of each stream in that step.
 
     Uncertain decisions follow a phase error rather than reveal it, so a plain update removes little of it. The
-    extra step grows with the state's `doubt`, which is zero once the decisions are sure.
+    extra rotation grows with the state's `mean_slope`, which is zero once the decisions are sure.
     """
 
     def __init__(self, step: float = 1.0, learnable: bool = False) -> None:

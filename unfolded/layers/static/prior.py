@@ -1,4 +1,4 @@
-"""A prior on the channel's taps that adapts to each frame's delay profile."""
+"""A prior on the channel's taps that adapts to each frame's power delay profile (PDP)."""
 
 import math
 from typing import Any
@@ -53,8 +53,9 @@ def lmmse_taps(gram: Tensor, correlation: Tensor, noise: Tensor, covariance: Ten
 class ChannelPrior(nn.Module):
     """A mixture of zero-mean Gaussians on the first `span` taps, which all links of a frame share.
 
-    Each frame weighs the components by how well they explain its own taps. The last component is always flat, so a
-    channel unlike any in training is still estimated. Before `fit`, the others are flat over shorter spans.
+    Each frame takes the covariance R = level·Σⱼ πⱼ·Rⱼ, with the posterior probabilities πⱼ of the components given its
+    least-squares taps. The last component always has a flat PDP, so a channel unlike any in training is estimated too.
+    Before `fit`, the others are flat over shorter spans.
     """
 
     factors: Tensor  # [component, span, span]; times its transpose, a covariance
@@ -76,7 +77,7 @@ class ChannelPrior(nn.Module):
     def forward(self, gram: Tensor, correlation: Tensor, noise: Tensor, shrinkage: Tensor | float = 1.0) -> Tensor:
         """Taps [batch, rx, tx, span] from the normal equations gram·h = correlation, with noise [batch].
 
-        `shrinkage` scales the noise once the components are weighed. Training must not reach into that choice:
+        `shrinkage` scales the noise once the components are weighed. Training must not affect that choice:
         it is nearly discrete, so no gradient tells what a wrong one costs.
         """
         batch, _, _, span = correlation.shape
@@ -103,7 +104,7 @@ class ChannelPrior(nn.Module):
         if taps.shape[-1] > self.span:
             raise UnfoldedError(f"the training channel has {taps.shape[-1]} taps: set receiver.span to that or more")
         padded = nn.functional.pad(taps.flatten(1, 2), (0, self.span - taps.shape[-1]))
-        factors, shares = fit_mixture(padded.cpu(), COMPONENTS - 1)
+        factors, shares = _fit_mixture(padded.cpu(), COMPONENTS - 1)
         self.factors.copy_(torch.cat([factors, torch.eye(self.span)[None] / self.span**0.5]))
         self.log_shares.copy_(torch.cat([shares.log(), torch.tensor([math.log(FLAT_SHARE)])]))
         self._derived.clear()
@@ -137,7 +138,7 @@ class ChannelPrior(nn.Module):
         self._derived.clear()
 
 
-def fit_mixture(taps: Tensor, components: int) -> tuple[Tensor, Tensor]:
+def _fit_mixture(taps: Tensor, components: int) -> tuple[Tensor, Tensor]:
     """Covariance factors [component, tap, tap] and shares [component] for complex taps [frames, link, tap].
 
     All links of a frame come from one component, and frames are scaled to unit energy. Covariances are real, as
@@ -151,11 +152,11 @@ def fit_mixture(taps: Tensor, components: int) -> tuple[Tensor, Tensor]:
 
     # Start from equal groups, ordered by how long the channels are.
     extent = (scatter.diagonal(0, 1, 2) + RESOLUTION).log().sum(-1)
-    belonging = torch.nn.functional.one_hot(extent.argsort().argsort() * components // frames, components).double()
+    responsibility = torch.nn.functional.one_hot(extent.argsort().argsort() * components // frames, components).double()
     for _ in range(ITERATIONS):
-        counts = belonging.sum(0) + 1e-9
-        covariances = (belonging.T @ scatter.flatten(1) / counts[:, None]).view(-1, span, span)
+        counts = responsibility.sum(0) + 1e-9
+        covariances = (responsibility.T @ scatter.flatten(1) / counts[:, None]).view(-1, span, span)
         misfit = scatter.flatten(1) @ torch.linalg.inv(covariances + floor).flatten(1).T
-        belonging = (counts.log() - draws / 2 * (misfit + torch.logdet(covariances + floor))).softmax(-1)
+        responsibility = (counts.log() - draws / 2 * (misfit + torch.logdet(covariances + floor))).softmax(-1)
     eigenvalues, bases = torch.linalg.eigh(covariances)
     return bases * eigenvalues.clamp_min(0).sqrt()[:, None], counts / frames

@@ -20,7 +20,10 @@ from unfolded.link.propagation import convolve, mix
 
 @dataclass(frozen=True)
 class StaticTaps(ChannelModel):
-    """The model of `unfolded_prior` and `unfolded_exact`. Only the latter fills the spectra."""
+    """The model of `unfolded_prior` and `unfolded_exact`. Only the latter fills the spectra.
+
+    Its equaliser and its fit need H and S anyway, so the convolution is their product and not a call of `convolve`.
+    """
 
     taps: Tensor  # h, [batch, rx, tx, tap]
     sent: Tensor | None = None  # S, of the re-modulated symbols, [batch, tx, bin]

@@ -1,1 +1,1 @@
-"""Steps that follow the radio through a frame: the carrier's phase and the I/Q imbalance."""
+"""Decision-directed tracking of the radio: the CFO and phase noise in `phase`, the I/Q imbalance in `imbalance`."""

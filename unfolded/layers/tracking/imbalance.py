@@ -27,14 +27,14 @@ class ImageRemoval(nn.Module):
             energy = power(centred).mean(-1) + tiny(samples)
             squares = centred.square().mean(-1)
             ratio = squares / (energy + (energy.square() - power(squares)).clamp_min(0).sqrt())
-            chance = SIGNIFICANCE * frame.waveform.fft_size / (2 * frame.length * int(frame.active.sum()))
-            ratio = ratio * (1 - chance / (power(ratio) + tiny(ratio))).clamp_min(0)
+            threshold = SIGNIFICANCE * frame.waveform.fft_size / (2 * frame.length * int(frame.active.sum()))
+            ratio = ratio * (1 - threshold / (power(ratio) + tiny(ratio))).clamp_min(0)
         samples = (samples - ratio[..., None] * samples.conj()) / (1 - power(ratio)[..., None]).clamp_min(0.1)
         return with_signal(state, frame.waveform.demodulate(samples, frame.symbols), samples).replace(image=ratio)
 
 
 class ImageTracking(nn.Module):
-    """Refine ρ: what the decisions leave unexplained is regressed on the conjugate of the samples."""
+    """ρ ← ρ + Σ e·g*/Σ|g|², for the residual e and the grid g of the samples' conjugate."""
 
     def __init__(self, carrier: Carrier) -> None:
         super().__init__()
@@ -42,7 +42,7 @@ class ImageTracking(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, samples = state.frame, state.samples
-        if samples is None:  # a second opinion from the grid keeps the blind estimate
+        if samples is None:  # the fallback receiver, which has only the grid, keeps the blind estimate
             return state
         mirrored = samples.conj()
         if state.cfo is not None and state.phase is not None:  # the image turns the other way

@@ -39,8 +39,8 @@ class Carrier:
     def fit(self, phase: Tensor, gradient: Tensor, information: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """One step of Fisher scoring from `phase`, given the log-likelihood's slope and curvature, all [batch, symbol].
 
-        Returns the constant [batch], the offset [batch] and the walk [batch, symbol], which starts at zero. The
-        walk's speed is the likeliest for each frame, so a steady carrier gets no walk and pays for none.
+        Returns the constant [batch], the offset [batch] and the phase noise [batch, symbol], which starts at zero.
+        Each frame takes the likeliest variance of the random walk, which is zero for a steady carrier.
         """
         typical = information.mean(-1, keepdim=True).clamp_min(tiny(phase))
         measured = phase + (gradient / torch.maximum(information, typical)).clamp(-1, 1)
@@ -106,7 +106,7 @@ class Carrier:
 
 
 class PhaseTracking(nn.Module):
-    """The update of Appendix B: with the channel and the decisions held, fit the factor that varies with time.
+    """The update of Appendix B: with the channel and the decisions held, fit θ(n) in y = exp(jθ(n))·ŷ + noise.
 
     The constant part of the phase goes into the channel, which so keeps its reference at the frame's first sample.
     No gradient passes through the estimate.

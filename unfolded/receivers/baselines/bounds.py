@@ -1,4 +1,4 @@
-"""The only receivers that see the truth. They take a whole `Transmission`."""
+"""The receivers that are told the truth take a whole `Transmission`. This is their base, and the simplest one."""
 
 import dataclasses
 import warnings
@@ -18,10 +18,10 @@ from unfolded.receivers.stack import checked_samples
 
 
 class Bound(nn.Module):
-    """A receiver that is told the channel, the noise level and the frequency offset.
+    """A receiver that is told the channel, the noise level and the CFO. Of these only `MatchedFilter` is a true bound.
 
     It is also rid of the radio's impairments: `forward` gets the same frames as an ideal radio would have had them.
-    A neighbour or an interferer is taken out too, unless `hears_neighbour` is set.
+    Adjacent-band and co-channel interference is taken out too, unless `hears_neighbour` is set.
     """
 
     hears_neighbour = False
@@ -42,13 +42,13 @@ class Bound(nn.Module):
             message = f"a bound is spared {', '.join(spared)}, which no receiver is: it may be out of their reach"
             warnings.warn(message, UnfoldedWarning, stacklevel=2)
         if self.needs_prefix and _has_late_user(self.frame, truth):
-            message = "a user is later than the prefix covers, so of the bounds only matched_filter still is one"
+            message = "a user is later than the prefix covers, which perfect and genie suffer from: use matched_filter"
             warnings.warn(message, UnfoldedWarning, stacklevel=2)
         estimate, gain = super().__call__(seen), truth.radio.gain if truth.radio else None
         if gain is None:
             return estimate
-        moving = None if estimate.moving_channel is None else estimate.moving_channel * gain[..., None]
-        return dataclasses.replace(estimate, channel=estimate.channel * gain, moving_channel=moving)
+        varying = None if estimate.moving_channel is None else estimate.moving_channel * gain[..., None]
+        return dataclasses.replace(estimate, channel=estimate.channel * gain, moving_channel=varying)
 
     def with_true_channel(self, state: State, truth: Transmission) -> Estimate:
         """The estimate of a state that has been read out, for a bound that estimates no channel."""
@@ -73,7 +73,11 @@ def _has_late_user(frame: Frame, truth: Transmission) -> bool:
 
 
 class Perfect(Bound):
-    """One-tap detection with the true channel at each symbol's centre: the paper's PCI."""
+    """True CSI with linear detection, the paper's PCI: d̂ = (HᴴH)⁻¹Hᴴy, with the true H at each symbol's centre.
+
+    It has one tap per point and cancels neither the channel's ICI and ISI nor other streams' decisions, so receivers
+    that do can beat it.
+    """
 
     hears_neighbour = True
 

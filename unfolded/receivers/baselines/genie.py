@@ -1,4 +1,4 @@
-"""The best that a receiver of the exact model can hope for."""
+"""A reference for the receivers that model the convolution: each half of their task, with the other half's truth."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -28,11 +28,14 @@ class _TrueTaps(TimeVaryingTaps):
 
 
 class Genie(Bound):
-    """Two bounds in one estimate, both on the exact model.
+    """Detection with the true CSI, and channel estimation with the true symbols. It is a reference and not a bound.
 
-    The channel is the LMMSE estimate from the true symbols and the true covariance of the taps. The symbols come from
-    soft interference cancellation with the true taps, for at most `iterations` rounds. That is near the optimum but
-    not proven to be it; `MatchedFilter` is a proven bound. `decoder` and `turbo` are those of `Receiver`.
+    The symbols come from soft interference cancellation with the true taps, for at most `iterations` rounds. That is
+    near the optimum but not proven to be it; `MatchedFilter` is a proven bound. The channel is the LMMSE estimate from
+    the true symbols and the true PDP and Doppler shift. It uses neither antenna correlation, a line of sight, nor the
+    powers that this frame's paths happen to have, so its NMSE can be worse than the network's.
+
+    `decoder` and `turbo` are those of `Receiver`.
     """
 
     def __init__(

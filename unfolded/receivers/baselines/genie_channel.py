@@ -1,4 +1,4 @@
-"""The bound on channel estimation: LMMSE from the true symbols and the true covariance in delay and Doppler."""
+"""The genie's channel estimate: LMMSE from the true symbols and the true covariance in delay and Doppler."""
 
 import math
 
@@ -19,11 +19,12 @@ BLOCK = 2**20  # values of the regressors at once
 
 
 def genie_channel(frame: Frame, truth: Transmission) -> Multipath:
-    """The estimate in the units and precision of the samples, over all of them. It is still if the truth is.
+    """The estimate in the units and precision of the samples, over all of them. It is static if the truth is.
 
+    It is g = (AᴴA + σ²I)⁻¹Aᴴr, where a column of A is the true signal through one path, times one function of time.
     The unknowns are the gains of the true paths, each in a few Karhunen-Loève functions of the Jakes spectrum. Each
     user has its own paths, spectrum and offset, but antenna correlation and the line of sight's own Doppler shift go
-    unused. Taps of your own count as equally strong paths, and if they move their Doppler shift is measured.
+    unused. Taps of your own count as equally strong paths, and if they vary their Doppler shift is measured.
     """
     kind, waveform = truth.samples.dtype, frame.waveform
     samples = shift_frequency(truth.samples.to(torch.complex128), -truth.cfo, waveform)
@@ -43,7 +44,7 @@ def genie_channel(frame: Frame, truth: Transmission) -> Multipath:
     samples = pad(samples, (0, frame.length + span - 1 - samples.shape[-1]))
 
     if truth.multipath.gains is None:
-        gains = _solve(*_still_equations(samples, signal, paths), noise).unflatten(-1, (frame.tx, -1))
+        gains = _solve(*_static_equations(samples, signal, paths), noise).unflatten(-1, (frame.tx, -1))
         return Multipath.static((gains[..., None, :] @ shapes)[..., 0, :].to(kind))
     doppler, length = _doppler(truth, waveform.sample_rate), samples.shape[-1]
     cycles = doppler.reshape(-1, 1) * (torch.arange(length).to(doppler) - (length - 1) / 2)
@@ -53,7 +54,7 @@ def genie_channel(frame: Frame, truth: Transmission) -> Multipath:
     functions = functions.unflatten(0, doppler.shape)
     size = chunk_frames(frame.tx * paths.shape[2] * samples.shape[-1], samples.device)
     chunks = zip(*(values.split(size) for values in (samples, signal, paths, functions, noise)), strict=True)
-    weights = torch.cat([_solve(*_moving_equations(*chunk[:4]), chunk[4]) for chunk in chunks])
+    weights = torch.cat([_solve(*_time_varying_equations(*chunk[:4]), chunk[4]) for chunk in chunks])
     weights = weights.unflatten(-1, (frame.tx, paths.shape[2], -1))
     return Multipath((weights.mT @ shapes).to(kind), functions[:, None].to(kind))
 
@@ -64,7 +65,7 @@ def _solve(gram: Tensor, correlation: Tensor, noise: Tensor) -> Tensor:
     return solve_loaded(gram, noise.flatten() + rounding, correlation).mT
 
 
-def _still_equations(samples: Tensor, signal: Tensor, paths: Tensor) -> tuple[Tensor, Tensor]:
+def _static_equations(samples: Tensor, signal: Tensor, paths: Tensor) -> tuple[Tensor, Tensor]:
     """The normal equations from the signal's correlations at the few lags that the taps have."""
     span = paths.shape[-1]
     size = 2 ** math.ceil(math.log2(samples.shape[-1] + span))
@@ -78,7 +79,7 @@ def _still_equations(samples: Tensor, signal: Tensor, paths: Tensor) -> tuple[Te
     return gram, torch.einsum("btpl,brtl->btpr", paths.conj(), echoes).flatten(1, 2)
 
 
-def _moving_equations(samples: Tensor, signal: Tensor, paths: Tensor, functions: Tensor) -> tuple[Tensor, Tensor]:
+def _time_varying_equations(samples: Tensor, signal: Tensor, paths: Tensor, functions: Tensor) -> tuple[Tensor, Tensor]:
     """The normal equations of regressors that are each the signal through one path, times one function of time."""
     time = samples.shape[-1]
     size = 2 ** math.ceil(math.log2(time))

@@ -25,7 +25,7 @@ from unfolded.tensors import power
 class LMMSE(Receiver):
     """LMMSE estimation of the channel in frequency and time, then LMMSE equalisation with one tap per point.
 
-    Each frame's pilots give its power at each delay, its Doppler shift and its noise level, unless they are stated.
+    Each frame's pilots give its PDP, its Doppler shift and its noise level, unless they are stated.
 
     Args:
         profile: the relative power of each tap from delay zero on, or a number of equally strong taps.
@@ -79,7 +79,7 @@ class LMMSE(Receiver):
         gain, spare = frame.waveform.noise_gain, state.grid.shape[1] - frame.tx
         sent = frame.tx * frame.constellation.energy * (1 + frame.waveform.leakage)
         error = found.error[:, None, None] * sent
-        if spare > 0:  # the antennas' spare dimensions show the noise and the channel's error better than the pilots do
+        if spare > 0:  # the spare antennas show the noise and the channel's error better than the pilots do
             leftover = power(state.grid - mix(found.channel, combine(state, found.channel).combined)).sum(1)
             total = (leftover * frame.payload_weight(like=leftover)).sum((1, 2)) / int(frame.payload_mask.sum())
             error = error.minimum(error * (total / (2 * spare) / floored(error.mean((1, 2, 3)))).view(-1, 1, 1, 1))

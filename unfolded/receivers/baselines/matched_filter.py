@@ -16,14 +16,14 @@ from unfolded.tensors import constant, tiny
 from unfolded.waveforms import Waveform
 from unfolded.waveforms.learnable import rebuilt_before
 
-NODES = 6  # instants within a pulse, between which a moving channel is a polynomial
+NODES = 6  # instants within a pulse, between which a time-varying channel is a polynomial
 
 
 @rebuilt_before("forward")
 class MatchedFilter(Bound):
-    """Each symbol detected with the true channel and all other symbols known.
+    """Each symbol detected with the true channel and all other symbols known: d̂ = d + pᴴη/‖p‖², for the noise η.
 
-    The filter is the symbol's whole received pulse, so a prefix's energy counts too.
+    The filter p is the symbol's whole received pulse, so a prefix's energy counts too.
     """
 
     needs_prefix = False
@@ -68,7 +68,7 @@ class MatchedFilter(Bound):
     def _energy(self, channel: Multipath, block: int) -> Tensor:
         """As if every block had the pulses of this one.
 
-        The pulse is split into pieces that each meet still taps, and correlations of pieces and of taps give the rest.
+        The pulse is split into pieces that each meet static taps, and correlations of pieces and of taps give the rest.
         """
         frame, waveform, span = self.frame, self.frame.waveform, channel.span
         like, blocks = channel.filters, frame.symbols // waveform.block

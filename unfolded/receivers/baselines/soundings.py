@@ -21,14 +21,16 @@ NEGLIGIBLE = 1e-7  # a function of time with less of the channel's power is left
 
 
 class Soundings:
-    """Attributes:
-    span: the taps to fit.
-    candidates: the Doppler shifts to choose from.
-    count: the points that hold a pilot.
-    energy: their mean power if every link has unit power, interference included.
-    mean_delay: finds the delay that the taps lie about.
-    aliases: the distances between taps that the pilots of one symbol confuse.
-    blur: taps that the active band cannot tell apart.
+    """What `Wiener` needs of a pilot pattern, for each candidate Doppler shift. `get` gives a table by its name.
+
+    Attributes:
+        span: the number of taps to fit.
+        candidates: the number of Doppler shifts to choose from.
+        count: the number of points that hold a pilot.
+        energy: their mean power if every link has unit power, interference included.
+        mean_delay: finds the delay that the taps lie about.
+        aliases: the distances between taps that the pilots of one symbol confuse.
+        blur: the distance in taps that the active band resolves.
     """
 
     def __init__(self, frame: Frame, profile: np.ndarray | None, doppler_hz: float | None) -> None:

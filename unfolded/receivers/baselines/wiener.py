@@ -33,10 +33,13 @@ class Interpolated(NamedTuple):
 
 @rebuilt_before("__call__")
 class Wiener:
-    """The LMMSE channel for a power at each delay times a Jakes spectrum, which all links of a frame share.
+    """The LMMSE channel for a PDP times a Jakes spectrum, which all links of a frame share.
 
-    The unknowns are the taps, each in the Karhunen-Loève functions of the spectrum. Regular pilots see those almost
-    independently, so a few steps of conjugate gradients solve for them, and their likelihood is a plain sum.
+        z = (I + AᴴWA)⁻¹·AᴴW·y,  W = 1/(σ² + the payload's interference)
+
+    The unknowns z are the taps, each in the Karhunen-Loève functions of the spectrum and scaled to unit variance, and A
+    takes them to the received pilots y. Regular pilots make AᴴWA almost diagonal, so a few steps of conjugate gradients
+    solve for z, and the likelihood of a PDP and a Doppler shift is a plain sum.
 
     Args:
         profile: the relative power of each tap from delay zero on, or None to find it.
@@ -88,7 +91,7 @@ class Wiener:
             series = taps @ sounding
             residual = observed - self._apply(series, pilots)
             explained = ratio / (1 + ratio)
-            if not state.noise_given:  # one step of Fisher scoring, for the freedom that the fit leaves
+            if not state.noise_given:  # one step of Fisher scoring, for the degrees of freedom that the fit leaves
                 free = (1 - explained.sum((1, 2, 3, 4)) / tables.count).clamp_min(0.1)[:, None, None]
                 weight = weight * noise[:, None, None]
                 surplus = power(residual).mean(1) / free - level[:, None, None] * interference
@@ -128,9 +131,9 @@ class Wiener:
             inside = strengths / (strengths + 0.05 * strengths[:, :1])
             scale = (inside * strengths).sum(-1)
             own = ((found - 1) * inside).sum(-1) / scale
-            chance = inside.square().sum(-1).sqrt() / (scale * links**0.5)
+            deviation = inside.square().sum(-1).sqrt() / (scale * links**0.5)
             near, wide = _smoothed(own, tables.blur), _smoothed(own, 2 * tables.blur)
-            present = (own > 2 * SIGNIFICANCE * chance) | (wide > SIGNIFICANCE * chance * 5**-0.5)
+            present = (own > 2 * SIGNIFICANCE * deviation) | (wide > SIGNIFICANCE * deviation * 5**-0.5)
             present = present & tables.get("resolved", like=error)
             favoured = near * (1 + CENTRAL * tables.get("central", like=error))
             for distance in tables.aliases if early else ():  # what is not yet fitted shows at its aliases too
@@ -173,7 +176,7 @@ class Wiener:
         return torch.fft.ifft(matched, self.frame.waveform.fft_size, norm="forward")[..., : self.soundings.span].mT
 
 
-def _smoothed(values: Tensor, reach: int) -> Tensor:
+def _smoothed(values: Tensor, width: int) -> Tensor:
     """The mean of [batch, tap, candidate] over this many taps to each side."""
-    reach = min(reach, values.shape[1])
-    return avg_pool1d(pad(values.mT, (reach, reach), "circular"), 2 * reach + 1, 1).mT
+    width = min(width, values.shape[1])
+    return avg_pool1d(pad(values.mT, (width, width), "circular"), 2 * width + 1, 1).mT
