@@ -1,6 +1,6 @@
 """Joint detection against sums over every vector of symbols, written out in complex numbers."""
 
-import itertools
+import functools
 
 import pytest
 import torch
@@ -44,14 +44,14 @@ class Points:
         return detector.llr(*arguments)[0, :, :, 0].transpose(0, 1), mean, covariance
 
     def enumerated(self):
-        labels = torch.tensor(list(itertools.product((0, 1), repeat=self.bits[0].numel())))
-        vectors = self.mapped(labels)[..., 0]
-        scores = -(self.received - self.channel @ vectors.T).abs().square().sum(1) / self.noise
-        scores = scores + self.prior.flatten(1) @ labels.T.double()
-        llr = torch.stack([scores[:, bit == 1].logsumexp(1) - scores[:, bit == 0].logsumexp(1) for bit in labels.T], 1)
-        chances = scores.softmax(1).to(vectors.dtype)
-        mean = chances @ vectors
-        second = torch.einsum("nh,ha,hb->nab", chances, vectors, vectors.conj())
+        labels = torch.cartesian_prod(*[torch.arange(2)] * self.bits[0].numel())
+        vectors, labels = self.mapped(labels)[..., 0], labels.double()
+        distances = torch.view_as_real(self.received - self.channel @ vectors.T).square_().sum(1)
+        scores = self.prior.flatten(1) @ labels.T - (distances[..., 0] + distances[..., 1]) / self.noise
+        posterior = scores.log_softmax(1).clamp_min(-300).exp()  # less would be subnormal, and slow
+        llr = (posterior @ labels).log() - (posterior @ (1 - labels)).log()
+        mean = posterior.to(vectors.dtype) @ vectors
+        second = torch.tensordot(posterior.to(vectors.dtype), vectors[:, :, None] * vectors[:, None].conj(), 1)
         return llr.view_as(self.prior) - self.prior, mean, second - mean[:, :, None] * mean[:, None].conj()
 
     def errors(self, llr):
@@ -75,9 +75,9 @@ def test_expectation_propagation_is_near_the_sum(name, tx, snr_db, prior, monkey
     points = Points(name, False, tx, tx + 1, snr_db, 400, prior)
     (llr, mean, covariance), (exact_llr, exact_mean, exact_covariance) = points.detected(), points.enumerated()
     assert 50 < points.errors(llr) < 1.25 * points.errors(exact_llr)
-    doubt = exact_covariance.diagonal(0, 1, 2).real.sum()
-    assert (mean - exact_mean).abs().square().sum() < 0.25 * doubt
-    assert covariance.diagonal(0, 1, 2).real.sum() == pytest.approx(doubt, rel=0.25)
+    variance = exact_covariance.diagonal(0, 1, 2).real.sum()
+    assert (mean - exact_mean).abs().square().sum() < 0.25 * variance
+    assert covariance.diagonal(0, 1, 2).real.sum() == pytest.approx(variance, rel=0.25)
     crossed = (torch.view_as_real(part[:, 0, 1]).flatten() for part in (covariance, exact_covariance))
     assert torch.cosine_similarity(*crossed, 0) > 0.6
 
@@ -106,13 +106,18 @@ def test_no_noise_and_a_dead_stream_leave_all_finite(name, tx):
     assert all(part.isfinite().all() for part in dead) and dead[0][:, 0].abs().max() < 1e-3
 
 
+@functools.cache
+def adaptive(waveform, symbols, tx):
+    return uf.pretrained("unfolded_adaptive", uf.Frame(waveform(), symbols, tx=tx))
+
+
 @pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
 @pytest.mark.parametrize(("tx", "rx"), [(2, 2), (2, 4), (4, 4)])
 @pytest.mark.parametrize(("waveform", "symbols"), [(uf.OFDM, 20), (uf.FBMC, 40)])
 @torch.no_grad()
 def test_the_receivers_llrs_predict_its_errors(waveform, symbols, tx, rx):
-    frame = uf.Frame(waveform(), symbols, tx=tx)
-    simulator, receiver = uf.Simulator(frame, "veha", rx), uf.pretrained("unfolded_adaptive", frame)
+    receiver = adaptive(waveform, symbols, tx)
+    simulator = uf.Simulator(receiver.frame, "veha", rx)
     for snr_db, frames in ((0, 1), (12 if rx == tx else 7, 4)):
         sent = simulator(frames, snr_db, seed=5)
         estimate = receiver(sent.samples)
