@@ -8,7 +8,7 @@ import unfolded as uf
 from unfolded.link import standard_frame
 from unfolded.link.metrics import channel_error
 from unfolded.receivers.sync import find_frames
-from unfolded.sync.prefix import mend_late_cut
+from unfolded.sync.prefix import repair_late_timing
 from unfolded.tensors import power
 
 PREFIXES = [19, 10, 10, 12, 10]
@@ -71,7 +71,7 @@ def test_frames_with_uneven_prefixes_are_found_and_mended():
     (found,) = find_frames(UNEVEN, lambda start, stop: recording[:, start:stop], recording.shape[1], lead=0)
     assert found.positions.tolist() == [700]
     clean = uf.Simulator(UNEVEN, "awgn")(1, 60)
-    late = mend_late_cut(UNEVEN, torch.nn.functional.pad(clean.samples[..., 2:], (0, 2)))
+    late = repair_late_timing(UNEVEN, torch.nn.functional.pad(clean.samples[..., 2:], (0, 2)))
     assert (UNEVEN.waveform.demodulate(late, 23).abs() - clean.symbols.abs()).abs().max() < 0.02
 
 

@@ -79,12 +79,12 @@ def best_candidate(frame: Frame, streams: Sequence[Stream], cutter: Cutter) -> s
 
 def short_prefix(frame: Frame, results: Spool) -> list[str]:
     """The warning, if the frames hold an echo that the prefix does not cover."""
-    # Without pilots each subcarrier has a phase of its own, which looks like echoes.
+    # Without pilots each subcarrier has its own phase ambiguity, which would look like echoes.
     if not isinstance(frame.waveform, OFDM | GFDM) or not frame.pilots.any():
         return []
     channel, snr_db = (results.read(name, 0, INSPECTED_FRAMES) for name in ("channel", "snr_db"))
     trusted = results.read("trusted", 0, INSPECTED_FRAMES) if "trusted" in results.names else np.zeros(0, bool)
-    rows = trusted if trusted.any() else slice(None)  # wrong rotations look like echoes too
+    rows = trusted if trusted.any() else slice(None)  # wrongly rotated subcarriers look like echoes too
     echo = echo_past_prefix(frame, channel[rows], snr_db[rows])
     if echo is None:
         return []
@@ -113,7 +113,7 @@ def echo_past_prefix(frame: Frame, channel: np.ndarray, snr_db: np.ndarray) -> t
     heard = energy > 0
     if covered >= size or not heard.any():
         return None
-    # Take away what taps within the prefix explain. With empty subcarriers, one pass does not get all of it.
+    # Project out the taps within the prefix. With empty subcarriers that takes several iterations.
     rest = channel[heard]
     for _ in range(1 if count == size else FITTING_STEPS):
         rest = rest - np.fft.fft(np.fft.ifft(rest, size)[..., :covered], size)[..., : frame.subcarriers] * frame.active

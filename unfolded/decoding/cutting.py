@@ -17,7 +17,7 @@ from unfolded.receivers.sync import find_frames
 from unfolded.sync.band import Band
 
 Progress = Callable[[int], object]
-"""Is told how many more samples are done."""
+"""Called with the number of samples done since the last call."""
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Cut:
     samples: np.ndarray  # complex [batch, rx, time], each starting with its frame
     row: np.ndarray  # [batch], along the recording's own batch axis
     position: np.ndarray  # [batch], the frame's first sample in that row
-    cfo: np.ndarray  # [batch], the offset that has been removed already
-    ambiguous: np.ndarray | bool = False  # [batch]: another reading fits as well
+    cfo: np.ndarray  # [batch], the CFO that has been removed already
+    ambiguous: np.ndarray | bool = False  # [batch]: another timing or integer CFO is as likely
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _counted(stream: Stream) -> tuple[int, int]:
 
 
 def _check_real(frame: Frame, stream: Stream) -> None:
-    """Real samples hold each frequency twice, so the frame must lie on one side of zero."""
+    """The spectrum of real samples is symmetric, so the frame's band must lie on one side of zero."""
     size, rate = frame.waveform.fft_size, frame.waveform.sample_rate
     hertz = np.fft.fftfreq(size, 1 / rate)[: frame.subcarriers][frame.active] + stream.offset_hz
     if stream.conversion.swap_iq:
@@ -168,7 +168,7 @@ def _read_row(stream: Stream, row: int, start: int, stop: int) -> np.ndarray:
 
 
 def levelled(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Frames with peaks near one, whose powers stay in range, and the powers of two [batch] they were divided by."""
+    """Frames scaled to peaks near one, so that powers cannot overflow, and their divisors [batch], powers of two."""
     samples = np.ascontiguousarray(samples)
     parts = samples.view(samples.real.dtype)
     exponents = np.frexp(np.abs(parts).max((1, 2)))[1] - 1

@@ -40,7 +40,7 @@ from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.tensors import DEVICE_CHUNK
 
 CPU_BATCH = 2**20  # complex values that are read and decoded at once
-AMBIGUOUS = "two cuts or whole offsets fit the pilots alike: give a sequence, describe more pilots, or lower max_cfo"
+AMBIGUOUS = "two timings or integer CFOs fit the pilots alike: give a sequence, describe more pilots, or lower max_cfo"
 
 Input = PathLike | Sequence[PathLike] | np.ndarray | Tensor
 
@@ -124,7 +124,7 @@ def decode(
         streams = Conversion(own_rate, rate, swap_iq, offset_hz, centre_hz).streams(source)
         if sync and isinstance(sequence, str | os.PathLike):
             sequence = read_sequence(Path(sequence).expanduser(), source.hints.datatype if source.hints else None)
-        # Taps need room before the first path. To one tap with no prefix, that room is only interference.
+        # A model with taps needs samples before the first path. A one-tap receiver with no prefix gets ISI from them.
         fits_taps = any(isinstance(part, ChannelPrior | Remodulation) for part in module.modules())
         cutter = Cutter(sync, sequence, max_cfo, period, start, LEAD if fits_taps or frame.waveform.prefix else 0)
         cutter.check(frame, streams)
@@ -247,7 +247,7 @@ def _decode_all(
             name: getattr(estimate, name) for name in ("symbols", "channel", "bits", "llr", "trusted")
         }
         tensors |= {"snr_db": measures.snr_db(estimate), "evm": measures.evm(estimate)}
-        if code is not None:  # it mends frames that lie far off the constellation, and is the better judge
+        if code is not None:  # a code corrects frames far off the constellation, so its parity checks decide
             tensors["message"] = code.decode(estimate.llr)
             tensors["trusted"] = code.confirms(estimate.llr, tensors["message"])
         arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}

@@ -1,4 +1,4 @@
-"""What `decode` returns: the arrays, the table, the picture, and the files that they are saved as."""
+"""What `decode` returns: the arrays, the table and the figure, and the files that they are saved as."""
 
 import csv
 import math
@@ -51,7 +51,7 @@ class Preview:
         count = max(1, min(TRACED_FRAMES, CPU_CHUNK // self.samples[0].numel()))
         samples = self.samples[:count]
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the frames have had theirs
+            warnings.simplefilter("ignore")  # decoding these frames has warned already
             if isinstance(self.receiver, Receiver):
                 trace = self.receiver.trace(samples)[: int(self.estimate.iterations[:count].max()) + 1]
             else:

@@ -25,9 +25,9 @@ class Truth:
 
 
 def read_truth(given: Any, companions: Path | None, frame: Frame, rows: int, aligned: int | None) -> Truth | None:
-    """The bits that are `given`, else those stored with the recording, which may be unfit as nobody asked for them.
+    """The bits that are `given`, else those stored with the recording. Unusable stored bits only cause a warning.
 
-    The recording has `rows` rows, and this many `aligned` frames unless they are searched for or periodic.
+    The recording has `rows` rows. `aligned` is its number of frames, or None if they are searched for or periodic.
     """
     named, in_file = given is not None, given is None or isinstance(given, str | os.PathLike)
     path = (Path(given).expanduser() if in_file else "truth") if named else companions

@@ -16,7 +16,7 @@ from unfolded.link.standards import PROFILES, TDL, TDL_LINE_OF_SIGHT_DB
 from unfolded.link.streams import Stream
 from unfolded.tensors import constant, phasor
 
-LEAD = 4  # taps before the first path and after the last, which hold the skirts of the sinc
+LEAD = 4  # taps before the first path and after the last, which hold the sinc's sidelobes
 LINE_OF_SIGHT_DOPPLER = 0.7  # of the greatest shift, as in TR 38.901
 DELAY_SPREAD_NS = 100
 LONGEST_DELAY_NS = 1e8
@@ -25,8 +25,8 @@ LONGEST_DELAY_NS = 1e8
 class Channel(ABC):
     """Taps as a sum of paths with independent gains."""
 
-    fades = True  # whether the gains are random, and so can move and be correlated
-    label = "custom"  # what tables call it, when it is a user's
+    fades = True  # whether the gains are random, and so can be time-varying and correlated
+    label = "custom"  # its name in tables of results
 
     @property
     def draws_by_frame(self) -> bool:
@@ -46,11 +46,11 @@ class Channel(ABC):
         return stream.complex_normal(*shape)
 
     def move(self, gains: Tensor, motion: Motion) -> Tensor:
-        """[frames, rx, tx, path, time]: how these gains go on."""
+        """[frames, rx, tx, path, time]: the time-varying gains that start from these."""
         return motion.scatter(gains)
 
     def correlate(self, gains: Tensor) -> Tensor:
-        """Mix the antennas of gains [frames, rx, tx, path, ...], still or moving."""
+        """Apply the antennas' correlation to gains [frames, rx, tx, path, ...], static or time-varying."""
         return gains
 
     def check_link(self, frame: Frame, rx: int) -> None:  # noqa: B027
@@ -235,7 +235,7 @@ class Fading(Channel):
 
 
 def checked_correlation(key: str, value: Any) -> np.ndarray:
-    """A number, which is that of neighbours, or a whole matrix."""
+    """The correlation ρ of adjacent antennas, or a whole correlation matrix."""
     if np.isscalar(value):
         check_number(key, value, -1, 1)
         return np.array(value, dtype=float)
@@ -254,7 +254,7 @@ def checked_correlation(key: str, value: Any) -> np.ndarray:
 
 
 def correlation_root(correlation: np.ndarray, antennas: int) -> np.ndarray:
-    """The matrix that gives independent gains this correlation. Unlike Cholesky's, it exists at ρ = 1."""
+    """The Hermitian square root of the correlation matrix. Unlike the Cholesky factor, it exists at ρ = 1."""
     if not correlation.ndim:
         correlation = correlation ** np.abs(np.arange(antennas) - np.arange(antennas)[:, None])
     values, vectors = np.linalg.eigh(correlation.astype(complex))

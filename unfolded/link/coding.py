@@ -19,8 +19,8 @@ from unfolded.tensors import as_tensor, constant
 LOWEST_RATE, HIGHEST_RATE = 1 / 5, 948 / 1024
 SHORTEST, LONGEST, LONGEST_AT_LOW_RATE = 12, 8448, 3824  # message bits; below rate 1/3 only base graph 2 serves
 CLIP = 20.0  # where Sionna's decoder clips its LLRs
-CHANNEL_CLIP = 14.0  # a parity check sends at most 16.6 in single precision, and must outvote a bit that has no other
-SURE = 1e-3  # expected wrong bits in a codeword, below which its soft output is final
+CHANNEL_CLIP = 14.0  # a check node's message is at most 16.6 in single precision, and must outweigh a channel LLR
+NEGLIGIBLE_ERRORS = 1e-3  # expected wrong bits in a codeword, below which its soft output is final
 CPU_CHUNK, DEVICE_CHUNK = 2**17, 2**22  # bits at once; the decoder holds about a hundred values for each
 
 
@@ -87,7 +87,7 @@ class LDPC:
         return (beliefs > 0).reshape(len(llr), -1).to(torch.uint8)
 
     def __call__(self, llr: Tensor) -> Tensor:
-        """What all the other bits tell of each: LLRs [batch, bits] to LLRs of the same shape."""
+        """Extrinsic LLRs [batch, bits], from channel LLRs of the same shape."""
         words = self._codewords(llr)
         extrinsic = propagate(self._parts(words.device)[2], words, self.iterations) - words
         return self._flipped(self._interleaved(extrinsic, -CLIP)).to(as_tensor(llr).dtype)
@@ -127,7 +127,7 @@ class LDPC:
 
     @constant
     def _order(self, inverse: bool) -> np.ndarray:
-        """Which of an antenna's coded bits each of its places holds. NumPy has frozen this generator's numbers."""
+        """The interleaver of one antenna's bits. NumPy guarantees that `RandomState` never changes its numbers."""
         order = np.random.RandomState(0).permutation(self._room)
         return np.argsort(order) if inverse else order
 
@@ -155,7 +155,7 @@ def propagate(decoder: Any, words: Tensor, iterations: int) -> Tensor:
 
 
 class _Graph:
-    """The Tanner graph of an `LDPC5GDecoder`. That hides its punctured bits, without which no check can be tested."""
+    """The Tanner graph of an `LDPC5GDecoder`, with the punctured bits that it hides and the parity checks need."""
 
     def __init__(self, decoder: Any) -> None:
         encoder, self.decoder = decoder.encoder, decoder
@@ -185,7 +185,7 @@ class _Graph:
             done = self._is_codeword(beliefs)
             result, found = result.index_copy(0, rows, beliefs), found.index_copy(0, rows, done)
             if self.soft:  # extrinsic LLRs go on growing after the decisions are right
-                done = done & (torch.sigmoid(-beliefs[:, self.sent].abs()).sum(1) <= SURE)
+                done = done & (torch.sigmoid(-beliefs[:, self.sent].abs()).sum(1) <= NEGLIGIBLE_ERRORS)
             if done.all():
                 break
             if done.any():
@@ -193,7 +193,7 @@ class _Graph:
         return result[:, self.wanted], found
 
     def _is_codeword(self, beliefs: Tensor) -> Tensor:
-        """An LLR of zero is no decision: silence would otherwise be the codeword of zeros."""
+        """Whether all parity checks hold. An LLR of zero is an erasure, or silence would be the all-zero codeword."""
         ones = (beliefs > 0).T.to(torch.int32, memory_format=torch.contiguous_format)
         sums = ones.new_zeros(self.decoder.num_cns, len(beliefs)).index_add_(0, self.checks, ones[self.bits])
         return ~(sums & 1).any(0) & (beliefs.abs() > 0).all(1)

@@ -8,7 +8,7 @@ from unfolded.errors import find_name, known_name
 from unfolded.tensors import as_complex, constant
 
 BITS_PER_AXIS = {"bpsk": 1, "qpsk": 1, "16qam": 2, "64qam": 3, "256qam": 4}
-LEAST_SCORE = -50.0  # nats under the best: far lower ones would be subnormal, and slow
+LEAST_SCORE = -50.0  # nats below the maximum; the exponentials of far lower scores are subnormal, and slow
 
 
 class Constellation:
@@ -67,24 +67,24 @@ class Constellation:
         """The mean and E|symbol − mean|² of each symbol, given its value in Gaussian noise."""
         if self.axis_bits == 1:
             evidence = self.to_axes(values) * (2 * self.step / variance).unsqueeze(-1)
-            chance = torch.sigmoid(evidence if prior is None else evidence - prior)  # many times faster than tanh
-            mean = (chance * (2 * self.step)).sub_(self.step)
+            probability = torch.sigmoid(evidence if prior is None else evidence - prior)  # many times faster than tanh
+            mean = (probability * (2 * self.step)).sub_(self.step)
             spread = (self.step**2 - mean.square()).clamp_min(0)
         else:
             levels = self._stacked_levels(values.ndim + 1, like=values)
-            chances = _relative(self._scores(values, variance, prior))[0]
-            total = chances.sum(0)
-            mean = torch.tensordot(levels.flatten(), chances, 1) / total
-            spread = (chances * (levels - mean).square()).sum(0) / total
+            probabilities = _relative(self._scores(values, variance, prior))[0]
+            total = probabilities.sum(0)
+            mean = torch.tensordot(levels.flatten(), probabilities, 1) / total
+            spread = (probabilities * (levels - mean).square()).sum(0) / total
         return self.from_axes(mean), spread[..., 0] if self.axes == 1 else spread[..., 0] + spread[..., 1]
 
     def llr(self, values: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
-        """Exact log P(1)/P(0), less each bit's own prior: values [..., n] to [..., n·bits]."""
+        """Exact extrinsic LLRs, log P(1)/P(0) minus each bit's own prior: values [..., n] to [..., n·bits]."""
         if self.axis_bits == 1:
             return (self.to_axes(values) * (-2 * self.step / variance).unsqueeze(-1)).flatten(-2)
         scores = self._scores(values, variance, prior)
         halves: list[Tensor] = []
-        for _ in range(self.axis_bits):  # from the last bit on, each is summed out for those before it
+        for _ in range(self.axis_bits):  # marginalise one bit at a time, starting with the last
             pairs = scores.unflatten(0, (-1, 2))
             halves.insert(0, _log_sum(pairs))
             scores = _log_sum(pairs.transpose(0, 1)) if len(pairs) > 1 else scores
@@ -92,7 +92,7 @@ class Constellation:
         return (ratios if prior is None else ratios - prior).flatten(-2)
 
     def log_priors(self, prior: Tensor) -> Tensor:
-        """[level, ..., axis]: the log of each level's chance, but for a constant."""
+        """[level, ..., axis]: each level's log prior probability, up to a constant."""
         per_axis = prior.unflatten(-1, (self.axis_bits, self.axes)).movedim(-2, 0)
         return torch.tensordot(self._signs(like=prior), per_axis, 1)
 
@@ -137,8 +137,8 @@ def _log_sum(scores: Tensor) -> Tensor:
         return scores[0]
     if len(scores) == 2:
         return torch.maximum(*scores) + (scores[0] - scores[1]).abs().neg().clamp_min(LEAST_SCORE).exp().add(1).log()
-    chances, best = _relative(scores)
-    return chances.sum(0).log() + best[0]
+    probabilities, best = _relative(scores)
+    return probabilities.sum(0).log() + best[0]
 
 
 def _relative(scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -136,7 +136,7 @@ class Frame(nn.Module):
 
     @property
     def bare(self) -> "Frame":
-        """The payload's side of the precoder, with a stream for an antenna. With no precoder it is the frame itself."""
+        """The frame before the precoder, with one antenna for each stream. With no precoder it is this frame."""
         return self._bare[0] if self._bare else self
 
     @property
@@ -145,7 +145,7 @@ class Frame(nn.Module):
 
     @cached_property
     def bands(self) -> list[Band]:
-        """Where the pilots show that antennas keep to subcarriers of their own. It is empty if all share the band."""
+        """The sub-bands of a frame whose antennas have pilots on different subcarriers. Empty if all share them."""
         bins = self.ascending[self.active[self.ascending]]
         occupied = np.zeros((self.tx, self.subcarriers), dtype=bool)
         occupied[:, bins] = occupancy(np.any(self._pilots[:, bins], axis=-1))
@@ -196,7 +196,7 @@ class Frame(nn.Module):
         return Frame(self.waveform, None, self.constellation.name, **layout)
 
     def fingerprint(self) -> bytes:
-        """It changes whenever what is learnable does."""
+        """Bytes that change whenever the learnable pilots, precoder or prototype do."""
         sources = (part.source for part in self.modules() if isinstance(part, Learnable))
         return b"".join(source.numpy(force=True).tobytes() for source in sources)
 

@@ -1,4 +1,4 @@
-"""What the parts of a radio do to samples [batch, antenna, time]. Their settings are tensors [batch]."""
+"""RF impairments of samples [batch, antenna, time]. Their settings are tensors [batch]."""
 
 import math
 
@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from unfolded.tensors import phasor, power
 from unfolded.waveforms import Waveform
 
-OVERSAMPLING = 4  # of the amplifier, so that what it spreads beyond the band does not fold back
+OVERSAMPLING = 4  # of the amplifier, so that its spectral regrowth does not alias
 FILTER_ORDER = 4
 FILTER_REACH = 256  # samples, past which the filter's response is negligible
 
@@ -29,7 +29,7 @@ def low_pass(frequency: Tensor, droop_db: Tensor) -> Tensor:
 
 
 def filter_signal(signal: Tensor, droop_db: Tensor, edge: float) -> Tensor:
-    """`low_pass` with its delay taken out, so that it rings to both sides. `edge` is in cycles per sample."""
+    """`low_pass` as a zero-phase filter. `edge` is in cycles per sample."""
     size = next_fast_len(signal.shape[-1] + FILTER_REACH)
     response = low_pass(torch.fft.fftfreq(size, dtype=droop_db.dtype, device=signal.device) / edge, droop_db)
     return torch.fft.ifft(torch.fft.fft(signal, size) * response[:, None])[..., : signal.shape[-1]]

@@ -1,4 +1,4 @@
-"""Strangers in the frame's own band, whom no receiver decodes."""
+"""Co-channel interferers, and the interference that they and an adjacent-channel user add to a link."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,11 +17,11 @@ from unfolded.link.users import Neighbour, Transmitter, User, Users
 
 @dataclass(frozen=True, kw_only=True)
 class Interferer(Transmitter):
-    """A transmitter of Gaussian noise, which reaches the antennas over a channel of its own.
+    """A co-channel interferer that sends Gaussian noise, over a channel of its own.
 
     Args:
         channel, doppler_hz, speed_kmh: as in `Simulator`, whose own are the defaults.
-        sir_db: one over its power per sample while it is on, as `snr_db` is for the noise. It may be a range.
+        sir_db: −10·log₁₀ of its power per sample while it is on, as `snr_db` is for the noise. It may be a range.
         cfo: the centre of its band, in subcarrier spacings. It may be a range.
         bandwidth: in subcarrier spacings; by default all that is sampled.
         duty: the share of the frame that it is on for, in one burst at a random time.
@@ -57,7 +57,7 @@ class Interferer(Transmitter):
 
 @dataclass(frozen=True, kw_only=True)
 class Tone(Interferer):
-    """A carrier, `cfo` subcarrier spacings from the centre of the band."""
+    """An unmodulated carrier, `cfo` subcarrier spacings from the centre of the band."""
 
     bandwidth: float | None = 0
 

@@ -1,4 +1,4 @@
-"""Checking the arrays with which a user lays out a frame: its active subcarriers, masks and pilots."""
+"""The layout of a frame: its active subcarriers, masks and pilots, and which antennas use which subcarriers."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.waveforms import Waveform
 
-LEAST_HOLE, LEAST_PERIODS = 8, 4  # subcarriers, and periods of a stream's pilots, for a hole to mean that it is silent
+LEAST_HOLE, LEAST_PERIODS = 8, 4  # the least gap that means silence, in subcarriers and in pilot periods
 SHORT_GAP = 6  # subcarriers, as within a 5G pattern of type 2
 
 
@@ -24,7 +24,7 @@ def checked_mask(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def ascending_bins(waveform: Waveform) -> np.ndarray:
-    """With every bin in use the band's edges lie around the middle bin; otherwise they are the first and last."""
+    """The bins in order of frequency. With every bin in use the band's edges lie around the middle bin."""
     bins = np.arange(waveform.subcarriers)
     return np.fft.fftshift(bins) if waveform.fft_size == waveform.subcarriers else bins
 
@@ -69,25 +69,25 @@ def own_pilots(
 
 
 def occupancy(pilots: np.ndarray) -> np.ndarray:
-    """bool [tx, subcarrier], from where the pilots are not zero, with the subcarriers in ascending order.
+    """bool [tx, subcarrier]: the subcarriers that each antenna uses, from where its pilots are, in ascending order.
 
-    A stream is silent over a wide hole in its pilots, wherever another's pattern covers that hole.
+    An antenna is taken as silent over a wide gap in its pilots, wherever another antenna's pilots cover that gap.
     """
     occupied = np.stack([_covered(row) for row in pilots])
     return occupied | ~occupied.any(0)
 
 
-def _covered(sounded: np.ndarray) -> np.ndarray:
-    places = np.flatnonzero(sounded)
+def _covered(has_pilot: np.ndarray) -> np.ndarray:
+    places = np.flatnonzero(has_pilot)
     if len(places) < LEAST_PERIODS:
-        return np.ones_like(sounded)
+        return np.ones_like(has_pilot)
     gaps = np.diff(places)
     steps, counts = np.unique(gaps[gaps <= max(SHORT_GAP, 2 * np.median(gaps))], return_counts=True)
-    if len(steps) > 2 or counts.sum() <= len(steps) + 1:  # no pattern, whose holes would mean anything
-        return np.ones_like(sounded)
+    if len(steps) > 2 or counts.sum() <= len(steps) + 1:  # no regular pattern, so its gaps say nothing
+        return np.ones_like(has_pilot)
     period = int(steps.sum())
     # An allocation starts on a whole period, wherever in it the first pilot lies.
-    holes, _ = label(~np.isin(np.arange(len(sounded)) // period, places // period))
+    holes, _ = label(~np.isin(np.arange(len(has_pilot)) // period, places // period))
     return (holes == 0) | (np.bincount(holes)[holes] < max(LEAST_HOLE, LEAST_PERIODS * period))
 
 

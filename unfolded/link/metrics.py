@@ -1,4 +1,4 @@
-"""The measure of a channel estimate, which training and evaluation share."""
+"""The NMSE of a channel estimate, which training and evaluation share."""
 
 import math
 from typing import Any
@@ -25,22 +25,22 @@ def nmse(frame: Frame, estimated: Tensor, true: Tensor) -> Tensor:
 
 
 def channel_error(frame: Frame, estimate: Any, truth: Transmission) -> Tensor:
-    """The NMSE [batch] of an estimate: over time if it or the truth moves. Of an estimate only `channel` is needed."""
+    """The NMSE [batch], over time if the estimate or the truth is time-varying. Only `channel` is required."""
     true = truth.channel if truth.moving_channel is None else truth.moving_channel
     return nmse(frame, comparable_channel(frame, estimate, truth), true)
 
 
 def comparable_channel(frame: Frame, estimate: Any, truth: Transmission) -> Tensor:
-    """The estimate's channel, over time if it moves."""
+    """The estimate's channel, for each symbol if it is time-varying."""
     name = "moving_channel" if hasattr(estimate, "moving_channel") else "channel_over_time"
-    moving = getattr(estimate, name, None)
-    if moving is None or getattr(estimate, "cfo", None) is None:
-        return estimate.channel if moving is None else moving
-    return moving * _phase_left(frame, estimate, truth)[:, None, None, None]
+    varying = getattr(estimate, name, None)
+    if varying is None or getattr(estimate, "cfo", None) is None:
+        return estimate.channel if varying is None else varying
+    return varying * _residual_phase(frame, estimate, truth)[:, None, None, None]
 
 
-def _phase_left(frame: Frame, estimate: Any, truth: Transmission) -> Tensor:
-    """[batch, symbol]. A carrier's turning cannot be told from a moving channel's, so only their product is scored."""
+def _residual_phase(frame: Frame, estimate: Any, truth: Transmission) -> Tensor:
+    """[batch, symbol]. Carrier phase and a time-varying channel are not separable, so their product is scored."""
     times = torch.from_numpy(frame.waveform.symbol_times(frame.symbols)).to(truth.cfo)
     angle = (estimate.cfo - truth.cfo)[:, None] * times * (2 * math.pi / frame.waveform.fft_size)
     if getattr(estimate, "phase", None) is not None:

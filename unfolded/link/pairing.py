@@ -6,7 +6,7 @@ import torch
 from unfolded.errors import UnfoldedError
 from unfolded.waveforms import Waveform
 
-LONGEST_BLOCK = 10  # half-symbols. A longer one has fewer edges, and more of the channel's motion.
+LONGEST_BLOCK = 10  # half-symbols; a longer block has fewer edges, but the channel varies more within it
 
 
 def pair_points(waveform: Waveform, mask: np.ndarray, ascending: np.ndarray) -> tuple[np.ndarray, ...]:

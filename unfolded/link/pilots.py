@@ -6,7 +6,7 @@ from unfolded.errors import UnfoldedError, check_count, known_name
 from unfolded.waveforms import Waveform
 
 PATTERNS = ("preamble", "comb", "scattered", "none")
-SCATTERED_PERIOD = 4  # a scattered burst takes one in this many of its subcarrier's symbols
+SCATTERED_PERIOD = 4  # bursts of scattered pilots start every this many burst lengths
 
 
 def pilot_pattern(
@@ -48,7 +48,7 @@ def _burst(waveform: Waveform, tx: int) -> np.ndarray:
 
 
 def _cover(tx: int, real: bool) -> np.ndarray:
-    """Orthogonal codes of unit power: the DFT matrix, or its real twin, the Hartley matrix."""
+    """Orthogonal cover codes of unit power: the DFT matrix, or for real symbols the Hartley matrix."""
     dft = np.fft.fft(np.eye(tx))
     return dft.real - dft.imag if real else dft
 

@@ -35,13 +35,15 @@ class Blocks(NamedTuple):
 
 
 class Precoder(nn.Module, ABC):
-    """Attributes:
-    streams: of the payload's side.
-    payload_mask: bool [subcarrier, symbol], where that side has symbols.
-    load: its symbols for each payload point of the grid.
-    spreads: whether each point holds a sum of many symbols.
-    coherence: the greatest eigenvalue of the antennas' covariance at a point; one if they are uncorrelated.
-    spill: [symbol], the share of an OQAM symbol's intrinsic interference that the map does not leave imaginary.
+    """A map P from the payload's symbols to the grid.
+
+    Attributes:
+        streams: on the payload's side.
+        payload_mask: bool [subcarrier, symbol], where that side has symbols.
+        load: payload symbols for each payload point of the grid.
+        spreads: whether each point holds a sum of many symbols.
+        coherence: the greatest eigenvalue of the antennas' covariance at a point; one if they are uncorrelated.
+        spill: [symbol], the share of an OQAM symbol's intrinsic interference that the map does not leave imaginary.
     """
 
     learnable = False
@@ -57,7 +59,7 @@ class Precoder(nn.Module, ABC):
 
     @abstractmethod
     def describe(self) -> str | np.ndarray:
-        """As `Frame` takes it."""
+        """Its name or matrix, as the `precoder` argument of `Frame`."""
 
     def forward(self, symbols: Tensor) -> Tensor:
         """P·u. It is zero off the payload."""
@@ -115,7 +117,7 @@ class Precoder(nn.Module, ABC):
 
     @constant
     def _slots(self, side: str) -> np.ndarray:
-        """For each point its place among those of all blocks, and for the others one past the end."""
+        """Each point's index among the points of all blocks. Points in no block get the index past the end."""
         places = np.concatenate([getattr(blocks, side).ravel() for blocks in self.groups])
         slots = np.full(self.payload_mask.size, len(places))
         slots[places] = np.arange(len(places))

@@ -1,4 +1,4 @@
-"""A radio that is not ideal: its settings, and what they come to in each frame."""
+"""RF impairments: their settings, and the values that each frame draws."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from unfolded.link.ranges import Range, between, changed_fields, limits, whole_b
 from unfolded.link.streams import Stream
 from unfolded.tensors import phasor, power
 
-LIMITS = {  # the order is that of the dice, so new settings go last
+LIMITS = {  # the order fixes each setting's random number, so new settings go last
     "iq_gain_db": (-20, 20),
     "iq_phase_deg": (-45, 45),
     "linewidth_hz": (0, 1e9),
@@ -31,7 +31,7 @@ LIMITS = {  # the order is that of the dice, so new settings go last
 }
 WHOLE = ("adc_bits", "cyclic_shift")
 FAULTS = ("window", "cyclic_shift", "phase_slope_deg", "filter_db")
-PARTS = {"smoothness": "backoff_db", "adc_loading_db": "adc_bits"}  # each means nothing without the other
+PARTS = {"smoothness": "backoff_db", "adc_loading_db": "adc_bits"}  # each key needs its value to be set too
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,16 +99,16 @@ class Radio:
 
     def draw(self, streams: Sequence[Stream], block: int, wanted: slice, length: int, rate: float) -> "Impairments":
         """The wanted frames of these blocks, each of `length` samples at this rate."""
-        dice = torch.cat([stream.uniform(block, 32) for stream in streams])[wanted]  # with room for more settings
+        uniforms = torch.cat([stream.uniform(block, 32) for stream in streams])[wanted]  # with room for more settings
         values = {}
         for key, ends in self.ranges().items():
-            value = (whole_between if key in WHOLE else between)(ends, dice[:, list(LIMITS).index(key)])
-            values[key] = value * (dice[:, -1] < self.fault_share) if key in FAULTS else value
+            value = (whole_between if key in WHOLE else between)(ends, uniforms[:, list(LIMITS).index(key)])
+            values[key] = value * (uniforms[:, -1] < self.fault_share) if key in FAULTS else value
         if "linewidth_hz" in values:
             steps = torch.cat([stream.normal(block, length) for stream in streams])[wanted]
             values["phase"] = impairments.wiener_phase(steps, values["linewidth_hz"] / rate)
         if values.keys() & {"iq_gain_db", "iq_phase_deg"}:
-            pair = (values.get(key, torch.zeros_like(dice[:, 0])) for key in ("iq_gain_db", "iq_phase_deg"))
+            pair = (values.get(key, torch.zeros_like(uniforms[:, 0])) for key in ("iq_gain_db", "iq_phase_deg"))
             values["mu"], values["nu"] = impairments.iq_factors(*pair)
         return Impairments(**values)
 
@@ -117,7 +117,7 @@ class Radio:
 class Impairments:
     """What each frame drew of a `Radio`'s settings, as [batch]. What is off is None.
 
-    The two ends each return their samples and their gain, which broadcasts against [batch, rx, tx, subcarrier].
+    `transmit` and `receive` return samples and a linear gain, which broadcasts against [batch, rx, tx, subcarrier].
     """
 
     iq_gain_db: Tensor | None = None
@@ -167,7 +167,7 @@ class Impairments:
         return signal, gain[:, None]
 
     def receive(self, signal: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """White noise is as white after the clock and the oscillator, so it is added unchanged behind them."""
+        """The clock and the oscillator leave white noise white, so it is added unchanged after them."""
         if self.clock_ppm is not None:
             signal = impairments.resample(signal, self.clock_ppm)
         if self.phase is not None:

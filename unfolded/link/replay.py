@@ -1,4 +1,4 @@
-"""Taps of the user's own, still or moving."""
+"""The user's own channel taps, static or time-varying."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ class Replay(Channel):
     """Measured or ray-traced taps at the link's sample rate, applied as they are. Frame i gets entry i, cyclically.
 
     Args:
-        taps: [entry, rx, tx, tap] or, if they move, [entry, rx, tx, time, tap] with a row for each received sample.
+        taps: [entry, rx, tx, tap] or, if time-varying, [entry, rx, tx, time, tap] with a row for each received sample.
             One response, [tap], serves every frame of a link with one antenna at each end.
         source: what messages call them.
     """

@@ -38,12 +38,12 @@ class Simulator(nn.Module):
         channel: a name that `make_channel` knows, or a `Channel`.
         rx: receive antennas.
         cfo: the frequency offset in subcarrier spacings, or a range of them.
-        doppler_hz: the greatest Doppler shift, or a range of them. By default the channel is still.
+        doppler_hz: the maximum Doppler shift, or a range of them. By default the channel is static.
         speed_kmh: the same as a speed, at the frequency `carrier_hz`.
         radio: impairments. A frame keeps its bits, channel and noise under them.
         users: one for each transmit antenna, if they differ. Their offsets, delays and powers are in the true channel.
-        neighbour: another user, on the subcarriers that the frame leaves empty.
-        interferer: an `Interferer` or a `Tone` in the frame's own band, or a list of them.
+        neighbour: an adjacent-channel user, on the subcarriers that the frame leaves empty.
+        interferer: a co-channel `Interferer` or `Tone`, or a list of them.
         code: a channel code. A frame keeps its channel and noise under it.
 
     >>> import unfolded as uf
@@ -105,14 +105,14 @@ class Simulator(nn.Module):
 
     @property
     def moves(self) -> bool:
-        """Whether the channel changes within a frame. A user's own offset makes it."""
+        """Whether the channel is time-varying within a frame. A user's own CFO counts as that."""
         if self._users is not None:
             return self._users.moves
         return self.channel.moves if isinstance(self.channel, Replay) else self.jakes is not None
 
     @property
     def moving_gains(self) -> int:
-        """How many gains, each as long as the frame, a frame's channel holds: none if it is still."""
+        """The number of time-varying gains, each as long as the frame, in a frame's channel. Zero if static."""
         if not self.moves:
             return 0
         stream = Stream(0, "prior", 0, self.anchor)
@@ -122,7 +122,7 @@ class Simulator(nn.Module):
 
     @property
     def fades_in_time(self) -> bool:
-        """Whether more than offsets changes the channel within a frame."""
+        """Whether the channel varies within a frame by more than the users' CFOs."""
         return self.moves if self._users is None else any(self._users.jakes)
 
     def conditions(self) -> dict[str, str]:
@@ -167,7 +167,7 @@ class Simulator(nn.Module):
         Args:
             split: test, train, validation or prior; different splits never share random numbers.
             bits: [frames, bits] to send in place of random ones.
-            taps: [frames, rx, tx, tap] to apply as they are, in place of the channel model's. Taps that move are
+            taps: [frames, rx, tx, tap] to apply as they are, in place of the channel model's. Time-varying taps are
                 [frames, rx, tx, time, tap], with a row for each received sample.
             message: [frames, message bits] for the code to encode in place of random ones.
         """
@@ -189,14 +189,14 @@ class Simulator(nn.Module):
         lanes, block, wanted = self._blocks(seed, split, start, frames)
         streams = lanes()
         draws = zip(*(self._draw(block, stream) for stream in streams), strict=True)
-        drawn_bits, paths, gains, dice = map(_joined, draws)
+        drawn_bits, paths, gains, uniforms = map(_joined, draws)
         noise = white_noise(streams, block, self.rx, length)[wanted]
         if self.code is not None and bits is None:
             message = drawn_bits[wanted, : self.code.message_bits] if message is None else as_tensor(message)
             bits, message = self.code.encode(message), message.to(drawn_bits)
         bits = drawn_bits[wanted] if bits is None else as_tensor(bits).to(drawn_bits)
-        noise_variance = 10 ** (-between(snr_limits, dice[wanted, 0]) / 10)
-        cfo = between(self.cfo, dice[wanted, 1])
+        noise_variance = 10 ** (-between(snr_limits, uniforms[wanted, 0]) / 10)
+        cfo = between(self.cfo, uniforms[wanted, 1])
         doppler_hz = torch.zeros_like(cfo) if multipath is None or multipath.gains is None else None
         users = None
         if self._users is not None:
@@ -204,7 +204,7 @@ class Simulator(nn.Module):
             multipath, users = self._users.draw(list(zip(*each, strict=True)), block, wanted)
             doppler_hz = users.fastest_hz(waveform.sample_rate / waveform.fft_size)
         elif multipath is None and self.jakes is not None:
-            # Motion is drawn last, so that it changes no other random number.
+            # The time variation is drawn last, so that it changes no other random number.
             moved = zip(*map(self._move, gains.split(block), streams), strict=True)
             gains, doppler_hz = (_joined(parts)[wanted] for parts in moved)
             multipath = Multipath(paths[wanted].mT[:, None, None], gains)
@@ -265,12 +265,12 @@ class Simulator(nn.Module):
         return lambda *lane: [Stream(seed, split, block, self.anchor, lane) for block in blocks], self.block, wanted
 
     def _draws_at_once(self) -> bool:
-        """A GPU would spend its time on launching the kernels of each block."""
+        """Whether all frames are drawn in one go. Block by block, a GPU would spend its time launching kernels."""
         others = (*self._interference.channels, *(self._users.channels if self._users else ()))
         return not self.anchor.is_cpu and all(channel.draws_by_frame for channel in (self.channel, *others))
 
     def _filling(self, frames: int, stream: Stream) -> Tensor:
-        """A block's symbols for the unknown points: Gaussian, and so like no constellation."""
+        """A block's symbols for the unknown points. They are Gaussian, so that they fit no constellation."""
         frame = self.frame
         draw = stream.normal if frame.waveform.real else stream.complex_normal
         return draw(frames, frame.tx, frame.subcarriers, frame.symbols) * frame.constellation.energy**0.5
@@ -282,7 +282,7 @@ class Simulator(nn.Module):
     def _received_interference(
         self, lanes: Lanes, block: int, wanted: slice, length: int, cfo: Tensor
     ) -> Tensor | None:
-        """What arrives of those who are not decoded. The link's offset is the receiver's, so it shifts them too."""
+        """The sum of the interferers at the antennas. The link's CFO is the receiver's, so it shifts them too."""
         total = None
         for signal, multipath in self._interference.draw(lanes, block, wanted, self.anchor.dtype):
             signal = self._propagate(signal, multipath, cfo)

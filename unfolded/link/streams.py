@@ -20,7 +20,7 @@ class Stream:
     """The random numbers of one block of frames, on the device and in the precision of `like`.
 
     They are drawn in single precision, so that both precisions simulate the same frames. Each `lane` has numbers
-    of its own, so that what a link gains changes nothing that it had.
+    of its own, so that adding an impairment or a user to a link changes none of its other random numbers.
     """
 
     def __init__(self, seed: int, split: str, block: int, like: Tensor, lane: tuple[int, ...] = ()) -> None:
@@ -57,7 +57,7 @@ Lanes = Callable[..., list[Stream]]
 
 
 class CountedStream(Stream):
-    """The random numbers of `frames` frames from `start` on, in as many kernels as those of one.
+    """A counter-based stream for `frames` frames from `start` on, whose kernel launches do not grow with them.
 
     Each frame has a SplitMix64 sequence of its own, any word of which is a function of its place. So every draw must
     have the frames on its first axis.

@@ -1,4 +1,4 @@
-"""Transmitters that each have their own channel, motion, power, offset and delay."""
+"""Transmitters that each have their own channel, Doppler shift, power, CFO and delay."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from unfolded.tensors import map_tensors
 
 @dataclass(frozen=True, kw_only=True)
 class Transmitter:
-    """Whoever has a channel and a speed of its own. As text, it lists what differs from the defaults."""
+    """A user or an interferer. As text, it lists what differs from the defaults."""
 
     channel: str | Channel | None = None
     doppler_hz: Range | None = None
@@ -54,7 +54,7 @@ class User(Transmitter):
 
 @dataclass(frozen=True, kw_only=True)
 class Neighbour(User):
-    """Another user, who sends frames of the same kind on the subcarriers that ours leave empty, and is not decoded.
+    """An adjacent-channel user, who sends the same waveform on the frame's empty subcarriers and is not decoded.
 
     Args:
         power_db: of each of its subcarriers over one of ours.
@@ -145,27 +145,27 @@ class Users:
         gains, truth = self._draw_block([stream] * len(self.channels), frames, False)
         return _taps(gains, truth), truth.pooled_paths
 
-    def _draw_block(self, streams: Sequence[Stream], frames: int, moving: bool) -> tuple[Tensor, UserTruth]:
+    def _draw_block(self, streams: Sequence[Stream], frames: int, time_varying: bool) -> tuple[Tensor, UserTruth]:
         """Gains [frames, rx, tx, path, time or 1]. Users with fewer paths than others get empty ones."""
-        drawn = [self._draw_user(user, stream, frames, moving) for user, stream in enumerate(streams)]
+        drawn = [self._draw_user(user, stream, frames, time_varying) for user, stream in enumerate(streams)]
         gains, paths, values = zip(*drawn, strict=True)
-        count, time = max(own.shape[-1] for own in paths), self.length if moving else 1
+        count, time = max(own.shape[-1] for own in paths), self.length if time_varying else 1
         padded = [pad(own, (0, 0, 0, count - own.shape[3])).expand(-1, -1, -1, -1, time) for own in gains]
         shapes = torch.stack([pad(own, (0, count - own.shape[-1])) for own in paths], 1)
         doppler_hz, power_db, cfo, delay = torch.stack(values, -1)
         return torch.cat(padded, 2), UserTruth(doppler_hz, power_db, cfo, delay, shapes)
 
-    def _draw_user(self, user: int, stream: Stream, frames: int, moving: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def _draw_user(self, user: int, stream: Stream, frames: int, time_varying: bool) -> tuple[Tensor, Tensor, Tensor]:
         channel, jakes, rate, tx = self.channels[user], self.jakes[user], self.frame.waveform.sample_rate, self.frame.tx
-        dice = stream.dice(4, frames)
-        doppler_hz, power_db, cfo = map(between, self.ranges[user][:3], dice)
-        delay = whole_between(self.ranges[user][3], dice[3])
+        uniforms = stream.dice(4, frames)
+        doppler_hz, power_db, cfo = map(between, self.ranges[user][:3], uniforms)
+        delay = whole_between(self.ranges[user][3], uniforms[3])
         paths = channel.paths(frames, rate, stream) * (10 ** (power_db / 20) / tx**0.5)[:, None, None]
         source = (torch.arange(self.taps, device=delay.device) - delay.long()[:, None]) % self.taps
         paths = pad(paths, (0, 0, 0, self.taps - paths.shape[1])).take_along_dim(source[..., None], 1)
-        # Drawn for all antennas, since awgn tells them apart by their places.
+        # Drawn for all antennas, since awgn gives each antenna a DFT column by its index.
         gains = channel.gains((frames, self.rx, tx, paths.shape[-1]), stream)[:, :, user : user + 1]
-        if moving and jakes is not None:
+        if time_varying and jakes is not None:
             gains = channel.move(gains, Motion(jakes, doppler_hz[:, None, None, None] / rate, stream))
         else:
             gains = gains[..., None]

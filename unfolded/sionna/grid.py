@@ -98,7 +98,7 @@ class GridDetector(nn.Module):
 
 def _named_receiver(name: str, frame: Frame, options: dict[str, Any]) -> Receiver:
     name = known_name("receiver", name, [preset for preset in PRESETS if preset not in BOUNDS])
-    if name in ("unfolded_net", "unfolded_adaptive"):  # Sionna's bands have no guards, in which a filter could roll off
+    if name in ("unfolded_net", "unfolded_adaptive"):  # Sionna's channels have no filter roll-off
         options = {"pure_delays": True} | options
     return cast(Receiver, (pretrained if name in LEARNED else make_receiver)(name, frame, **options))
 

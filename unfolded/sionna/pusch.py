@@ -13,7 +13,7 @@ from unfolded.link.coding import CHANNEL_CLIP, propagate, soft_decoder
 from unfolded.sionna.grid import GridDetector
 
 ITERATIONS = 20  # of belief propagation, as in Sionna's receiver
-LLR_SCALES = (1.0, 0.5, 0.25)  # a disturbance makes LLRs too sure, which must not count against a right block
+LLR_SCALES = (1.0, 0.5, 0.25)  # interference makes LLRs overconfident, which must not reject a correct block
 DIMENSIONS = {"freq": 5, "time": 4}
 REPLACED = ("channel_estimator", "mimo_detector", "stream_management")
 
@@ -27,7 +27,7 @@ class PUSCHReceiver(nn.Module):
         pusch_transmitter: a `sionna.phy.nr.PUSCHTransmitter`.
         turbo: the rounds with the LDPC decoder in the loop.
         tb_decoder, return_tb_crc_status: as in Sionna. The default decoder is Sionna's, stopped on a codeword.
-            Zeros have a valid CRC and silence decodes to them, so they pass only if they were well received.
+            The all-zero block has a valid CRC and silence decodes to it, so it passes only if the LLRs support it.
         input_domain: "freq" or "time"; by default the shape of `y` tells.
         precision, device: those of Sionna's blocks, by default the transmitter's. The detector follows `y`.
         options: those of `GridDetector`, such as `receiver` or `l_min`.
@@ -105,7 +105,7 @@ class _CodeBlocks:
 
 
 class Extrinsic(_CodeBlocks):
-    """From LLRs [batch, tx, layer, n] to what the code's other bits tell of each."""
+    """From LLRs [batch, tx, layer, n] to extrinsic LLRs of the same shape."""
 
     def __init__(self, encoder: nr.TBEncoder, layer_demapper: nr.LayerDemapper) -> None:
         super().__init__(encoder, layer_demapper)
@@ -117,7 +117,7 @@ class Extrinsic(_CodeBlocks):
         return (extrinsic.flatten(2)[..., self.places] * self.signs).view(llr.shape).to(llr.device)
 
 
-class _UntilSure(nn.Module):
+class _EarlyStopping(nn.Module):
     """From the LLRs of codewords [..., n] to their messages."""
 
     def __init__(self, encoder: nr.TBEncoder) -> None:
@@ -132,5 +132,5 @@ class _UntilSure(nn.Module):
 def transport_decoder(encoder: nr.TBEncoder, **place: str) -> nr.TBDecoder:
     """Sionna's, but a codeword takes only the iterations that it needs."""
     decoder = nr.TBDecoder(encoder, **({"device": encoder.device} | place))
-    decoder._decoder = _UntilSure(encoder)
+    decoder._decoder = _EarlyStopping(encoder)
     return decoder

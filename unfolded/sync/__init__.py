@@ -1,1 +1,1 @@
-"""Synchronisation: finding frames in a recording, and their offset, clock error and phase."""
+"""Synchronisation: frame detection and timing, carrier frequency offset (CFO), sample clock offset and phase."""

@@ -1,4 +1,4 @@
-"""The band that a frame uses, and the removal of what lies outside it."""
+"""The band that a frame occupies, and the removal of spurs and adjacent channels outside it."""
 
 import numpy as np
 import torch
@@ -9,18 +9,18 @@ from torch import Tensor
 from unfolded.link import Frame
 from unfolded.tensors import power
 
-RESOLUTION = 16  # bins to a subcarrier in which spurs are looked for
+RESOLUTION = 16  # FFT bins per subcarrier in the search for spurs
 SPURS = 8
-SPUR_HEIGHT = 30  # times the spectrum around it; a pilot that never changes reaches 11
-SPUR_SHARE = 0.01  # of all power
-SPUR_PERIODS = 32  # symbols over which a spur is taken as steady
+SPUR_HEIGHT = 30  # over the median of the nearby spectrum; a constant pilot reaches 11
+SPUR_SHARE = 0.01  # the least share of the total power
+SPUR_PERIODS = 32  # symbols over which a spur's amplitude and phase are taken as constant
 ROLL_OFF = 2  # subcarriers
 LEAST_STOPPED = 0.25  # a filter that stops less of the spectrum is not worth its time
-NEIGHBOUR = 4  # times the density within the band
+NEIGHBOUR = 4  # times the in-band power spectral density, from which an adjacent channel is filtered out
 
 
 class Band:
-    """The active subcarriers, moved by an offset of up to `reach` spacings.
+    """The active subcarriers, widened by a CFO of up to `reach` subcarrier spacings.
 
     Attributes:
         share: of the spectrum that `filtered` passes.
@@ -37,25 +37,25 @@ class Band:
         return self.share <= 1 - LEAST_STOPPED
 
     def filtered(self, samples: Tensor) -> Tensor:
-        """Samples [..., time] with only the band left."""
+        """Samples [..., time], band-pass filtered with raised-cosine edges."""
         size = next_fast_len(samples.shape[-1] + 4 * self.period)
         gains = np.cos(np.pi / 2 * ((self._distance(size) - self.reach - 1) / ROLL_OFF).clip(0, 1)) ** 2
         spectrum = torch.fft.fft(samples, size) * torch.from_numpy(gains).to(samples.real.dtype)
         return torch.fft.ifft(spectrum)[..., : samples.shape[-1]]
 
     def has_neighbour(self, samples: Tensor) -> bool:
-        """Whether something outside is so much stronger that its leakage does more harm than a filter."""
+        """Whether an adjacent channel is so strong that its leakage does more harm than the filter."""
         spectrum, distance = uniform_filter1d(_spectrum(samples, self.period), 3, mode="wrap"), self._distances
         outside = spectrum[distance > self.reach + 1 + ROLL_OFF].max(initial=0)
         return bool(outside > NEIGHBOUR * spectrum[self.active].mean())
 
     def remove_spurs(self, samples: np.ndarray) -> bool:
-        """Subtract in place the steady tones on empty subcarriers from [..., time]. Tells whether there were any."""
+        """Subtract the tones on empty subcarriers from [..., time] in place. Returns whether there were any."""
         size = self.period * min(RESOLUTION, samples.shape[-1] // self.period)
         if self.active.all() or size < 2 * self.period:
             return False
         distance, around = self._distance(size), np.arange(-2 * RESOLUTION, 2 * RESOLUTION + 1)
-        # Close to the band, DC is left to those who know the offset.
+        # DC within two subcarriers of the band is removed later, once the CFO is known.
         allowed = (distance >= 0.75) & ((np.arange(size) > 0) | (distance > 2))
         for removed in range(SPURS):
             spectrum = _spectrum(torch.from_numpy(samples), size)
@@ -68,7 +68,7 @@ class Band:
         return True
 
     def _tone(self, samples: np.ndarray, cycles: float) -> np.ndarray:
-        """The tone near this frequency per sample, whose amplitude and phase may drift."""
+        """An estimate of the tone near this frequency in cycles per sample. Its amplitude and phase may drift."""
         time, blocks = np.arange(samples.shape[-1]), samples.shape[-1] // self.period
         centres, window = (np.arange(blocks) + 0.5) * self.period - 0.5, np.hanning(SPUR_PERIODS + 1)
         weights = convolve1d(np.ones(blocks), window, mode="constant")

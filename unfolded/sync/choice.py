@@ -1,4 +1,4 @@
-"""Which candidates are frames. Where the correlation leaves doubt, the likelihood of the whole frame decides."""
+"""Which candidates are frames. Where overlapping ones correlate about equally, their likelihoods decide."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -7,31 +7,31 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-RIVAL = 0.5  # of a candidate's rank; one with less that overlaps its known samples is a sidelobe
-OWN_RANK = 40.0  # with this much, a weaker candidate elsewhere in a frame's span is a burst of its own
+RIVAL = 0.5  # of a candidate's score: a weaker one that overlaps its marker is a correlation sidelobe
+OWN_SCORE = 40.0  # nats from which a weaker candidate elsewhere within a frame counts as a separate burst
 SAME_OFFSET = 0.6  # subcarrier spacings
-SAME_RANK = 0.5  # nats of the ratio, for two copies of one training symbol
-OFFSET_COST = 1.0  # nats for each whole subcarrier
-LATER, ALIKE = 4.0, 0.5  # times the deviation by chance: in favour of a later copy, and within which readings tie
+SAME_SCORE = 0.5  # |log of the ratio of scores| below which two candidates may be copies of one training symbol
+OFFSET_COST = 1.0  # nats of prior penalty for each subcarrier of integer CFO
+LATER_BONUS, TIE = 4.0, 0.5  # in standard deviations: for a later copy, and within which hypotheses tie
 
 
-class Readings(NamedTuple):
-    """What candidates give when they are read as frames."""
+class Hypotheses(NamedTuple):
+    """The likelihood and the CFO of each candidate under the hypothesis that it is a frame."""
 
     likelihood: np.ndarray  # [n], in nats
     cfo: np.ndarray  # [n]
-    deviation: float  # of the likelihood by chance
+    deviation: float  # the likelihood's standard deviation under noise
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """Places where a frame may be, each field [n]."""
+    """Possible frame starts. Each field is [n]."""
 
     start: np.ndarray  # of the strongest path
-    offset: np.ndarray  # in subcarrier spacings, roughly
-    whole: np.ndarray  # the whole offset that it was found at
-    rank: np.ndarray  # the evidence by one path
-    sure: np.ndarray  # it is a frame unless a better one overlaps it; the others must also decode
+    offset: np.ndarray  # the coarse CFO, in subcarrier spacings
+    whole: np.ndarray  # the integer CFO at which it was found
+    score: np.ndarray  # the evidence in nats, for a single path
+    confident: np.ndarray  # it is a frame unless a better one overlaps it; the others must also decode
 
     @classmethod
     def join(cls, parts: list[Self]) -> Self:
@@ -43,7 +43,7 @@ class Candidates:
         return type(self)(*(values[index] for values in vars(self).values()))
 
     def with_neighbours(self) -> Self:
-        """Each also a whole offset lower and higher."""
+        """These, and their copies at integer CFOs one lower and one higher."""
         moved = (dataclasses.replace(self, offset=self.offset + by, whole=self.whole + by) for by in (-1, 1))
         return self.join([self, *moved])
 
@@ -51,43 +51,43 @@ class Candidates:
         return len(self.start)
 
     def around(self, index: int | np.integer, distance: int) -> slice:
-        """Those that start less than this far from one of them, itself included."""
+        """The candidates that start less than `distance` from candidate `index`, itself included."""
         return slice(*np.searchsorted(self.start, self.start[index] + np.array([1 - distance, distance])))
 
 
 @dataclass(frozen=True)
 class Choice:
-    """Distances in samples: of the paths of one frame, of a marker's sidelobes, and the least between two frames."""
+    """Chooses among overlapping candidates. The fields are distances in samples."""
 
-    paths: int
-    sidelobes: int
-    spacing: int
+    paths: int  # the most between the paths of one frame
+    sidelobes: int  # the extent of a marker's correlation sidelobes
+    spacing: int  # the least between two frames
 
     def distinct(self, found: Candidates) -> Candidates:
-        """Without the echoes and sidelobes of stronger candidates, and what their payload resembles by chance."""
+        """Drop the echoes and sidelobes of stronger candidates, and false alarms within their payload."""
         kept = np.zeros(len(found), dtype=bool)
-        for index in np.argsort(-found.rank, kind="stable"):
+        for index in np.argsort(-found.score, kind="stable"):
             near = found.around(index, self.spacing)
-            stronger = near.start + np.flatnonzero(kept[near] & (found.sure[near] >= found.sure[index]))
-            apart, rank = np.abs(found.start[stronger] - found.start[index]), found.rank[index]
+            stronger = near.start + np.flatnonzero(kept[near] & (found.confident[near] >= found.confident[index]))
+            apart, score = np.abs(found.start[stronger] - found.start[index]), found.score[index]
             same = (apart <= self.paths) & (np.abs(found.offset[stronger] - found.offset[index]) < SAME_OFFSET)
-            faint = (rank < RIVAL * found.rank[stronger]) & ((apart < self.sidelobes) | (rank < OWN_RANK))
+            faint = (score < RIVAL * found.score[stronger]) & ((apart < self.sidelobes) | (score < OWN_SCORE))
             kept[index] = not (same | faint).any()
         return found[kept]
 
     def best(
-        self, found: Candidates, read: Callable[[Candidates], Readings], decodes: Callable[[Candidates], np.ndarray]
+        self, found: Candidates, read: Callable[[Candidates], Hypotheses], decodes: Callable[[Candidates], np.ndarray]
     ) -> tuple[Candidates, np.ndarray]:
-        """Frames that do not overlap, and whether another reading of each fits alike.
+        """Frames that do not overlap, and for each whether another timing or integer CFO is as likely.
 
-        A candidate that is not sure must decode. Rivals are compared by the likelihood of their `Readings`.
+        A candidate that is not `confident` must decode. Overlapping ones are compared by their `Hypotheses`.
         """
-        eligible = found.sure.copy()
+        eligible = found.confident.copy()
         if not eligible.all():
-            eligible[~found.sure] = decodes(found[~found.sure])
-        for index in np.flatnonzero(eligible):  # whichever of two like candidates is a frame, neither is chance
+            eligible[~found.confident] = decodes(found[~found.confident])
+        for index in np.flatnonzero(eligible):  # an overlapping candidate of similar score competes too
             near = found.around(index, self.spacing)
-            eligible[near] |= np.abs(np.log(found.rank[near].clip(1) / max(found.rank[index], 1))) < SAME_RANK
+            eligible[near] |= np.abs(np.log(found.score[near].clip(1) / max(found.score[index], 1))) < SAME_SCORE
         found = found[eligible]
         kept, ambiguous = np.ones(len(found), dtype=bool), np.zeros(len(found), dtype=bool)
         rivals = np.concatenate([np.zeros(0, int), *self._groups(found, self.spacing)])
@@ -95,21 +95,21 @@ class Choice:
             kept[rivals], ambiguous[rivals] = self._among(found[rivals], read(found[rivals]))
         return found[kept], ambiguous[kept]
 
-    def _among(self, found: Candidates, readings: Readings) -> tuple[np.ndarray, np.ndarray]:
-        objective = readings.likelihood - OFFSET_COST * np.abs(readings.cfo).round()
+    def _among(self, found: Candidates, hypotheses: Hypotheses) -> tuple[np.ndarray, np.ndarray]:
+        objective = hypotheses.likelihood - OFFSET_COST * np.abs(hypotheses.cfo).round()
         for index in range(len(found)):  # of equal training symbols, the last is the one before the payload
             earlier = slice(found.around(index, self.spacing).start, index)
-            alike = np.abs(np.log(found.rank[earlier] / found.rank[index])) < SAME_RANK
-            alike &= np.abs(readings.cfo[earlier] - readings.cfo[index]) < SAME_OFFSET
-            gaps = np.diff(found.start[earlier][alike], append=found.start[index])
-            objective[index] += LATER * readings.deviation * np.count_nonzero(gaps >= self.paths // 2)
+            similar = np.abs(np.log(found.score[earlier] / found.score[index])) < SAME_SCORE
+            similar &= np.abs(hypotheses.cfo[earlier] - hypotheses.cfo[index]) < SAME_OFFSET
+            gaps = np.diff(found.start[earlier][similar], append=found.start[index])
+            objective[index] += LATER_BONUS * hypotheses.deviation * np.count_nonzero(gaps >= self.paths // 2)
         kept, ambiguous = np.zeros((2, len(found)), dtype=bool)
         for index in np.argsort(-objective, kind="stable"):
             near = found.around(index, self.spacing)
             kept[index] = not kept[near].any()
-            other = np.abs(readings.cfo[near] - readings.cfo[index]) > SAME_OFFSET
+            other = np.abs(hypotheses.cfo[near] - hypotheses.cfo[index]) > SAME_OFFSET
             other |= np.abs(found.start[near] - found.start[index]) > self.paths
-            ambiguous[index] = (other & (np.abs(objective[near] - objective[index]) < ALIKE * readings.deviation)).any()
+            ambiguous[index] = (other & (np.abs(objective[near] - objective[index]) < TIE * hypotheses.deviation)).any()
         return kept, ambiguous
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""A sample clock that is off, which turns each subcarrier at a rate in proportion to its frequency."""
+"""Sample clock offset, which rotates each subcarrier at a rate proportional to its frequency."""
 
 import math
 
@@ -11,11 +11,11 @@ from unfolded.link.impairments import resample
 from unfolded.tensors import constant, phasor, power, table_of, tiny
 
 MOST_PPM = 250
-LEAST_SYMBOLS = 64  # fewer show too little of a rate, and a channel that moves can follow that far
-LOOKED_AT = 64  # subcarriers
-SIGNIFICANCE = 5.0  # standard deviations by which the best rate must beat none
-GAIN = 1.15  # and the factor
-ORDER = 4  # the power of the payload that its modulation drops out of
+LEAST_SYMBOLS = 64  # with fewer the estimate is poor, and a time-varying channel model absorbs the drift
+MOST_SUBCARRIERS = 64  # subcarriers
+SIGNIFICANCE = 5.0  # standard deviations by which the best offset's score must exceed that of zero offset
+GAIN = 1.15  # the least ratio of those two scores
+ORDER = 4  # raising QAM symbols to this power removes their modulation
 
 
 def can_find_clock(frame: Frame) -> bool:
@@ -23,12 +23,12 @@ def can_find_clock(frame: Frame) -> bool:
 
 
 class ClockSearch:
-    """Finds the error with no channel estimate: each subcarrier's fourth power is a tone, and their rates a line."""
+    """Blind estimation: each subcarrier's fourth power is a tone, whose frequency is linear in the subcarrier's."""
 
     def __init__(self, frame: Frame) -> None:
         self.frame, size = frame, frame.waveform.fft_size
         rows = np.flatnonzero(frame.payload_mask.mean(1) > 0.5)
-        self.rows = rows[:: len(rows) // LOOKED_AT + 1]
+        self.rows = rows[:: len(rows) // MOST_SUBCARRIERS + 1]
         self.hop = np.ptp(frame.waveform.symbol_times(frame.symbols)) / (frame.symbols - 1)
         self.frequencies = np.fft.fftfreq(size)[self.rows]
         self.step = 1e6 / (8 * ORDER * frame.length * np.abs(self.frequencies).max(initial=1 / size))
@@ -36,7 +36,7 @@ class ClockSearch:
 
     @torch.no_grad()
     def __call__(self, grid: Tensor) -> Tensor:
-        """[batch]: how fast the receiver's clock runs, in ppm. It is zero unless the error is plain."""
+        """[batch]: how fast the receiver's clock runs, in ppm. It is zero unless the offset is significant."""
         rows, symbols = self._rows(like=grid), self.frame.symbols
         tones = (grid * self.frame.payload_weight(like=grid)).index_select(2, rows).square().square()
         tones = tones / (power(tones).sum(-1, keepdim=True) + tiny(grid)).sqrt()
@@ -50,8 +50,8 @@ class ClockSearch:
         before, best, after = (scores.gather(1, place + offset)[:, 0] for offset in range(3))
         fraction = ((before - after) / (2 * (before - 2 * best + after) - tiny(best))).clamp(-1, 1)
         none = scores[:, self.steps]
-        plain = (best > GAIN * none) & (best - none > SIGNIFICANCE * (len(self.rows) / grid.shape[1]) ** 0.5)
-        return torch.where(plain, (place[:, 0] + 1 - self.steps + fraction) * self.step, 0)
+        significant = (best > GAIN * none) & (best - none > SIGNIFICANCE * (len(self.rows) / grid.shape[1]) ** 0.5)
+        return torch.where(significant, (place[:, 0] + 1 - self.steps + fraction) * self.step, 0)
 
     _rows = table_of("rows")
 

@@ -1,4 +1,4 @@
-"""A channel estimate seen over delay, where a few bins hold the channel and the others only noise."""
+"""Channel estimates in the delay domain, where a few bins hold the paths and the others only noise."""
 
 import numpy as np
 import torch
@@ -11,8 +11,8 @@ from unfolded.tensors import constant, median, phasor, power, tiny
 OVERSAMPLING = 8
 TAP_PENALTY = 3.5  # nats of evidence at which a delay is as likely to hold a path as not
 FAINTEST_PATH = 0.02  # of the strongest path's power
-OQAM_IMAGE = 0.3  # a late path shows again half a symbol away in an estimate from OQAM pilots, up to this strong
-PATH_MARGIN = 16  # times the median over all delays, which is noise
+OQAM_IMAGE = 0.3  # the most relative power of a late path's image, half a symbol away, in estimates from OQAM pilots
+PATH_MARGIN = 16  # times the median of the power delay profile, which is the noise floor
 
 
 class Delays:
@@ -23,7 +23,7 @@ class Delays:
         self.signed = np.fft.fftfreq(self.size, 1 / self.size)[: frame.subcarriers]
 
     def denoise(self, channel: Tensor) -> Tensor:
-        """Keep the delays that stand out of the noise, with the strongest path moved onto a whole sample."""
+        """Shrink each delay by its estimated Wiener gain, with the strongest path first moved onto a whole sample."""
         channel = channel * self.frame.active_weight(like=channel)
         peak = self.profile(channel, OVERSAMPLING).argmax(-1)
         ramp = self.advance(peak, OVERSAMPLING, like=channel)[:, None, None]
@@ -36,7 +36,7 @@ class Delays:
         return torch.fft.fft(taps * gains)[..., : self.frame.subcarriers] * ramp.conj()
 
     def mean(self, channel: Tensor) -> Tensor:
-        """int64 [batch]: the mean delay in whole samples. The last quarter of the circle is early, and counts as 0."""
+        """int64 [batch]: the mean delay in samples. One in the FFT's last quarter is an advance, and gives 0."""
         turn = (channel[..., :-1] * channel[..., 1:].conj()).sum((1, 2, 3)).angle().nan_to_num()
         delay = (turn * (self.size / (2 * np.pi))).round().long() % self.size
         return delay * (4 * delay < 3 * self.size)
@@ -57,14 +57,14 @@ class Delays:
         return (paths[:, (strongest - leads) % self.size] * leads).amax(-1)
 
     def profile(self, channel: Tensor, oversampling: int = 1) -> Tensor:
-        """[batch, delay]: the power of all links at each delay, which wraps round at the FFT size."""
+        """[batch, delay]: the power delay profile summed over the links. It wraps round at the FFT size."""
         links = channel.flatten(1, 2)
         spectrum = links.new_zeros(*links.shape[:2], oversampling * self.size)
         return power(torch.fft.ifft(spectrum.index_copy(-1, self._bins(oversampling, like=links), links))).sum(1)
 
     @constant
     def _taper(self) -> np.ndarray:
-        """A Hann window on the band, without which a path's sidelobes would pass for paths."""
+        """A Hann window on the band, so that a path's sidelobes are not detected as paths."""
         used = self.signed[self.frame.active]
         return np.sin(np.pi * (self.signed - used.min() + 1) / (np.ptp(used) + 2)) ** 2 * self.frame.active
 

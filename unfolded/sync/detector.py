@@ -1,4 +1,4 @@
-"""Where frames may be in a stretch of samples."""
+"""Frame detection: the candidate starts in a stretch of samples."""
 
 import math
 from typing import Any
@@ -23,40 +23,40 @@ from unfolded.sync.markers import (
 )
 from unfolded.tensors import power
 
-# Evidence is in nats: −log of the chance that noise, or another frame's payload, looks as much like a frame.
-PEAK_EVIDENCE = 4.0  # a single path with less is not looked at
-MARKER_EVIDENCE = 16.0  # the least that the known samples must give
-FRAME_EVIDENCE = 29.0  # with the rise in power at the frame's start
-CHANCE_EVIDENCE = 3.0  # what a second marker has where it is absent
-WHOLE_EVIDENCE = 40.0  # at a whole offset, a candidate with less must also decode
-AMBIGUOUS = 0.7  # a marker that matches this much of itself at another offset cannot tell the two apart
-RIDGE = 0.5  # the same, from which on neighbouring offsets are rivals
+# Evidence is in nats: −log of the false-alarm probability, for noise or another frame's payload.
+PEAK_EVIDENCE = 4.0  # single-path correlation peaks with less are not examined
+MARKER_EVIDENCE = 16.0  # the least from the markers alone
+FRAME_EVIDENCE = 29.0  # the least from the markers plus the rise in power at the frame's start
+ABSENT_EVIDENCE = 3.0  # what noise gives a second marker, which is subtracted
+WHOLE_EVIDENCE = 40.0  # at a non-zero integer CFO, a candidate with less must also decode
+AMBIGUOUS = 0.7  # a marker whose ambiguity function exceeds this at an integer CFO cannot tell that from zero
+RIDGE = 0.5  # above this ambiguity at one subcarrier, the neighbouring integer CFOs are tried too
 CANDIDATES = 2**20  # samples of candidates that are examined at once
-CERTAIN_EVIDENCE = 70.0  # by one path
-PEAKEDNESS = 4.0  # E|x|⁴/(E|x|²)², which is 2 for noise and for a payload
-FEW_VALUES = 40  # a marker with fewer has too little evidence at the SNR of a coded link
-GAPS = (32, 128, 512)  # lengths of quiet before a frame that are tried
+CERTAIN_EVIDENCE = 70.0  # single-path evidence from which an impulsive signal is accepted all the same
+KURTOSIS = 4.0  # E|x|⁴/(E|x|²)², which is 2 for noise and for a payload
+FEW_VALUES = 40  # independent samples; a marker with fewer has too little evidence at the SNR of a coded link
+GAPS = (32, 128, 512)  # the lengths of silence before a frame that are tried, in samples
 SPREAD = 24  # samples by which the strongest path may move from one frame to the next
 
 # Folding: the evidence of the frames of a periodic stream is summed, where one frame holds too little.
 FOLDED_FRAMES = 9  # whose evidence is summed
-FOLD_DRIFT = 1  # samples either way by which a frame may lie off its neighbours' place, or four in all between them
-FOLD_MARGIN = 14.0  # nats, besides those for all the places in a period
-MOST_PER_FRAME = 20.0  # nats that one frame may add, so that a lone burst makes no stream
-EDGE_EVIDENCE = 7.0  # nats that a frame needs itself at either end of a stream
+FOLD_DRIFT = 1  # samples of timing jitter either way that the sum tolerates
+FOLD_MARGIN = 14.0  # nats: the false-alarm probability over all timings of a period is exp(−FOLD_MARGIN)
+MOST_PER_FRAME = 20.0  # nats, so that a single burst is not detected as a stream
+EDGE_EVIDENCE = 7.0  # nats that the first and last frames of a stream need on their own
 PATH_SEARCH = 12  # samples, within which the strongest path is looked for in each frame
 
 
 class Detector:
-    """Two stages: a matched filter for the known samples, then the power before and after them.
+    """Two stages: a matched filter for the known samples, then an energy detector before and after them.
 
     Attributes:
         markers: the sync sequence if there is one, then the preamble if there is one.
         before: samples of the sequence, which comes before the frame's first.
         band: what the frames may occupy. If `filters`, only that is searched.
         folded: whether the evidence is also summed over the frames of a stream.
-        widest: the offset beyond which neither the marker nor the band's edges tell a frame from its alias.
-        ridge: the marker takes an offset for a delay, as a chirp does, so the offset that it shows may be a whole off.
+        widest: the CFO beyond which neither the marker nor the band's edges tell a frame from its alias.
+        ridge: the marker couples delay and CFO, as a chirp does, so its CFO estimate may be off by one subcarrier.
         spacing: two frames start at least this far apart.
     """
 
@@ -85,10 +85,10 @@ class Detector:
         self.band = Band(frame, max_cfo)
         self.filters = self.band.is_narrow and self.markers[0].share_within(self.band) > 0.9
         sizes, self.widest = range(1, math.ceil(max_cfo + 0.5)), math.inf
-        if self.band.active.all():  # no edge of the band can settle what the marker leaves open
-            repeats = (size for size in sizes if min(one.likeness(size) for one in self.markers) > AMBIGUOUS)
+        if self.band.active.all():  # no guard band resolves the marker's integer CFO ambiguity
+            repeats = (size for size in sizes if min(one.ambiguity(size) for one in self.markers) > AMBIGUOUS)
             self.widest = next(repeats, math.inf) / 2
-        self.ridge = max_cfo > 0.5 and self.widest > 1 and self.markers[0].likeness(1) > RIDGE
+        self.ridge = max_cfo > 0.5 and self.widest > 1 and self.markers[0].ambiguity(1) > RIDGE
         wholes = [sign * size for size in sizes if size <= self.widest for sign in (1, -1)]
         self._penalties = {0: 0.0} | dict.fromkeys(wholes, 2 + math.log(len(wholes) or 1))
 
@@ -97,58 +97,57 @@ class Detector:
 
         The samples [rx, time] must reach `before` + `GAPS[-1]` below `first`, and a frame past `stop`.
         """
-        leader, loudness = self.markers[0], power(samples).sum(0).double()
-        running, squares = (np.append(0, values.cumsum(0).numpy()) for values in (loudness, loudness.square()))
+        first_marker, powers = self.markers[0], power(samples).sum(0).double()
+        running, squares = (np.append(0, values.cumsum(0).numpy()) for values in (powers, powers.square()))
         found = []
-        shares = leader.shares(samples, self._penalties)
+        shares = first_marker.shares(samples, self._penalties)
         for (whole, cost), (strongest, share, evidence) in zip(self._penalties.items(), shares, strict=True):
-            starts = peaks(strongest, share > np.interp(PEAK_EVIDENCE + cost, evidence, SHARES)) - leader.start
-            found.append(self._weighed(samples, running, squares, starts[(starts >= first) & (starts < stop)], whole))
+            starts = peaks(strongest, share > np.interp(PEAK_EVIDENCE + cost, evidence, SHARES)) - first_marker.start
+            found.append(self._scored(samples, running, squares, starts[(starts >= first) & (starts < stop)], whole))
             if self.folded:
                 nats = evidence.clip(0).astype(np.float32)[
                     (share.nan_to_num().clamp(0, 1) * (len(SHARES) - 1)).int().numpy()
                 ]
-                starts, ranks = _fold(nats, self.period, cost)
-                inside = (starts - leader.start >= first) & (starts - leader.start < stop)
-                found.append(self._of_stream(samples, starts[inside] - leader.start, ranks[inside], whole))
+                starts, scores = _fold(nats, self.period, cost)
+                inside = (starts - first_marker.start >= first) & (starts - first_marker.start < stop)
+                found.append(self._of_stream(samples, starts[inside] - first_marker.start, scores[inside], whole))
         return Candidates.join(found)
 
     def strongest(self, samples: Tensor) -> tuple[int, float]:
-        """Where in samples [rx, time] a frame is likeliest to start with no whole offset, and the evidence."""
+        """The likeliest frame start in samples [rx, time] at an integer CFO of zero, and its evidence."""
         samples = self.band.filtered(samples) if self.filters else samples
         _, share, evidence = next(self.markers[0].shares(samples, [0]))
         share, place = share.nan_to_num().max(0)
         return max(0, int(place) - self.markers[0].start), max(0.0, float(np.interp(share, SHARES, evidence)))
 
-    def _of_stream(self, samples: Tensor, starts: np.ndarray, ranks: np.ndarray, whole: int) -> Candidates:
+    def _of_stream(self, samples: Tensor, starts: np.ndarray, scores: np.ndarray, whole: int) -> Candidates:
         offset = self._evidence(self.markers[0], samples, starts, whole)[2]
-        return Candidates(starts, offset, np.full(len(starts), whole), ranks, np.ones(len(starts), dtype=bool))[
-            np.abs(offset) <= self.widest
-        ]
+        found = Candidates(starts, offset, np.full(len(starts), whole), scores, np.ones(len(starts), dtype=bool))
+        return found[np.abs(offset) <= self.widest]
 
-    def _weighed(
+    def _scored(
         self, samples: Tensor, running: np.ndarray, squares: np.ndarray, starts: np.ndarray, whole: int
     ) -> Candidates:
-        rank, evidence, offset = self._evidence(self.markers[0], samples, starts, whole)
+        score, evidence, offset = self._evidence(self.markers[0], samples, starts, whole)
         evidence = evidence - self._penalties[whole]
-        # Of two copies of a training symbol, the first may pass by chance and the second not. It must still be a rival.
+        # If one copy of a training symbol passes the threshold, the next must compete even if it just fails.
         last_passed = np.maximum.accumulate(np.where(evidence >= MARKER_EVIDENCE, starts, -np.inf))
         least = MARKER_EVIDENCE * np.where(starts - last_passed <= self.markers[0].length + SPREAD, RIVAL, 1)
         enough = (evidence >= least) & (np.abs(offset) <= self.widest)
-        starts, rank, evidence, offset = (values[enough] for values in (starts, rank, evidence, offset))
+        starts, score, evidence, offset = (values[enough] for values in (starts, score, evidence, offset))
         for marker in self.markers[1:]:
             single, spread, _ = self._evidence(marker, samples, starts, whole)
-            rank, evidence = rank + single, evidence + spread - CHANCE_EVIDENCE
+            score, evidence = score + single, evidence + spread - ABSENT_EVIDENCE
 
         weakest = (np.diff(running[starts[:, None] + self._parts]) / np.maximum(np.diff(self._parts), 1)).min(1)
         likely = (evidence >= MARKER_EVIDENCE) & (evidence + self._rise(running, starts, weakest) >= FRAME_EVIDENCE)
-        sure = self._has_payload(running, starts, weakest) & (
+        confident = self._has_payload(running, starts, weakest) & (
             (whole == 0) | (evidence >= min(WHOLE_EVIDENCE, self.markers[0].values))
         )
-        # Sparse clicks, as of a converter that is barely driven, fit an impulsive preamble such as FBMC's.
-        sure &= (rank >= CERTAIN_EVIDENCE) | ~self._impulsive(running, squares, starts)
+        # Impulsive noise, as from a barely driven ADC, correlates with an impulsive preamble such as FBMC's.
+        confident &= (score >= CERTAIN_EVIDENCE) | ~self._impulsive(running, squares, starts)
         # A short marker never has much evidence, so there decoding decides.
-        return Candidates(starts, offset, np.full(len(starts), whole), rank, sure & likely)[likely | self._short]
+        return Candidates(starts, offset, np.full(len(starts), whole), score, confident & likely)[likely | self._short]
 
     def _evidence(self, marker: Marker, samples: Tensor, starts: np.ndarray, whole: int) -> np.ndarray:
         """[3, n]: `Marker.evidence` for frames at `starts`, in bounded memory however many they are."""
@@ -160,10 +159,10 @@ class Detector:
 
     def _impulsive(self, running: np.ndarray, squares: np.ndarray, starts: np.ndarray) -> np.ndarray:
         first, stop = starts + self._parts[0], starts + self._parts[-1]
-        return (squares[stop] - squares[first]) * (stop - first) > PEAKEDNESS * (running[stop] - running[first]) ** 2
+        return (squares[stop] - squares[first]) * (stop - first) > KURTOSIS * (running[stop] - running[first]) ** 2
 
     def _rise(self, running: np.ndarray, starts: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """The evidence that it was quieter just before the frame than within it."""
+        """The evidence that the power just before the frame is below `level`, by a likelihood ratio test."""
         gaps, onsets = np.array(GAPS), starts[:, None] + self._onset
         quiet = np.maximum.accumulate((running[onsets] - running[onsets - gaps]) / gaps, axis=1)
         ratio = (quiet / (level[:, None] + 1e-30)).clip(1e-6, 1)
@@ -171,7 +170,7 @@ class Detector:
         return (counts * (ratio - 1 - np.log(ratio))).max(1)
 
     def _has_payload(self, running: np.ndarray, starts: np.ndarray, weakest: np.ndarray) -> np.ndarray:
-        """Whether the power lasts through the frame, as it does not after a click or the end of another frame."""
+        """Whether the power lasts through the frame, unlike that of an impulse or of another frame's end."""
         marker = self.markers[-1]
         seen = (running[starts + marker.start + marker.length] - running[starts + marker.start]) / marker.length
         if marker.level is None:  # a sequence may be much louder than the frame
@@ -180,9 +179,9 @@ class Detector:
 
 
 def _fold(evidence: np.ndarray, period: float, cost: float) -> tuple[np.ndarray, np.ndarray]:
-    """The places of a stream's markers and their summed evidence, from that of each sample [time], in nats.
+    """The positions of a stream's markers and their summed evidence, from that of each sample [time], in nats.
 
-    For noise and payload, a sample's evidence is exponential, so a sum over frames has a gamma law. The sum slides
+    Under noise or payload a sample's evidence is exponential, so its sum over frames is gamma. The sum slides
     along the stream, and so follows a period that is a little off.
     """
     width = math.ceil(period)

@@ -18,11 +18,11 @@ from unfolded.link import Frame
 from unfolded.link.channels import LEAD
 from unfolded.link.propagation import shift_frequency
 from unfolded.sync.band import Band
-from unfolded.sync.choice import Candidates, Choice, Readings
+from unfolded.sync.choice import Candidates, Choice, Hypotheses
 from unfolded.sync.delays import Delays
 from unfolded.sync.detector import FOLDED_FRAMES, GAPS, SPREAD, Detector
 from unfolded.sync.jumps import PhaseJumps, can_follow_jumps
-from unfolded.sync.known import KnownPoints
+from unfolded.sync.known import PilotLikelihood
 from unfolded.sync.markers import windows_at
 from unfolded.sync.prefix import has_useful_prefix, is_narrow, prefix_correlation
 
@@ -33,10 +33,10 @@ Reader = Callable[[int, int], np.ndarray]
 
 
 class _Flagged:
-    """In a slot, so that `Found` still unpacks into its three released fields."""
+    """Holds `ambiguous` in a slot, so that `vars` of a `Found` gives only its three fields."""
 
     __slots__ = ("ambiguous",)
-    ambiguous: Tensor  # bool [n]: another cut or whole offset fits all that is known as well
+    ambiguous: Tensor  # bool [n]: another timing or integer CFO is as likely
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,15 @@ class Found(_Flagged):
     """Frames of a recording, in the order in which they come."""
 
     positions: Tensor  # int64 [n], the sample of the recording at which each is cut
-    cfo: Tensor  # [n], the coarse offset that was removed, in subcarrier spacings
+    cfo: Tensor  # [n], the coarse CFO that was removed, in subcarrier spacings
     samples: Tensor  # complex [n, rx, time], free of DC, spurs and that offset, with the channel's tail
 
 
 class Finder:
-    """`decodes` tells which of some frames [n, rx, time] hold a payload. It gets only candidates that are not sure."""
+    """Detects candidates, chooses among them, and cuts the frames with their coarse CFO removed.
+
+    `decodes` maps frames [n, rx, time] to whether each holds a payload. It gets only weak candidates.
+    """
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class Finder:
         self.least_stretch = int(FOLDED_FRAMES * (period or 0))
         self.delays, self.decodes = Delays(frame), decodes
         self.pilot_estimate = None if self.detector.preamble is None else PilotEstimate(frame)
-        self.known = KnownPoints(frame) if frame.pilots.any() else None
+        self.known = PilotLikelihood(frame) if frame.pilots.any() else None
         self.jumps = PhaseJumps(frame) if can_follow_jumps(frame) else None
         known = max(marker.length for marker in self.detector.markers)
         paths = min(max(SPREAD, waveform.fft_size // 2), waveform.fft_size - 1) if waveform.prefix else SPREAD
@@ -73,11 +76,11 @@ class Finder:
         self.lead = min(lead, waveform.prefix // 2) if waveform.prefix else lead
         span = default_span(frame)
         self.size = frame.length + span - 1
-        self.earliest_path = max(0, min(span - 2 * LEAD, 3 * waveform.fft_size // 8))  # before the strongest
+        self.earliest_path = max(0, min(span - 2 * LEAD, 3 * waveform.fft_size // 8))  # the first path's lead
         self.overhang = max(2 * LEAD, waveform.prefix)  # what a frame may lack at either end of the recording
 
     def run(self, read: Reader, length: int, progress: Callable[[int], object] | None, asked: float) -> Iterator[Found]:
-        """A frame that has an alias within the offsets that were `asked` for is ambiguous."""
+        """Yield the frames. One that has an alias within the CFO range ±`asked` is marked as ambiguous."""
         if not length:
             return
         antennas = len(_read(read, 0, 1))
@@ -107,24 +110,22 @@ class Finder:
             kept = int((peaks < stop - origin).sum())
             if kept:
                 cfo, cuts = self._align(scaled, found[:kept])
-                cut = windows_at(samples, cuts, self.size) * self._own(cuts, peaks, last - origin)[:, None]
+                cut = windows_at(samples, cuts, self.size) * self._own_samples(cuts, peaks, last - origin)[:, None]
                 last = int(peaks[kept - 1]) + origin
                 positions = torch.from_numpy(cuts + origin)
                 whole = positions + self.frame.length <= length + self.overhang
                 if whole.any():
                     cut = shift_frequency(cut[whole], -cfo[whole], self.frame.waveform) * level
-                    unsure = (torch.from_numpy(ambiguous[:kept]) | (2 * self.detector.widest - cfo.abs() < asked))[
-                        whole
-                    ]
+                    aliased = 2 * self.detector.widest - cfo.abs() < asked
                     frames = Found(positions[whole].clamp_min(0), cfo[whole].to(cut.real.dtype), cut)
-                    object.__setattr__(frames, "ambiguous", unsure)
+                    object.__setattr__(frames, "ambiguous", (torch.from_numpy(ambiguous[:kept]) | aliased)[whole])
                     yield frames
             if progress is not None:
                 progress(stop - scanned)
             scanned = stop
 
     def _frames(self, samples: Tensor, found: Candidates) -> Iterator[tuple[Tensor, Tensor]]:
-        """Candidates without their offsets, and those offsets, a bounded number at a time."""
+        """The candidates' samples with the coarse CFO removed, and that CFO, a bounded number at a time."""
         waveform, step = self.frame.waveform, max(1, 4 * STRETCH // (len(samples) * self.size))
         for first in range(0, len(found), step):
             group = found[first : first + step]
@@ -139,23 +140,23 @@ class Finder:
         return np.concatenate([self.decodes(frames) for frames, _ in self._frames(samples, found)])
 
     @torch.no_grad()
-    def _read(self, samples: Tensor, found: Candidates) -> Readings:
-        """The sequence's evidence is in the rank."""
+    def _read(self, samples: Tensor, found: Candidates) -> Hypotheses:
+        """The likelihood of each candidate's pilots, plus the evidence of its sync sequence if there is one."""
         if self.known is None:
-            return Readings(found.rank, found.offset, 1.0)
+            return Hypotheses(found.score, found.offset, 1.0)
         demodulate = partial(self.frame.waveform.demodulate, symbols=self.frame.symbols)
         parts = [(self.known(demodulate(frames)), cfo.numpy()) for frames, cfo in self._frames(samples, found)]
         likelihood, cfo = map(np.concatenate, zip(*parts, strict=True))
-        return Readings(likelihood + found.rank * bool(self.detector.before), cfo, self.known.deviation)
+        return Hypotheses(likelihood + found.score * bool(self.detector.before), cfo, self.known.deviation)
 
     def _align(self, samples: Tensor, found: Candidates) -> tuple[Tensor, np.ndarray]:
-        """The coarse offset of each frame, and where to cut it."""
+        """The coarse CFO of each frame, and the sample at which to cut it."""
         frame, waveform, marker, peaks = self.frame, self.frame.waveform, self.detector.markers[0], found.start
         frames = windows_at(samples, peaks - self.lead, frame.length)
         frames = frames / frames.abs().amax((1, 2), keepdim=True)
         if has_useful_prefix(frame) and waveform.block == 1 and (self.detector.ridge or not is_narrow(frame)):
             cfo, rough = prefix_correlation(frame, frames).angle() / (2 * math.pi), torch.from_numpy(found.offset)
-            cfo += (rough - cfo).round() * ((rough.abs() > 0.4) | self.detector.ridge)  # the prefix knows a fraction
+            cfo += (rough - cfo).round() * ((rough.abs() > 0.4) | self.detector.ridge)  # the integer part
         else:
             windows = windows_at(samples, peaks + marker.start, marker.length)
             cfo = marker.offsets(windows, 16, torch.from_numpy(found.whole))
@@ -166,7 +167,7 @@ class Finder:
         channel = self.pilot_estimate(State.start(frame, grid)).channel
         return cfo, peaks - self.lead - self.delays.earlier_path(channel, self.lead, self.earliest_path).numpy()
 
-    def _own(self, cuts: np.ndarray, peaks: np.ndarray, last: int) -> Tensor:
+    def _own_samples(self, cuts: np.ndarray, peaks: np.ndarray, last: int) -> Tensor:
         """bool [n, time]: false where a neighbouring frame or the sequence reaches into the lead or the tail."""
         frame, before, time = self.frame, self.detector.before, np.arange(self.size)
         ends = np.append(last, peaks)[: len(cuts)] + frame.length - cuts
@@ -203,7 +204,7 @@ def _centred(read: Reader, start: int, stop: int, length: int, band: Band) -> tu
 
 
 def _dc_offset(samples: np.ndarray) -> np.ndarray:
-    """[rx, 1]: the mean, with quiet blocks counting most, and shrunk to zero where chance explains it.
+    """[rx, 1]: the blocks' means weighted by inverse variance, and shrunk to zero where noise explains them.
 
     Blocks of exact zeros are padding and not the radio's output, so they do not count.
     """

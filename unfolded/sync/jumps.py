@@ -1,4 +1,4 @@
-"""A phase that jumps from symbol to symbol, as where a sender restarts its carrier with each."""
+"""Phase jumps from symbol to symbol, as when a transmitter restarts its carrier with each symbol."""
 
 import math
 
@@ -17,23 +17,23 @@ ROUNDS = 4
 OVERSAMPLING = 4
 NEIGHBOURS = 0.3  # the weight of the next subcarrier's pilots against a subcarrier's own
 SIGNIFICANCE = 5  # standard deviations
-LEAST_JUMP, LEAST_STEP = 0.5, 0.1  # radians, once or on average; the carrier's model follows less
-MISFIT = 0.5  # of the pilots' power; with more left over, the channel moves or the pilots are not there
+LEAST_JUMP, LEAST_STEP = 0.5, 0.1  # radians, of one jump and of the mean step; phase tracking follows smaller ones
+MISFIT = 0.5  # of the pilots' power; a larger residual means a time-varying channel, or other pilots
 
 
 def can_follow_jumps(frame: Frame) -> bool:
     """Whether symbols do not overlap, and each that carries payload has pilots, one antenna to a point."""
-    sounded = frame.pilots != 0
-    counts = sounded.sum((0, 1))
+    has_pilot = frame.pilots != 0
+    counts = has_pilot.sum((0, 1))
     enough = (counts[frame.payload_mask.any(0)] >= 2).all() and (counts > 0).sum() > 1
-    return isinstance(frame.waveform, OFDM) and bool(enough) and sounded.sum(0).max() == 1
+    return isinstance(frame.waveform, OFDM) and bool(enough) and has_pilot.sum(0).max() == 1
 
 
 class PhaseJumps:
-    """Read each symbol's phase from its pilots, once the offset that the prefix shows is gone.
+    """Estimate each symbol's phase from its pilots, after removing the CFO that the cyclic prefix shows.
 
-    A steady step looks like an offset to the pilots, but it is none, and removing it as one makes the subcarriers
-    interfere. Frames whose phases the prefix explains are left as they are.
+    To the pilots a constant phase step looks like a CFO, but correcting it as one would cause ICI. Frames whose
+    phases the CFO explains are left as they are.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -55,7 +55,7 @@ class PhaseJumps:
             prefix = prefix_correlation(frame, samples)
             samples = shift_frequency(samples, -prefix.angle() / (2 * math.pi), waveform)
             drift = (1 + waveform.prefix / self.size) * (prefix.abs() + tiny(samples)).rsqrt()[:, None]
-        else:  # nothing tells a steady step from an offset
+        else:  # without a prefix, a constant phase step cannot be told from a CFO
             drift = samples.real.new_full((len(samples), 1), math.pi)
         grid = waveform.demodulate(samples, frame.symbols).index_select(-1, self._columns(like=samples))
         pilots = self._pilots(like=grid)
@@ -77,12 +77,12 @@ class PhaseJumps:
         steps = (overlap[:, 1:] * overlap[:, :-1].conj()).angle()
         steady = phasor(steps).sum(-1, keepdim=True).angle()
         uneven, deviation = phasor(steps - steady).angle().abs(), (variance[:, 1:] + variance[:, :-1]).sqrt()
-        jumpy = (uneven > (SIGNIFICANCE * deviation).clamp_min(LEAST_JUMP)).any(1)
+        has_jumps = (uneven > (SIGNIFICANCE * deviation).clamp_min(LEAST_JUMP)).any(1)
         deviation = (drift.square() + deviation.square().mean(1, keepdim=True) / steps.shape[1]).sqrt()
-        jumpy |= (steady.abs() > (SIGNIFICANCE * deviation).clamp_min(LEAST_STEP))[:, 0]
-        jumpy &= left < MISFIT * expected.sum(1)
+        has_jumps |= (steady.abs() > (SIGNIFICANCE * deviation).clamp_min(LEAST_STEP))[:, 0]
+        has_jumps &= left < MISFIT * expected.sum(1)
         phase = (overlap * overlap[:, :1].conj()).angle().index_select(1, self._nearest(like=samples))
-        return torch.where(jumpy[:, None], phase, 0), (delay // OVERSAMPLING).clamp(0, waveform.prefix)
+        return torch.where(has_jumps[:, None], phase, 0), (delay // OVERSAMPLING).clamp(0, waveform.prefix)
 
     def _delay(self, seen: Tensor) -> Tensor:
         """int64 [batch]: the strongest path, in fractions of a sample. Of a comb's aliases the earliest wins."""

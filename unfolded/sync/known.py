@@ -1,4 +1,4 @@
-"""The one measure by which a frame's cut and whole offset are chosen: the likelihood of all that is known of it."""
+"""The likelihood that chooses a frame's timing and integer CFO, from its pilots and empty subcarriers."""
 
 import numpy as np
 import torch
@@ -13,35 +13,36 @@ from unfolded.link.propagation import mix
 from unfolded.sync.delays import Delays
 from unfolded.tensors import phasor, power, tiny
 
-REACH = 0.12  # spacings of offset that are left. More, and pilots of alternating sign would pass for an offset.
+REACH = 0.12  # the residual CFO searched, in spacings; with more, pilots of alternating sign would mimic a CFO
 OVERSAMPLING = 8
-STEADY = 7  # symbols with pilots, over which the phase is taken as one, so that it cannot follow their signs
-FLOOR = 2e-3  # of the signal's power: a closer fit is luck in the channel's model
+PHASE_WINDOW = 7  # pilot symbols over which the phase is averaged, so that it cannot absorb their signs
+FLOOR = 2e-3  # of the signal's power: the least residual, as the channel model is no more accurate
 
 
-class KnownPoints:
+class PilotLikelihood:
     """The log-likelihood of the pilots and the empty subcarriers, with the noise, the channel and the phase unknown:
 
         −n·log(‖Y − H·P‖²/‖Y‖² on the n pilots) − Σ N·log(the power of an empty subcarrier over that of the band)
 
-    H has few delays, and the phase is a ramp that wanders slowly. No decision takes part.
+    H has few delays, and the phase is a ramp plus a slow drift. N is the independent samples of a subcarrier.
+    No symbol decision is used.
 
     Attributes:
-        deviation: in nats, by which two readings that fit alike differ by chance.
+        deviation: the standard deviation, in nats, of the difference between two equally good hypotheses.
     """
 
     def __init__(self, frame: Frame) -> None:
         self.frame, self.estimate, self.delays = frame, PilotEstimate(frame), Delays(frame)
-        sounded, redundancy = frame.pilots.any(0), 2 if frame.waveform.real else 1
+        has_pilot, redundancy = frame.pilots.any(0), 2 if frame.waveform.real else 1
         reached = maximum_filter(frame.open_mask, size=2 * redundancy - 1, mode=("wrap", "constant"))
-        known = sounded | (frame.pilot_mask & ~reached)  # known zeros count too, where no payload leaks into them
+        known = has_pilot | (frame.pilot_mask & ~reached)  # known zeros count too, where no payload leaks into them
         columns = np.flatnonzero(known.any(0))
         virtual = frame.waveform.virtual_symbols(frame.pilot_values().detach(), "exact") * torch.from_numpy(known)
-        self.columns, self.sounded = torch.from_numpy(columns), torch.from_numpy(known[:, columns])
+        self.columns, self.has_pilot = torch.from_numpy(columns), torch.from_numpy(known[:, columns])
         self.pilots = virtual[..., self.columns].to(torch.complex64)
-        self.count, self.looks = int(self.sounded.sum()) / redundancy, frame.symbols / redundancy
-        self.deviation = float(np.sqrt(self.count + self.looks * min((~frame.active).sum(), 8)))
-        self.repeated = torch.from_numpy(sounded.sum(1) > 1)
+        self.count, self.independent_samples = int(self.has_pilot.sum()) / redundancy, frame.symbols / redundancy
+        self.deviation = float(np.sqrt(self.count + self.independent_samples * min((~frame.active).sum(), 8)))
+        self.repeated = torch.from_numpy(has_pilot.sum(1) > 1)
         times = frame.waveform.symbol_times(frame.symbols)[columns] / frame.waveform.fft_size
         offsets = np.linspace(-REACH, REACH, 2 * int(OVERSAMPLING * REACH * np.ptp(times)) + 1)
         offsets = offsets if len(offsets) > 1 and self.repeated.any() else np.zeros(1)
@@ -50,17 +51,18 @@ class KnownPoints:
     def __call__(self, grid: Tensor) -> np.ndarray:
         """[n] in nats, of grids [n, rx, subcarrier, symbol]."""
         state = State.start(self.frame, grid)
-        seen = state.grid[..., self.columns] * self.sounded
+        seen = state.grid[..., self.columns] * self.has_pilot
         tones = (seen[:, :, None] * self.pilots.conj())[..., self.repeated, :].flatten(1, 3)
         seen = seen * self.ramps.T[power(tones @ self.ramps).sum(1).argmax(1)][:, None, None]
         overlap = (seen * self._expected(state, seen).conj()).sum((1, 2))
-        steady = avg_pool1d(torch.view_as_real(overlap).mT, STEADY, 1, STEADY // 2)
+        steady = avg_pool1d(torch.view_as_real(overlap).mT, PHASE_WINDOW, 1, PHASE_WINDOW // 2)
         seen = seen * phasor(-torch.atan2(steady[:, 1], steady[:, 0]))[:, None, None]
         misfit = power(seen - self._expected(state, seen)).sum((1, 2, 3)) / (power(seen).sum((1, 2, 3)) + tiny(seen))
         spectrum, active = power(state.grid).mean((1, 3)), torch.from_numpy(self.frame.active)
         empty = spectrum[:, ~active] / (spectrum[:, active].mean(1, keepdim=True) + tiny(spectrum))
-        edges = (empty.clamp_max(1) + 10 * FLOOR).log().sum(1)  # a stronger neighbour must not draw the band to it
-        return -(self.count * (misfit + FLOOR).log() + self.looks * edges).double().nan_to_num(np.inf).numpy()
+        edges = (empty.clamp_max(1) + 10 * FLOOR).log().sum(1)  # clamped against a strong adjacent channel
+        cost = self.count * (misfit + FLOOR).log() + self.independent_samples * edges
+        return -cost.double().nan_to_num(np.inf).numpy()
 
     def _expected(self, state: State, seen: Tensor) -> Tensor:
         grid = torch.zeros_like(state.grid).index_copy(-1, self.columns, seen)

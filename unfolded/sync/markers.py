@@ -1,4 +1,4 @@
-"""The known samples that a frame is found by, and the matched filter that looks for them."""
+"""Markers, which are a frame's preamble or sync sequence, and the matched filter that detects them."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -15,16 +15,16 @@ from unfolded.link import Frame
 from unfolded.sync.band import Band
 from unfolded.tensors import as_complex, phasor, power
 
-REACH = 0.5  # how far from a whole offset the search looks, in subcarrier spacings
+REACH = 0.5  # the fractional CFO searched on either side of an integer one, in subcarrier spacings
 OFFSET_LOSS = 0.08  # the share of the correlation's power that the nearest trial offset may lose
-WHOLE_LOSS = 0.2  # the same at whole offsets other than zero, which are many
-LEAST_VALUES = 12  # independent samples; fewer cannot stand out of a long recording
+WHOLE_LOSS = 0.2  # the same at non-zero integer CFOs, which are many
+LEAST_VALUES = 12  # independent samples; with fewer, a long recording gives false alarms
 LONGEST = 32  # symbol periods of a marker that are used, as the trial offsets grow with its length
 # The first and last delay of each set of paths that is tried, counted from the strongest
 DELAYS = ((0, 0), (0, 1), (-1, 0), (-1, 2), (-2, 1), (-1, 6), (-6, 1), (-3, 4), (-2, 13), (-13, 2), (-7, 8))
-SPREAD_PENALTY = 2.0  # nats, for the choice among them
+SPREAD_PENALTY = 2.0  # nats, for the multiple comparison among those sets
 ENVELOPE = 15  # samples over which power is averaged
-COLOUR_ALLOWANCE = 1.7  # multipath colours true frames too, so this much narrowing of the band is not held against them
+COLOUR_ALLOWANCE = 1.7  # multipath narrows a true frame's spectrum too, so this much narrowing costs no evidence
 SHARES = np.linspace(0, 1, 4001)
 DYNAMIC_RANGE = 1e-10  # below this share of the loudest window, the FFT's rounding would correlate
 
@@ -32,8 +32,8 @@ DYNAMIC_RANGE = 1e-10  # below this share of the loudest window, the FFT's round
 class Marker:
     """Known samples at a known place.
 
-    Evidence is in nats: −log of the chance that noise, or a frame's payload, would fit the marker as well. The
-    antennas count as one in it, since a payload reaches them all alike.
+    Evidence is in nats: −log of the probability that noise, or a frame's payload, would fit the marker as well. The
+    antennas add no independent samples to it, since a payload is correlated across them.
 
     Attributes:
         start: its first sample, counted from the frame's; negative for a sequence that comes before.
@@ -42,7 +42,7 @@ class Marker:
     """
 
     def __init__(self, frame: Frame, samples: Tensor, start: int, level: float | None) -> None:
-        """`samples` is [sender, time]; each sender reaches the receiver by a channel of its own."""
+        """`samples` is [sender, time]; each transmit antenna has a channel of its own."""
         period = frame.waveform.fft_size
         samples = samples[:, : LONGEST * period]
         self.start, self.level, self.length = start, level, samples.shape[-1]
@@ -59,14 +59,14 @@ class Marker:
         self._trials, self._fewer_trials = (
             max(1, math.ceil(REACH * duration / math.sqrt(loss))) for loss in (OFFSET_LOSS, WHOLE_LOSS)
         )
-        likeness = float(power((direct[:, 1:] * direct[:, :-1].conj()).sum(-1)).mean())
-        self._occupancy = min(frame.active.sum() / period, 1 / (1 + 2 * likeness))
+        lag_one = float(power((direct[:, 1:] * direct[:, :-1].conj()).sum(-1)).mean())
+        self._occupancy = min(frame.active.sum() / period, 1 / (1 + 2 * lag_one))
         self.values = self.length * self._occupancy
 
     def shares(self, samples: Tensor, wholes: Iterable[int]) -> Iterator[tuple[Tensor, Tensor, np.ndarray]]:
-        """For each whole offset, what one path explains from each of complex64 samples [rx, time] on.
+        """For each integer CFO, the single-path matched filter's output at each of complex64 samples [rx, time].
 
-        That is the energy, its share of the window's, and the evidence of each of `SHARES`.
+        Yields the matched energy, its share of the window's energy, and the evidence at each of `SHARES`.
         """
         size = max(1024, 1 << (4 * self.length).bit_length())
         hop, count = size - self.length + 1, samples.shape[-1] - self.length + 1
@@ -74,7 +74,7 @@ class Marker:
         running = pad(power(samples).sum(0).double().cumsum(0), (1, 0))
         energy = (running[self.length :] - running[: -self.length]).float()
         energy += DYNAMIC_RANGE * energy.max()
-        evidence = self._log_improbability(SHARES, len(self._direct), self.length, self._occupancy)
+        evidence = self._evidence_of_share(SHARES, len(self._direct), self.length, self._occupancy)
         for whole in wholes:
             trials = self._fewer_trials if whole else self._trials
             offsets = whole + REACH * ((2 * torch.arange(trials) + 1) / trials - 1)
@@ -94,9 +94,9 @@ class Marker:
         return trials[power(correlations).sum((2, 3)).argmax(1)]
 
     def evidence(self, windows: Tensor, whole: int = 0, filtered: bool = False) -> tuple[np.ndarray, ...]:
-        """That windows [n, rx, length] hold the marker, by one path and by the likeliest set; and at which offset.
+        """The evidence in windows [n, rx, length] for one path and for the likeliest set of paths, and the CFO.
 
-        In windows that were `filtered` to the band, every path of a set can fit noise.
+        In windows that were `filtered` to the band, each path of a set counts as a full degree of freedom.
         """
         offsets = self.offsets(windows, whole=torch.full((len(windows),), whole) if whole else None)
         steady = windows * phasor(-offsets[:, None, None] * self._ramp)
@@ -104,23 +104,23 @@ class Marker:
         loud, occupancy = _loud_samples(steady), np.minimum(self._occupancy, COLOUR_ALLOWANCE * _occupancy(steady))
         shares = (power(steady @ space.mH).sum((1, 2)).double().numpy() for space in self._spaces)
         single, *spread = (
-            self._log_improbability(share, len(space), loud, occupancy, filtered)
+            self._evidence_of_share(share, len(space), loud, occupancy, filtered)
             for share, space in zip(shares, self._spaces, strict=True)
         )
         return single, np.max([single, *(one - SPREAD_PENALTY for one in spread)], axis=0), offsets.numpy()
 
-    def likeness(self, whole: int) -> float:
-        """The share of itself that the marker matches, at the best delay, after this whole offset."""
+    def ambiguity(self, whole: int) -> float:
+        """The peak over delay of the marker's squared ambiguity function at this integer CFO."""
         spectra = torch.fft.fft(torch.cat([self._direct[None], self._shifted(torch.tensor([whole]))]), 2 * self.length)
         return float(power(torch.fft.ifft(spectra[0, :, None] * spectra[1].conj())).sum(1).mean(0).max())
 
     def share_within(self, band: Band) -> float:
         return float(power(band.filtered(self._direct)).sum(-1).mean())
 
-    def _log_improbability(
+    def _evidence_of_share(
         self, share: np.ndarray, dimensions: int, samples: Any, occupancy: Any, filtered: bool = False
     ) -> np.ndarray:
-        """The tail of the beta law, which the share of a few dimensions in the energy of many follows."""
+        """−log P(share): for noise, the share of its energy in a few of many dimensions has a beta distribution."""
         senders = len(self._direct)
         fitted = senders + (dimensions - senders) * (1 if filtered else occupancy)
         others = np.maximum(samples * occupancy - fitted, 1.0)
@@ -132,7 +132,7 @@ class Marker:
 
 
 def peaks(strongest: Tensor, loud: Tensor) -> np.ndarray:
-    """The places that are `loud`, and where one path is the strongest around."""
+    """The local maxima of `strongest`, within three samples, at which `loud` is true."""
     places = loud.nonzero()[:, 0]
     around = (places[:, None] + torch.arange(-3, 4)).clamp(0, len(strongest) - 1)
     return places[strongest[places] >= strongest[around].amax(1)].numpy()
@@ -144,15 +144,15 @@ def windows_at(samples: Tensor, starts: np.ndarray, size: int) -> Tensor:
 
 
 def _loud_samples(windows: Tensor) -> np.ndarray:
-    """[n]: over how many samples the energy is spread. At the edge of a burst they are few, and easily fitted."""
+    """[n]: the effective number of samples that hold the energy. It is small at the edge of a burst."""
     length = windows.shape[-1]
     envelope = avg_pool1d(power(windows).sum(1, keepdim=True), ENVELOPE, 1, ENVELOPE // 2, count_include_pad=False)
     spread = envelope.sum((1, 2)).square() / (envelope.square().sum((1, 2)) + 1e-30)
-    return (spread * (1 + 1 / ENVELOPE)).clamp_max(length).double().numpy()  # the factor is what noise itself loses
+    return (spread * (1 + 1 / ENVELOPE)).clamp_max(length).double().numpy()  # the factor removes noise's bias
 
 
 def _occupancy(windows: Tensor) -> np.ndarray:
-    """[n]: over what share of the band windows of unit energy spread. A narrow interferer is easily fitted too."""
+    """[n]: the share of the band that windows of unit energy occupy. It is small for a narrowband interferer."""
     lags = [(windows[..., lag:] * windows[..., :-lag].conj()).sum((1, 2)) for lag in range(1, 9)]
     return (1 / (1 + 2 * power(torch.stack(lags)).sum(0))).double().numpy()
 
@@ -182,7 +182,7 @@ def sequence_marker(frame: Frame, sequence: Any) -> Marker:
 
 def preamble_marker(frame: Frame) -> Marker | None:
     """The stretch of the frame with the most pilot energy and next to no payload, if there is a useful one."""
-    # A quiet preamble is judged at its own level.
+    # A preamble below the payload's power is compared with its own level.
     energies = (np.abs(frame.pilots) ** 2).sum((0, 1))[~frame.open_mask.any(0)]
     level = energies.max(initial=0) / (frame.tx * frame.active.sum() * frame.constellation.energy)
     return _preamble_marker(frame, 1.0) or (_preamble_marker(frame, level) if 0 < level < 1 else None)
@@ -199,7 +199,7 @@ def _preamble_marker(frame: Frame, level: float) -> Marker | None:
     if energies.max(initial=0) < level * loaded * waveform.fft_size / 4:
         return None
     first, stop = edges[(energies > 0.99 * energies.max()).argmax()]
-    # Faint ramps add noise and no correlation.
+    # The pulse's faint tails add noise and no correlation.
     low, high = np.searchsorted(running, running[first] + np.array([0.002, 0.998]) * (running[stop] - running[first]))
     samples = known[:, low - 1 : high]
     marker = Marker(frame, samples, int(low) - 1, float(power(samples).sum(0).mean() / loaded))

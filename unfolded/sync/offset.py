@@ -1,4 +1,4 @@
-"""Acquisition: removing the offset, the clock error and the drift of the phase before any decision."""
+"""Acquisition: removing the CFO, the sample clock offset and the phase drift before any symbol decision."""
 
 import math
 
@@ -15,30 +15,30 @@ from unfolded.sync.clock import ClockSearch, can_find_clock, without_clock_error
 from unfolded.sync.jumps import PhaseJumps, can_follow_jumps
 from unfolded.sync.offset_search import Offset, OffsetSearch
 from unfolded.sync.precoded import precoded_offset
-from unfolded.sync.prefix import has_useful_prefix, is_narrow, mend_late_cut
+from unfolded.sync.prefix import has_useful_prefix, is_narrow, repair_late_timing
 from unfolded.tensors import phasor, power, tiny
 from unfolded.waveforms.learnable import rebuilt_before
 
 HEAD_PERIODS = 12  # FFT lengths after the preamble
-MOVING_CYCLES = 0.2  # of the Doppler shift in a frame
+TIME_VARYING_CYCLES = 0.2  # Doppler cycles per frame, above which only the start of the frame is searched
 SCORING_STEPS = 3
 DC_SIGNIFICANCE = 8  # times the variance of its estimate
-WANDER_PENALTY = 8.0  # nats by which a wandering phase must beat a steady one
-WINDOW_POINTS = 200  # a wandering phase is read from about this many points of the grid at a time
+DRIFT_PENALTY = 8.0  # nats by which a drifting phase must be likelier than a constant one
+WINDOW_POINTS = 200  # a drifting phase is estimated from about this many points of the grid at a time
 
 
 @rebuilt_before("forward")
 class Acquisition(nn.Module):
-    """Find and remove an offset of up to half a subcarrier spacing, and the drift of the phase, with no decisions.
+    """Estimate and remove a CFO of up to half a subcarrier spacing, and the phase drift, with no decisions.
 
     Where each OFDM symbol has pilots, a phase that jumps between the symbols of the samples is removed too. A
     long frame is resampled if it shows an error of the sample clock.
-    Given only a grid it reaches about a tenth of a spacing, and leaves the interference that the offset caused.
+    Given only a grid, its range is about a tenth of a spacing, and the ICI that the CFO caused remains.
     No gradient passes through the estimate.
 
     Args:
-        doppler: the channel may move so. A drift cannot be told from that, and is left in. Where only a preamble tells
-            the channel, a frame that moves is searched no further than that channel holds.
+        doppler: the prior of a time-varying channel. Phase drift cannot be told from its variation, and is left in.
+            If the only pilots are a preamble, a time-varying frame is searched only near it.
     """
 
     def __init__(self, frame: Frame, doppler: DopplerPrior | None = None) -> None:
@@ -52,11 +52,11 @@ class Acquisition(nn.Module):
         frame, samples = state.frame, state.samples
         mean = None
         if samples is not None:
-            if not frame.active[0]:  # nothing is sent there, so the mean is mostly the radio's own
+            if not frame.active[0]:  # DC is empty, so the mean is mostly the radio's DC offset
                 mean = samples[..., : frame.length].mean(-1, keepdim=True)
                 samples = samples - mean
             if has_useful_prefix(frame) and not is_narrow(frame):
-                samples = mend_late_cut(frame, samples)
+                samples = repair_late_timing(frame, samples)
             if self.jumps is not None:
                 samples, jumps = self.jumps(samples)
                 state = state.replace(jumps=jumps)
@@ -65,7 +65,7 @@ class Acquisition(nn.Module):
             waveform = frame.waveform
             ppm = self.clock(waveform.demodulate(shift_frequency(samples, -cfo, waveform), frame.symbols))
             state = state.replace(clock_ppm=ppm)
-            if ppm.device.type != "cpu" or ppm.any():  # elsewhere asking would wait on the host
+            if ppm.device.type != "cpu" or ppm.any():  # on a GPU, `any` would synchronise with the host
                 samples = without_clock_error(samples, ppm)
                 cfo, phase = self.estimate(
                     state.replace(samples=samples, grid=waveform.demodulate(samples, frame.symbols))
@@ -77,7 +77,7 @@ class Acquisition(nn.Module):
         samples = shift_frequency(samples, -cfo, frame.waveform)
         if mean is not None:
             corrected = _correct_dc(frame, samples, mean, cfo)
-            # The jumps have scattered what DC was left, so those frames keep the plain mean.
+            # Removing phase jumps spreads the residual DC, so those frames keep the first estimate.
             steady = None if state.jumps is None else ~state.jumps.any(1)[:, None, None]
             samples = corrected if steady is None else torch.where(steady, corrected, samples)
         state = state.replace(samples=samples, grid=frame.waveform.demodulate(samples, frame.symbols), cfo=cfo)
@@ -93,11 +93,13 @@ class Acquisition(nn.Module):
         if self.head is not None:
             shift = self.doppler.blind_log_prior(state.grid.detach()).softmax(-1)[:, 0] @ self.doppler.table(like=cfo)
             near = self.head(State.start(self.head.frame, state.grid[..., : self.head.frame.symbols], state.samples))
-            cfo = torch.where(shift * state.frame.length / state.frame.waveform.fft_size > MOVING_CYCLES, near.cfo, cfo)
+            cfo = torch.where(
+                shift * state.frame.length / state.frame.waveform.fft_size > TIME_VARYING_CYCLES, near.cfo, cfo
+            )
         return cfo, torch.zeros_like(phase)
 
     def refine(self, found: Offset) -> tuple[Tensor, Tensor]:
-        """Climb the likelihood from the search's best point to the offset [batch] and the phase [batch, symbol]."""
+        """Newton steps on the likelihood from the search's peak, to the CFO [batch] and the phase [batch, symbol]."""
         carrier, orders = self.search.carrier, self.search.orders(like=found.series)
         path = self._first_path(found.series)
         for _ in range(SCORING_STEPS):
@@ -107,7 +109,7 @@ class Acquisition(nn.Module):
         return found.cfo + cfo, phase
 
     def _first_path(self, series: Tensor) -> Tensor:
-        """Zero, or where the phase strays too far for that, the unwrapped phase of the payload's first harmonic."""
+        """The initial phase: zero or, if that is likelier, the unwrapped phase of the payload's first harmonic."""
         frame, symmetry = self.search.frame, self.search.likelihood.symmetry
         points = frame.tx * int(frame.active.sum()) / (2 if frame.waveform.real else 1)
         width = max(3, math.ceil(WINDOW_POINTS / points) // 2 * 2 + 1)
@@ -115,18 +117,18 @@ class Acquisition(nn.Module):
         slope = (harmonic[:, 1:] * harmonic[:, :-1].conj()).sum(-1, keepdim=True).angle()
         line = slope * torch.arange(frame.symbols, device=slope.device)
         level = harmonic * phasor(-line)
-        # A symbol's phase is read from its neighbours alone, so a path gains nothing by fitting noise.
+        # Each symbol's phase comes from its neighbours alone (leave-one-out), so fitting noise gains nothing.
         fast = line + _unwrapped_angle(_moving_sum(level, 3) - level)
         slow = _unwrapped_angle(_moving_sum(_moving_sum(harmonic, width), width) - width * harmonic)
         turns = 2 * math.pi * torch.arange(symmetry, device=slope.device)[:, None]
         paths = pad(torch.cat([fast[:, None] + turns, slow[:, None] + turns], dim=1) / symmetry, (0, 0, 1, 0))
         scores = (series[:, None] * phasor(-self.search.orders(like=series) * paths[:, :, None])).real.sum((2, 3))
-        choice = torch.cat([scores[:, :1] + WANDER_PENALTY, scores[:, 1:]], dim=-1).argmax(-1)
+        choice = torch.cat([scores[:, :1] + DRIFT_PENALTY, scores[:, 1:]], dim=-1).argmax(-1)
         return paths.gather(1, choice[:, None, None].expand(-1, 1, frame.symbols))[:, 0]
 
 
 def _head_search(frame: Frame) -> OffsetSearch | None:
-    """On the preamble and what follows it soon, if that is under half of the frame."""
+    """A search on the preamble and the symbols just after it, if they are under half of the frame."""
     waveform = frame.waveform
     periods = HEAD_PERIODS * waveform.fft_size * frame.symbols / waveform.length(frame.symbols)
     symbols = int(np.flatnonzero(frame.pilot_mask.any(0))[-1] + periods) // waveform.block * waveform.block
@@ -145,7 +147,7 @@ def _unwrapped_angle(values: Tensor) -> Tensor:
 
 
 def _correct_dc(frame: Frame, samples: Tensor, mean: Tensor, cfo: Tensor) -> Tensor:
-    """Give back the part of the mean that was signal. With the offset gone, the empty subcarrier shows the true DC."""
+    """Restore the part of the mean that was signal. With the CFO removed, the empty subcarrier shows the true DC."""
     tone = shift_frequency(torch.ones_like(samples[:, :1]), -cfo, frame.waveform)
     seen, shape = (frame.waveform.demodulate(values, frame.symbols)[:, :, 0] for values in (samples, tone))
     energy = power(shape).sum(-1, keepdim=True) + tiny(shape)

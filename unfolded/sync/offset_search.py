@@ -1,4 +1,4 @@
-"""A maximum-likelihood search for the frequency offset, over the pilots, the payload and the prefix at once."""
+"""A maximum-likelihood search for the CFO, from the pilots, the payload and the cyclic prefix jointly."""
 
 import math
 from typing import NamedTuple
@@ -20,18 +20,18 @@ from unfolded.sync.prefix import has_useful_prefix, is_narrow, prefix_correlatio
 from unfolded.tensors import constant, phasor, power, table_of, tiny
 
 REACH = 0.5  # subcarrier spacings; a larger offset looks like a smaller one on the next subcarrier
-WIDEST_CELL = 0.2  # one demodulation serves offsets half of this away, at an interference of about −15 dB
+WIDEST_CELL = 0.2  # the spacing of coarse CFOs; at half of it the ICI is about −15 dB
 SMALL_OFFSET = 0.01  # the prior is flat below this, and gives each octave above it the same weight
 OVERSAMPLING = 12
 ANGLES = 48
 
 
 class Offset(NamedTuple):
-    """The likeliest steady carrier of each frame."""
+    """The likeliest constant CFO of each frame."""
 
-    score: Tensor  # [batch], log-posterior but for a constant
+    score: Tensor  # [batch], the log-posterior up to a constant
     cfo: Tensor  # [batch]
-    series: Tensor  # [batch, order, symbol], the `PhaseLikelihood` of what this carrier leaves
+    series: Tensor  # [batch, order, symbol], the `PhaseLikelihood` of the residual phase
 
 
 class OffsetSearch:
@@ -51,8 +51,8 @@ class OffsetSearch:
         self.resolution = float(frame.waveform.fft_size / (unit * self.size))
 
         pilots = self.likelihood.virtual_pilots
-        sounded = (pilots != 0).any(0)
-        self.rows = np.flatnonzero(sounded.sum(-1) > frame.tx * frame.waveform.block)  # pilots that repeat in time
+        has_pilot = (pilots != 0).any(0)
+        self.rows = np.flatnonzero(has_pilot.sum(-1) > frame.tx * frame.waveform.block)  # pilots that repeat in time
         self.spread = (
             self.pilot_estimate is None or np.ptp(self.likelihood.columns) > 4 * frame.tx * frame.waveform.block
         )
@@ -95,7 +95,7 @@ class OffsetSearch:
         return _likeliest([self._best(*pair, prefix) for pair in zip(series, centres, strict=True)])
 
     def _demodulate(self, state: State, samples: Tensor) -> Tensor:
-        """With no prefix to absorb it, the channel's delay blurs the symbols, so the preamble's is taken out."""
+        """Without a prefix the channel's delay causes ISI, so the mean delay seen in the preamble is removed."""
         frame, waveform = self.frame, self.frame.waveform
         if self.pilot_estimate is not None and not self.spread and not waveform.prefix:
             symbols = -(-(int(self.likelihood.columns[-1]) + 1) // waveform.block) * waveform.block
@@ -123,7 +123,7 @@ class OffsetSearch:
             order, rows = 1, grid.index_select(2, self._rows(like=grid))
             tones = (rows[:, :, None] * self._pilot_bases(like=grid)).flatten(1, 3)
             level = power(rows).mean((1, 2, 3))
-        else:  # a power of the payload that its modulation drops out of
+        else:  # raise the payload to the power that removes its modulation
             order = 4 if self.frame.waveform.real else self.likelihood.symmetry
             tones = (grid * self.frame.payload_weight(like=grid)).flatten(1, 2).square()
             tones = tones.square() / (tones.abs() + tiny(grid)) if order == 4 else tones
@@ -140,15 +140,15 @@ class OffsetSearch:
         return Offset(score, offsets.gather(1, step[:, None])[:, 0], silent)
 
     def _log_prior(self, cfo: Tensor, prefix: Tensor) -> Tensor:
-        """Of offsets [batch, n], with what the prefix says of them."""
+        """The log-prior of CFOs [batch, n], plus their log-likelihood from the prefix's correlation."""
         turn = 2 * math.pi * self.frame.waveform.block * cfo - prefix.angle()[:, None]
         return prefix.abs()[:, None] * (turn.cos() - 1) - (cfo.abs() / SMALL_OFFSET).clamp_min(1).log()
 
     def _cell_width(self, symbol_rate: float) -> float:
-        """Narrow enough to hold no two offsets that the payload or the pilots would confuse."""
+        """The spacing of the coarse CFOs: no cell may hold two CFOs that the payload or the pilots would confuse."""
         payload_alias = symbol_rate / self.likelihood.symmetry
         width = min(WIDEST_CELL, payload_alias if has_useful_prefix(self.frame) else payload_alias / 2)
-        if not self.spread and not has_useful_prefix(self.frame):  # a longer preamble bears less offset
+        if not self.spread and not has_useful_prefix(self.frame):  # a longer preamble tolerates less CFO
             return width / self.frame.tx
         if len(self.rows):
             energy = np.zeros((len(self.rows), self.size))

@@ -1,4 +1,4 @@
-"""How likely each common phase of a symbol is, before any decision has been made."""
+"""The likelihood of each symbol's common phase, before any symbol decision."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ from unfolded.link.propagation import mix
 from unfolded.tensors import constant, power, table_of, tiny
 
 LOWEST_SINR_DB = -12
-HIGHEST_SINR_DB = {1: 10, 2: 15, 3: 18, 4: 18}  # by bits per axis; beyond it the offset's own interference dominates
+HIGHEST_SINR_DB = {1: 10, 2: 15, 3: 18, 4: 18}  # by bits per axis; above it the residual CFO's ICI dominates
 AMPLE_EVIDENCE = 60  # nats
 RADII, LARGEST_RADIUS = 128, 4.0
 
@@ -27,9 +27,9 @@ class PhaseLikelihood:
     grids that were demodulated differently.
 
     Attributes:
-        symmetry: the constellation looks the same this many times a turn.
+        symmetry: the order of the constellation's rotational symmetry.
         orders: the k, starting with 0 and 1.
-        virtual_pilots: [tx, subcarrier, symbol], zero where nothing is sounded.
+        virtual_pilots: [tx, subcarrier, symbol], zero where there is no pilot.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -39,10 +39,10 @@ class PhaseLikelihood:
         self.virtual_pilots = virtual_pilots(frame)
         self.columns = np.flatnonzero(self.virtual_pilots.any((0, 1)))
         self._leakage = 0.0 if waveform.real else waveform.leakage
-        self._trusted_db = _trusted_sinr_db(frame)
+        self._most_sinr_db = _sinr_limit_db(frame)
 
     def noise(self, grid: Tensor, channel: Tensor) -> Tensor:
-        """[batch]: the variance on the grid, from the antennas to spare or else from the power that is unexplained."""
+        """[batch]: the noise variance on the grid, from the noise subspace if rx > tx, else from the excess power."""
         weight = self.frame.payload_weight(like=grid)
         rx, points = grid.shape[1], int(self.frame.payload_mask.sum())
         total = (power(grid) * weight).sum((1, 2, 3))
@@ -59,7 +59,7 @@ class PhaseLikelihood:
         payload = self._payload_terms(grid, channel, noise)
         columns = self._columns(like=grid)
         expected = mix(channel[..., None], self._pilots(like=grid)[None])
-        precision = torch.maximum(noise, level / 10 ** (self._trusted_db / 10)).reciprocal()[:, None]
+        precision = torch.maximum(noise, level / 10 ** (self._most_sinr_db / 10)).reciprocal()[:, None]
         overlap = 2 * precision * (grid.index_select(-1, columns) * expected.conj()).sum((1, 2))
         constant_term = payload[0].index_add(1, columns, -precision * power(expected).sum((1, 2)).to(overlap.dtype))
         first = torch.zeros_like(constant_term).index_add(1, columns, overlap)
@@ -71,12 +71,12 @@ class PhaseLikelihood:
     def point_terms(self, combined: Tensor, error: Tensor) -> Iterator[Tensor]:
         """The payload's orders at each point, from what `unbiased` returns."""
         weight, energy = self.frame.payload_weight(like=combined), power(combined)
-        # The pilots leave the channel's gain rough, so it is measured again on the payload.
+        # The pilot-based gain is noisy, so it is estimated again from the payload.
         count = weight.sum(-1)
         gain = ((energy * weight).sum(-1) / error - count).sum(-1) / (count / error).sum(-1)
         gain = gain.clamp_min(0.01)[..., None]
         sinr_db = -10 * (error / gain + self._leakage).log10()
-        row = (sinr_db.nan_to_num().clamp(LOWEST_SINR_DB, self._trusted_db) - LOWEST_SINR_DB).round().long()
+        row = (sinr_db.nan_to_num().clamp(LOWEST_SINR_DB, self._most_sinr_db) - LOWEST_SINR_DB).round().long()
         radius = energy.sqrt()
         scaled = radius * ((gain + error).rsqrt() * (RADII / LARGEST_RADIUS))[..., None]
         cells = (scaled.nan_to_num().clamp_max(RADII - 1).long() + (row * RADII)[..., None]).flatten()
@@ -95,7 +95,7 @@ class PhaseLikelihood:
     def _coefficients(self) -> np.ndarray:
         """[order, SINR and radius]: the series of one point of the payload, whose mean power is one."""
         constellation = self.frame.constellation
-        signal = 1 / (1 + 10 ** (-np.arange(LOWEST_SINR_DB, self._trusted_db + 1) / 10))[:, None, None]
+        signal = 1 / (1 + 10 ** (-np.arange(LOWEST_SINR_DB, self._most_sinr_db + 1) / 10))[:, None, None]
         radius = (np.arange(RADII)[:, None] + 0.5) * LARGEST_RADIUS / RADII
         angle = (np.arange(32) + 0.5) * np.pi / 64  # the other quadrants mirror the first
 
@@ -104,7 +104,7 @@ class PhaseLikelihood:
             return logsumexp(-(distance**2) / (1 - signal), 0, 1 / len(levels)) - np.log(1 - signal) / 2 + value**2
 
         ratio = axis(radius * np.cos(angle), constellation.levels)
-        if not constellation.real:  # OQAM's imaginary axis holds interference, which says nothing more
+        if not constellation.real:  # OQAM's imaginary axis holds only intrinsic interference
             ratio += axis(radius * np.sin(angle), constellation.levels if constellation.axes == 2 else np.zeros(1))
         orders = [order for order in self.orders if order != 1]
         return np.stack([(ratio * np.cos(k * angle)).mean(-1).ravel() * (2 if k else 1) for k in orders])
@@ -116,11 +116,11 @@ class PhaseLikelihood:
     _columns = table_of("columns")
 
 
-def _trusted_sinr_db(frame: Frame) -> int:
-    """No more is assumed than it takes to tell the payload from noise, by its kurtosis.
+def _sinr_limit_db(frame: Frame) -> int:
+    """The highest SINR to assume: just enough to tell the payload from noise by its kurtosis.
 
-    The one-tap model and the pilots' estimate have errors that no noise level shows, and a likelihood that is sharper
-    than the truth prefers whichever trial expects least.
+    The one-tap model and the channel estimate have errors that the noise estimate misses. A likelihood that is too
+    sharp would favour whichever trial CFO predicts the least signal.
     """
     constellation = frame.constellation
     kurtosis = np.mean(constellation.levels**4) / np.mean(constellation.levels**2) ** 2 - 3
@@ -136,7 +136,7 @@ def unbiased(grid: Tensor, channel: Tensor, noise: Tensor) -> tuple[Tensor, Tens
 
 
 def _combine(grid: Tensor, channel: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """LMMSE on each subcarrier, and the share [batch, tx, subcarrier] of each symbol that it keeps."""
+    """LMMSE on each subcarrier, and its gain [batch, tx, subcarrier] on the wanted symbol."""
     gram, noise = channel_gram(channel), noise[:, None, None]
     inverse = invert(loaded(gram + identity(gram) * noise[:, None]))
     combined = mix(multiply(inverse, channel.transpose(1, 2).conj())[..., None], grid)

@@ -1,4 +1,4 @@
-"""The frequency offset of a precoded frame, whose grid holds no constellation to lock to."""
+"""The CFO of a precoded frame, whose grid does not lie on a constellation."""
 
 import math
 
@@ -13,15 +13,15 @@ from unfolded.sync.offset_search import REACH, OffsetSearch
 from unfolded.sync.prefix import has_useful_prefix, prefix_correlation
 from unfolded.tensors import phasor
 
-NEAR = 0.05  # spacings either way from what the prefix says; twice that is as far as a grid alone reaches
-FIRST_STEP = 0.008  # spacings: half of it turns 16-QAM to its boundary in ten FFT lengths
-LAST_TURN = 0.03  # of a cycle in the frame, for the last step
-LEAST_TRIALS, ZOOM = 24, 3  # either way, and by which the step shrinks
+NEAR = 0.05  # spacings searched either side of the prefix's estimate; from a grid alone, twice this around zero
+FIRST_STEP = 0.008  # spacings: half of it rotates 16-QAM to a decision boundary in ten FFT lengths
+LAST_TURN = 0.03  # cycles per frame: the step at which the search ends
+LEAST_TRIALS, ZOOM = 24, 3  # trials on either side, and the factor by which the step shrinks
 
 
 @torch.no_grad()
 def precoded_offset(search: OffsetSearch, state: State) -> Tensor:
-    """[batch]: the offset at which the equalised payload lies best on the constellation, by trials that zoom in."""
+    """[batch]: the CFO at which the equalised payload fits the constellation best, by a coarse-to-fine search."""
     frame, waveform, samples = state.frame, state.frame.waveform, state.samples
     best, reach = torch.zeros_like(state.scale), REACH if samples is not None else 2 * NEAR
     if samples is not None and has_useful_prefix(frame) and waveform.block == 1:

@@ -1,4 +1,4 @@
-"""What a cyclic prefix tells of the offset and the timing, whatever the symbols and the channel."""
+"""CFO and timing from the cyclic prefix, which need neither the symbols nor the channel."""
 
 import torch
 from torch import Tensor
@@ -7,9 +7,9 @@ from torch.nn.functional import pad
 from unfolded.link import Frame
 from unfolded.tensors import phasor, power, tiny
 
-LEAST_PAIRS = 64  # fewer repeated samples than this in a frame do not place the offset
-NARROW = 0.3  # of the FFT: a prefix then holds few independent samples, and may be far off
-SPOILT = 3.0  # times the mismatch of the cleanest pair
+LEAST_PAIRS = 64  # repeated samples in a frame; fewer give no useful CFO estimate
+NARROW = 0.3  # the active share of the FFT below which a prefix has too few independent samples to rely on
+CORRUPTED = 3.0  # times the mismatch of the cleanest pair
 
 
 def has_useful_prefix(frame: Frame) -> bool:
@@ -21,7 +21,7 @@ def is_narrow(frame: Frame) -> bool:
 
 
 def prefix_correlation(frame: Frame, samples: Tensor) -> Tensor:
-    """Complex [batch], γ: but for a constant, the log-likelihood of an offset ν is Re{γ·exp(−j2πν·block)}.
+    """Complex [batch], γ: up to a constant, the log-likelihood of a CFO ν is Re{γ·exp(−j2πν·block)}.
 
     The channel delays the repeated samples, so they are looked for wherever they correlate best.
     """
@@ -37,8 +37,8 @@ def prefix_correlation(frame: Frame, samples: Tensor) -> Tensor:
     return best * (2 * similarity / (1 - similarity.square()) / level)
 
 
-def mend_late_cut(frame: Frame, samples: Tensor) -> Tensor:
-    """Where a frame was cut late, the next symbol spoils the end of each: take those samples from the prefix.
+def repair_late_timing(frame: Frame, samples: Tensor) -> Tensor:
+    """Late timing puts ISI from the next symbol into the end of each: replace those samples by the prefix's.
 
     Unlike moving the window, this leaves the channel as it is.
     """
@@ -48,6 +48,6 @@ def mend_late_cut(frame: Frame, samples: Tensor) -> Tensor:
     copies, ends = rows[..., :prefix] * turn, rows[..., -prefix:]
     mismatch = power((ends - copies).detach()).mean((1, 2))
     least, cleanest = mismatch.min(-1, keepdim=True)
-    spoilt = (torch.arange(prefix, device=samples.device) > cleanest) & (mismatch > SPOILT * least + 1e-3)
-    rows = torch.cat([rows[..., :-prefix], torch.where(spoilt[:, None, None], copies, ends)], dim=-1)
+    corrupted = (torch.arange(prefix, device=samples.device) > cleanest) & (mismatch > CORRUPTED * least + 1e-3)
+    rows = torch.cat([rows[..., :-prefix], torch.where(corrupted[:, None, None], copies, ends)], dim=-1)
     return samples.index_copy(-1, frame.waveform.even_places(frame.symbols, like=samples), rows.flatten(-2))

@@ -1,4 +1,4 @@
-"""The frequency offset of each user. No correction of the samples could serve them all, so it goes into their taps."""
+"""The CFO of each user. No one correction of the samples serves them all, so it becomes part of their taps."""
 
 import math
 from itertools import islice
@@ -22,11 +22,11 @@ from unfolded.tensors import constant, phasor, power, table_of, tiny
 from unfolded.waveforms.learnable import rebuilt_before
 
 OVERSAMPLING = 8
-SLOTS = 4  # a symbol, where they are unevenly spaced
+SLOTS = 4  # time slots per symbol, if the symbols are unevenly spaced
 ROUNDS = 3
 BEYOND = 3  # symbols after the first pilots, whose interference reaches those
-SURE = 14.0  # nats by which a tone must beat noise
-WORTH = 2.5  # nats by which it must beat one at zero
+DETECTION_NATS = 14.0  # by which a tone's log-likelihood must exceed that of noise
+LEAD_NATS = 2.5  # by which it must exceed that of a tone at zero CFO
 
 
 class Tones(NamedTuple):
@@ -40,10 +40,10 @@ class Tones(NamedTuple):
 
 @rebuilt_before("__call__")
 class UserOffsetSearch:
-    """Separate the users with the channel of the first pilots, and find the tone that each one's payload turns with.
+    """Separate the users with the channel of the first pilots, and estimate each one's CFO from its payload.
 
-    A constellation looks the same after a quarter turn, so the tone is at four times the offset. Users that show
-    theirs are decided and cancelled, and the weaker ones are looked at again.
+    QAM has fourfold symmetry, so its fourth power is a tone at four times the CFO. Users whose tone is detected are
+    decided and cancelled, and the search is repeated for the weaker ones.
 
     Attributes:
         head: the frame up to its first pilots.
@@ -69,38 +69,38 @@ class UserOffsetSearch:
 
     @torch.no_grad()
     def __call__(self, grid: Tensor) -> Tensor:
-        """From a grid of unit power to [batch, tx] in subcarrier spacings, and exactly zero where none shows."""
+        """The CFOs [batch, tx] in subcarrier spacings, from a grid of unit power. Zero where none is detected."""
         shift = (self.doppler.blind_log_prior(grid).softmax(-1) @ self.doppler.table(like=grid)).to(grid.real)
-        tones = self._peeled(grid, shift, grid.real.new_zeros(len(grid), self.frame.tx, dtype=torch.bool), ROUNDS)
-        found = (tones.lead > WORTH) & (tones.offset.abs() > shift)  # what lies within the Doppler spread is motion
-        # Once one user is surely off, the link is not synchronised, and a faint tone is a better guess than zero.
-        unsynchronised = (found & (tones.lead > SURE)).any(1, keepdim=True)
-        return torch.where(found & (unsynchronised | (tones.strength > SURE)), tones.offset, 0)
+        tones = self._successive(grid, shift, grid.real.new_zeros(len(grid), self.frame.tx, dtype=torch.bool), ROUNDS)
+        found = (tones.lead > LEAD_NATS) & (tones.offset.abs() > shift)  # a smaller shift may be Doppler
+        # If one user clearly has a CFO the link is unsynchronised, and a weak tone is a better estimate than zero.
+        unsynchronised = (found & (tones.lead > DETECTION_NATS)).any(1, keepdim=True)
+        return torch.where(found & (unsynchronised | (tones.strength > DETECTION_NATS)), tones.offset, 0)
 
-    def _peeled(self, grid: Tensor, shift: Tensor, gone: Tensor, rounds: int) -> Tones:
-        """The tones in a grid, from which the users that are `gone` [batch, tx] have been cancelled."""
-        symbols, error = self._separated(grid, gone)
+    def _successive(self, grid: Tensor, shift: Tensor, cancelled: Tensor, rounds: int) -> Tones:
+        """The tones by successive cancellation. The users in `cancelled` [batch, tx] are already out of the grid."""
+        symbols, error = self._separated(grid, cancelled)
         tones = self._tones(symbols, error, shift)
-        sure = (tones.strength > SURE) & ~gone
-        if rounds == 1 or not len(rows := (sure.any(1) & ~(sure | gone).all(1)).nonzero()[:, 0]):
+        detected = (tones.strength > DETECTION_NATS) & ~cancelled
+        if rounds == 1 or not len(rows := (detected.any(1) & ~(detected | cancelled).all(1)).nonzero()[:, 0]):
             return tones
         turn = phasor(tones.phase[..., None] + 2 * math.pi * tones.offset[..., None] * self._elapsed(like=shift))
-        rest = self._cancelled(*(values[rows] for values in (grid, symbols, error, turn[:, :, None], sure)))
-        later = self._peeled(rest, shift[rows], (sure | gone)[rows], rounds - 1)
-        better = ~sure[rows] & (later.strength + WORTH > tones.strength[rows])
+        rest = self._residual(*(values[rows] for values in (grid, symbols, error, turn[:, :, None], detected)))
+        later = self._successive(rest, shift[rows], (detected | cancelled)[rows], rounds - 1)
+        better = ~detected[rows] & (later.strength + LEAD_NATS > tones.strength[rows])
         pairs = zip(tones, later, strict=True)
         return Tones(*(first.index_copy(0, rows, second.where(better, first[rows])) for first, second in pairs))
 
-    def _separated(self, grid: Tensor, gone: Tensor) -> tuple[Tensor, Tensor]:
+    def _separated(self, grid: Tensor, cancelled: Tensor) -> tuple[Tensor, Tensor]:
         state = self.fit(State.start(self.head, grid[..., : self.head.symbols]))
         channel = state.model_of(AdaptiveTaps).gain[..., self.column] * state.scale[:, None, None, None]
-        channel = channel * ~gone[:, None, :, None]
+        channel = channel * ~cancelled[:, None, :, None]
         return unbiased(grid, channel, self.likelihood.noise(grid, channel).minimum(state.noise * state.scale.square()))
 
     def _tones(self, symbols: Tensor, error: Tensor, shift: Tensor) -> Tones:
         order, elapsed = self.order, self._elapsed(like=shift)
         terms = next(islice(self.likelihood.point_terms(symbols, error), self.likelihood.orders.index(order) - 1, None))
-        lasting = (-order * (math.pi * shift[..., None] * elapsed).square()).exp()  # what motion leaves of the channel
+        lasting = (-order * (math.pi * shift[..., None] * elapsed).square()).exp()  # channel coherence
         series, energy = terms.sum(2) * lasting, (power(terms).sum(2) * lasting.square()).sum(-1, keepdim=True)
         lattice = series.new_zeros(*series.shape[:2], self.size).index_add(2, self._places(like=shift), series)
         spectrum, offsets = power(torch.fft.fft(lattice)) / (energy + tiny(energy)), self._offsets(like=shift)
@@ -111,16 +111,15 @@ class UserOffsetSearch:
         # The pilots fix the phase at their middle. If that lies between two symbols, the tone's alias misses it.
         both = torch.stack([offset, offset - offset.sign() * self.repeat])
         near, far = (series * phasor(-2 * math.pi * order * both[..., None] * elapsed)).sum(-1).angle()
-        aliased = (near.abs() > far.abs() + math.pi / 2) & (peak > SURE) & (offset.abs() > self.repeat / 8)
+        aliased = (near.abs() > far.abs() + math.pi / 2) & (peak > DETECTION_NATS) & (offset.abs() > self.repeat / 8)
         aliased = aliased & (self.frame.waveform.block == 1)  # the pilots of a block last too long to fix a phase
         return Tones(both[1].where(aliased, offset), far.where(aliased, near) / order, peak, peak - spectrum[..., 0])
 
-    def _cancelled(self, grid: Tensor, symbols: Tensor, error: Tensor, turn: Tensor, users: Tensor) -> Tensor:
-        """The grid less these users' soft decisions, each through the still channel that fits them best."""
+    def _residual(self, grid: Tensor, symbols: Tensor, error: Tensor, turn: Tensor, users: Tensor) -> Tensor:
+        """The grid minus these users' soft decisions, each through its least-squares static channel."""
         frame, symbols = self.frame, symbols * turn.conj()
-        decided = frame.constellation.posterior(symbols.real if frame.waveform.real else symbols, error[..., None] / 2)[
-            0
-        ]
+        values = symbols.real if frame.waveform.real else symbols
+        decided, _ = frame.constellation.posterior(values, error[..., None] / 2)
         sent = frame.waveform.virtual_symbols(frame.with_pilots(decided), "exact") * turn * users[..., None, None]
         if frame.waveform.real:  # a delay spreads OQAM's symbols to their neighbours in time
             sent = pad(sent, (1, 1)).unfold(-1, frame.symbols, 1).movedim(-2, 1).flatten(1, 2)

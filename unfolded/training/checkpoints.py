@@ -14,7 +14,7 @@ from unfolded.layers import Bounded
 from unfolded.receivers import ALS
 from unfolded.receivers.sharing import retire, stored_name
 
-CHECKPOINT_VERSION = 3  # earlier versions differ only for the moving models
+CHECKPOINT_VERSION = 3  # earlier versions differ only for the models of time-varying channels
 PREFIX = "receiver."
 
 
@@ -43,8 +43,11 @@ def parameter_groups(module: nn.Module) -> tuple[list[nn.Parameter], list[nn.Par
 
 
 def migrate(checkpoint: dict[str, Any], training: nn.Module, receiver: ALS) -> None:
-    """Make the checkpoint fit the module. Values whose rule remains go on with their moments, and new ones start as
-    they are. The others are carried along under "retired", with theirs."""
+    """Make a checkpoint of an earlier version fit the module, in place.
+
+    Parameters that still exist keep their values and Adam moments, and new ones keep their initial values. Those that
+    no longer exist are stored under "retired", with their moments.
+    """
     held, ours, optimiser = checkpoint["state_dict"], training.state_dict(), checkpoint["optimizer_states"][0]
     first_names: dict[int, str] = {}
     for name, tensor in held.items():  # a shared tensor is listed under each of its names

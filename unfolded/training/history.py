@@ -1,4 +1,4 @@
-"""What a training went through and what it learned, and the picture of both."""
+"""The record of a training run, and its figure."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ MOST_POINTS, MOST_BARS = 2000, 24
 
 @dataclass
 class History:
-    """It is kept in the checkpoint, so a resumed run has all of it.
+    """The record of a run. It is kept in the checkpoint, so a resumed run has all of it.
 
     Attributes:
         first: the parameters before the first step.
@@ -71,7 +71,7 @@ def plot_training(receiver: Receiver, history: History, steps: int, depth: int) 
 
 
 def _changes(receiver: nn.Module, history: History) -> dict[str, float]:
-    """Of each module's own parameters. Of many modules, those that moved most."""
+    """The RMS change of each module's own parameters, for the modules that changed most."""
     squares: dict[str, list[Tensor]] = {}
     for name, parameter in receiver.named_parameters():
         owner = name.rpartition(".")[0]

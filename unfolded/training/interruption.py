@@ -14,7 +14,7 @@ SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if
 
 
 class Interruption(Callback):
-    """Its handler only takes a note. Lightning's own exits with 0, and talks to other ranks in the middle of a step."""
+    """Records a signal and stops after the step. Lightning's handler exits with 0, and communicates mid-step."""
 
     def __init__(self) -> None:
         self.received, self.launcher, self.spawned = 0, None, False

@@ -1,4 +1,4 @@
-"""Losses. Each is scaled so that frames at every SNR have a say."""
+"""Losses. Each is scaled so that frames at every SNR contribute."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ from unfolded.tensors import power
 
 BIT_WEIGHT = 25.0  # with less, training trades bit errors for NMSE
 LOG_BIT_WEIGHT = 5.0  # the same where both are logarithms: a decibel of NMSE is then worth 2% of the cross-entropy
-LEAST_ENTROPY = 1.5e-3  # nats a bit: below this the logarithm turns linear, which keeps sure LLRs calibrated
+LEAST_ENTROPY = 1.5e-3  # nats per bit: below this the logarithm turns linear, which keeps large LLRs calibrated
 QUANTILE = 0.75
 NOISE_KNEE = 0.03  # above 15 dB the weight of the bits stops rising
 
@@ -25,9 +25,9 @@ def has_channel(estimate: Estimate) -> bool:
 
 
 def channel_loss(estimate: Estimate, truth: Transmission) -> Tensor:
-    """The logarithm of the NMSE. It is taken over groups of frames of like SNR, so that bad frames count in full."""
+    """The log of the mean NMSE within groups of frames of similar SNR, so that bad frames count in full."""
     errors, variance = channel_error(estimate.frame, estimate, truth), estimate.channel_variance
-    if variance is not None:  # a lost frame must count, but its gradient is noise and must not drown the others'
+    if variance is not None:  # the root lets a frame that lost track count, without its noisy gradient dominating
         relative = ((errors + 1e-9) / (truth.noise_variance + 1e-6)).sqrt()
         return relative.mean().log() + variance_loss(estimate, variance, truth)
     groups = errors[truth.noise_variance.argsort()].split(8)
@@ -37,7 +37,7 @@ def channel_loss(estimate: Estimate, truth: Transmission) -> Tensor:
 def variance_loss(estimate: Estimate, variance: Tensor, truth: Transmission) -> Tensor:
     """Quantile regression of each symbol's channel error, in logarithms, so that a lost frame is one outlier.
 
-    It counts most where the error is neither negligible nor total, since there it decides what is admitted.
+    The weight peaks where the error is neither negligible nor total, since there it sets the reliability weights.
     """
     frame, true = estimate.frame, truth.channel_over_time
     active = frame.active_weight(like=variance)[:, None]
@@ -54,7 +54,7 @@ def variance_loss(estimate: Estimate, variance: Tensor, truth: Transmission) -> 
 def bit_loss(estimate: Estimate, truth: Transmission) -> Tensor:
     """Cross-entropy. Its weight depends on the SNR but not on the errors, so calibrated LLRs still minimise it.
 
-    A receiver that follows the channel can lose a frame at any SNR, so there each frame's is taken in logarithms.
+    Decision-directed tracking can fail at any SNR, so with it the loss is the log of each frame's cross-entropy.
     """
     entropy = binary_cross_entropy_with_logits(estimate.llr, truth.bits.to(estimate.llr.dtype), reduction="none")
     if estimate.channel_variance is not None:
@@ -87,9 +87,9 @@ def layer_loss(name: str, estimate: Estimate, batch: Transmission | Tensor) -> T
 def stack_loss(name: str, estimates: Sequence[Estimate], batch: Transmission | Tensor) -> Tensor:
     """A loss on every layer, so that the stack can be cut after training. The weights rise with the depth squared.
 
-    On a moving channel they double from layer to layer: a reward for being done early would teach it to lose frames.
+    With a time-varying channel model they double at each layer: rewarding early convergence makes tracking fail.
     """
-    moving = estimates[-1].channel_variance is not None
-    weights = [2.0**depth if moving else depth**2 for depth in range(1, len(estimates) + 1)]
+    time_varying = estimates[-1].channel_variance is not None
+    weights = [2.0**depth if time_varying else depth**2 for depth in range(1, len(estimates) + 1)]
     losses = [weight * layer_loss(name, estimate, batch) for weight, estimate in zip(weights, estimates, strict=True)]
     return torch.stack(losses).sum() / sum(weights)

@@ -26,8 +26,8 @@ from unfolded.training.losses import has_channel, stack_loss
 from unfolded.training.settings import Settings
 
 VALIDATION_BATCH = 16  # whatever `batch` is, so that the losses of different settings can be compared
-SCORED_LAYERS = 5  # of the moving models: the losses of earlier ones would weigh under 2%
-PATIENCE, NAMED = 4, 8  # steps without a gradient, after which so many of a user's parameters are named
+SCORED_LAYERS = 5  # the last layers scored in a time-varying model; the earlier ones would weigh under 2%
+PATIENCE, NAMED = 4, 8  # steps without a gradient before a warning, and the most parameters that it names
 # Batches draw from these lowest shares of the SNR range in turn. Deep fades decide the mean NMSE and BER at every
 # SNR, and an even draw shows too few of them.
 SNR_SHARES = (1, 1 / 8, 1 / 2)
@@ -103,7 +103,7 @@ class ReceiverTraining(LightningModule):
         return _layer_estimates(self.receiver, samples, self.settings.depth_of(self.receiver))
 
     def training_step(self, _: Any) -> Tensor:
-        # The step and the rank name the frames, so ranks never share any and a resumed run sees the same ones.
+        # The step and the rank index the frames, so ranks never share any and a resumed run sees the same ones.
         start = (self.global_step * self.trainer.world_size + self.global_rank) * self.settings.batch
         with _seeded(int(np.random.SeedSequence([self.settings.seed, start]).generate_state(1)[0]), self.device):
             loss = stack_loss(self.settings.loss, *self.decode("train", start, self.settings.batch))

@@ -178,7 +178,7 @@ def check_trainable(receiver: object, source: Simulator | Tensor, settings: Sett
 
 
 def _links(receiver: nn.Module, source: Any) -> Links:
-    """Those of a source that lists several."""
+    """The (simulator, SNR range) pairs if `source` lists several links, else none."""
     if not isinstance(source, list | tuple) or not any(isinstance(leaf, Simulator) for leaf in tree_leaves(source)):
         return ()
     if not all(isinstance(link, tuple) and len(link) == 2 and isinstance(link[0], Simulator) for link in source):
@@ -243,7 +243,7 @@ def _indices(numbers: Any) -> DataLoader[int]:
 
 @contextmanager
 def _left_as_found(receiver: nn.Module, *others: nn.Module | Tensor) -> Iterator[None]:
-    """Lightning leaves all on the CPU, and its loaders draw from the CPU's generator."""
+    """Restore devices, modes and the CPU's generator: Lightning ends on the CPU, and its loaders draw numbers."""
     modules = [module for module in (*others, receiver) if isinstance(module, nn.Module)]
     homes = [(module, next(chain(module.parameters(), module.buffers())).device) for module in modules]
     try:
@@ -255,7 +255,7 @@ def _left_as_found(receiver: nn.Module, *others: nn.Module | Tensor) -> Iterator
 
 
 def _log_file(logger: Logger | bool) -> Path:
-    """Our own writes name their file when they fail. A logger's do not."""
+    """The path to name if the logger fails to write, since its own errors name none."""
     if isinstance(logger, CSVLogger):
         return Path(logger.log_dir, "metrics.csv")
     return Path(getattr(logger, "log_dir", None) or getattr(logger, "save_dir", None) or "the log")

@@ -106,7 +106,7 @@ class Waveform(nn.Module, ABC):
         return frozen
 
     def _take_prototypes(self, other: Self) -> None:
-        """Keep those of `other` as fixed ones."""
+        """Keep the present prototypes of `other` as fixed ones."""
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={value}" for key, value in self.describe().items() if key != "name")
@@ -160,7 +160,7 @@ class Waveform(nn.Module, ABC):
 
     @property
     def leakage(self) -> float:
-        """The energy that a unit symbol spreads to all other points of the grid."""
+        """The self-interference: the energy that a unit symbol spreads to all other points of the grid."""
         return number(self._leaked()) if self.learnable else self._fixed_leakage
 
     @cached_property
@@ -173,7 +173,7 @@ class Waveform(nn.Module, ABC):
 
     @derived
     def delay_gains(self, taps: int, lead: int = 0) -> Tensor:
-        """[tap]: how much of a symbol stays on its own point after each delay, from −lead on. One within a prefix."""
+        """[tap]: the pulses' cross-correlation at each delay from −lead on. It is one within a cyclic prefix."""
         impulse = self._impulse(0)
         pulse, window = self.modulate(impulse), self._synthesise(as_complex(impulse), receive_pulse=True)
         size = next_fast_len(len(pulse) + taps)

@@ -63,7 +63,7 @@ class FilterBank(Waveform):
         if len(self._receive_taps) != len(self._taps):
             raise UnfoldedError("the two prototypes must have the same length: pad the shorter one with zeros")
         self.learnable = self._learned is not None or self._receive_learned is not None
-        # Analysis skips a prefix, not multiplies it by 0.
+        # Analysis skips the receive pulse's leading zeros, such as a prefix, to save their multiplications.
         self._lead = int(np.flatnonzero(self._receive_taps)[0]) if self._receive_learned is None else 0
         self._centre = np.average(np.arange(len(self._taps)), weights=self._receive_taps**2)
         self._noise_gain = float(np.sum(self._receive_taps**2))

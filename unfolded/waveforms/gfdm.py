@@ -93,9 +93,9 @@ class GFDM(Waveform):
         return torch.fft.fft(tones)[..., : self.subcarriers].mT.contiguous()
 
     def _zak(self, receive_pulse: bool) -> Tensor:
-        """A DFT across subsymbols, which makes the circular filtering a product."""
+        """The pulse's Zak transform: a DFT across subsymbols, which makes the circular filtering a product."""
         taps = present(self._learned, self._taps).reshape(self.block, -1)
-        # NumPy's rounds otherwise, and a seed's frames must not change.
+        # Torch's FFT rounds differently from NumPy's, and a seed's frames must not change.
         transmit = torch.fft.fft(taps, dim=0) if self.learnable else torch.from_numpy(np.fft.fft(taps.numpy(), axis=0))
         return 1 / (self.fft_size * transmit.conj()) if receive_pulse and self.demodulation == "zf" else transmit
 

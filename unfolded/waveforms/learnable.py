@@ -88,7 +88,7 @@ def derived(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 def rebuilt_before(method: str) -> Callable[[Class], Class]:
-    """For a class with no parameters whose constructor, which takes a frame first, works out tables from it.
+    """Decorates a class without parameters whose constructor builds tables from its first argument, a frame.
 
     The constructor runs again before `method` if the frame's values have changed. No gradient passes through it.
     """

@@ -24,7 +24,7 @@ def checked_taps(taps: Any) -> np.ndarray:
 
 
 def learned_taps(given: Any, taps: np.ndarray, symmetric: bool = False) -> Learnable | None:
-    """What follows a prototype that is given as a tensor to be trained, and holds it at the energy of `taps`."""
+    """A `Learnable` held at the energy of `taps` if the prototype is a tensor to be trained, else None."""
     if isinstance(given, Learnable):
         return given
     return Learnable(given, taps, symmetric=symmetric) if is_learnable(given) else None

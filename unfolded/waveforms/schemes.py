@@ -20,8 +20,8 @@ class OFDM(FilterBank):
     A list gives the prefix of each symbol in turn, and repeats. The attributes `prefix` and `hop` are then those of
     the shortest symbol: `prefixes`, `block_starts` and `symbol_times` have them all.
 
-    With `carrier_hz`, each symbol is turned as 5G's are (TS 38.211 section 5.4), by −2π·carrier·t at the time t at
-    which its prefix ends. It is the sender's own carrier, wherever the receiver is tuned.
+    With `carrier_hz`, each symbol is rotated as in 5G (TS 38.211 section 5.4), by −2π·carrier·t at the time t at
+    which its prefix ends. It is the transmitter's carrier, wherever the receiver is tuned.
 
     >>> OFDM(subcarriers=32, prefix=8).length(symbols=53)
     2120

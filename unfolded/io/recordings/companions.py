@@ -1,4 +1,4 @@
-"""Small arrays that go with a recording: its pilots, the bits that were sent, a sync sequence."""
+"""Companions: the small arrays stored with a recording, such as its pilots, sent bits and sync sequence."""
 
 from collections.abc import Collection
 from contextlib import ExitStack

@@ -103,7 +103,7 @@ class Stream:
 
     def _resampled(self, start: int, stop: int, rows: slice) -> np.ndarray:
         (up, down), taps = self.conversion.ratio.as_integer_ratio(), self.conversion.taps
-        # The two grids of samples meet every `down` inputs, so a block must begin at such a place.
+        # Input and output samples coincide every `down` inputs, so a block must begin at such a sample.
         meeting = max(0, (start * down - len(taps) // 2) // (up * down))
         samples = self._shifted(meeting * down, (stop * down + len(taps) // 2) // up + 1, rows)
         resampled = resample_poly(samples, up, down, axis=-1, window=taps.astype(samples.real.dtype))

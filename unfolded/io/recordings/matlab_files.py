@@ -70,10 +70,10 @@ def _classic_arrays(path: Path, file: IO[bytes]) -> dict[str, Stored]:
 
     # Scaling goes by MATLAB's class. `mat_dtype` reveals it but drops imaginary parts, hence the second pass.
     floats = {name for name, _, kind in listing if kind in ("double", "single")}
-    doubtful = {name.partition(".")[0] for name in values if name not in floats or values[name].dtype.kind in "iu"}
+    uncertain = {name.partition(".")[0] for name in values if name not in floats or values[name].dtype.kind in "iu"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
-        classed = _load(file, sorted(doubtful), mat_dtype=True)
+        classed = _load(file, sorted(uncertain), mat_dtype=True)
     arrays: dict[str, Stored] = dict(values)
     for name, real in classed.items():
         if values[name].dtype.kind != "c":

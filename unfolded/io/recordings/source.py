@@ -40,7 +40,7 @@ class Axes:
 
 @dataclass(frozen=True)
 class Capture:
-    """Samples that the radio took with no loss and no retune among them."""
+    """A run of samples with no dropped samples and no retuning, as a SigMF capture."""
 
     start: int  # in the file
     stop: int
