@@ -27,11 +27,11 @@ def bound_db(simulator, snr_db=10, frames=8):
 
 
 def dense(frame, symbols, taps):
-    """The convolution matrix S of one frame, and the DFT F from all its taps to the active subcarriers."""
+    """The convolution matrix S of each frame, and the DFT F from all taps to the active subcarriers."""
     signals = frame.waveform.modulate(symbols.to(torch.complex128)).numpy()
     turns = np.outer(np.flatnonzero(frame.active), np.arange(taps)) / frame.waveform.fft_size
-    convolution = np.hstack([convolution_matrix(signal, taps) for signal in signals])
-    return convolution, np.kron(np.eye(frame.tx), np.exp(-2j * np.pi * turns))
+    convolutions = [np.hstack([convolution_matrix(signal, taps) for signal in streams]) for streams in signals]
+    return convolutions, np.kron(np.eye(frame.tx), np.exp(-2j * np.pi * turns))
 
 
 @pytest.mark.parametrize("rx", [1, 3])
@@ -52,14 +52,14 @@ def test_least_squares_with_known_symbols_attains_it(name, tx, guards):
     frame = uf.Frame(WAVEFORMS[name](), 20, "16qam", tx=tx, guards=guards)
     simulator, frames = uf.Simulator(frame, "vehb", rx=4), 96  # 13 taps, which outlast the prefix
     sent, ratios = simulator(frames, 10), []
-    for symbols, samples, channel in zip(sent.symbols, sent.samples.numpy(), sent.channel.numpy(), strict=True):
-        convolution, transform = dense(frame, symbols, simulator.taps)
+    convolutions, transform = dense(frame, sent.symbols, simulator.taps)
+    for convolution, samples, channel in zip(convolutions, sent.samples.numpy(), sent.channel.numpy(), strict=True):
         gram = convolution.conj().T @ convolution
         fitted = transform @ np.linalg.solve(gram, convolution.conj().T @ samples.T)
         true = channel[..., frame.active].reshape(4, -1).T
         ratios.append(np.sum(np.abs(fitted - true) ** 2) / np.sum(np.abs(true) ** 2))
     trace = np.trace(transform @ np.linalg.solve(gram, transform.conj().T)).real
-    assert float(error_trace(frame, symbols[None], simulator.taps)) == pytest.approx(trace, rel=1e-5)
+    assert float(error_trace(frame, sent.symbols[-1:], simulator.taps)) == pytest.approx(trace, rel=1e-5)
     assert bound_db(simulator, frames=frames) == pytest.approx(10 * np.log10(np.mean(ratios)), abs=0.25)
 
 

@@ -16,9 +16,19 @@ from unfolded.evaluation.benchmark.timing import Bench, growth
 BENCH = Bench(torch.device("cpu"), dataclasses.replace(QUICK, frames=8, batches=(4, 8)))
 
 
+def shorten(monkeypatch, links):
+    """Give these links of the benchmark smaller frames."""
+    for name, frame in links.items():
+        monkeypatch.setitem(comparisons.LINKS, name, comparisons.LINKS[name]._replace(frame=lambda frame=frame: frame))
+
+
 def test_the_verb_writes_a_table_and_a_plot_and_skips_a_missing_sionna(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(verb, "has_sionna", lambda: False)
     monkeypatch.setattr(verb, "QUICK", BENCH.effort)
+    monkeypatch.setattr(verb, "save_figure", partial(verb.save_figure, suffixes=[".png"]))
+    shorten(
+        monkeypatch, {"FBMC": uf.Frame(uf.FBMC(), 16), "OFDM at 120 km/h": uf.Frame(uf.OFDM(), 8, pilots="scattered")}
+    )
     arguments = ["benchmark", "quick=true", "device=cpu", "progress=false", f"out={tmp_path}"]
     threads = torch.get_num_threads()
     main(arguments)
@@ -81,8 +91,7 @@ def test_growth_is_the_exponent():
 @interpreted
 def test_the_rows_of_a_gpu_compare_like_with_like(monkeypatch):
     """The steps that a GPU gets, run on a CPU: Triton's kernels are interpreted, and the network runs eagerly."""
-    small = comparisons.Link(lambda: uf.Frame(uf.FBMC(8), 12))
-    monkeypatch.setattr(comparisons, "LINKS", dict.fromkeys(comparisons.LINKS, small))
+    shorten(monkeypatch, dict.fromkeys(("FBMC", "FBMC at 120 km/h"), uf.Frame(uf.FBMC(8), 12)))
     monkeypatch.setattr(comparisons, "GRID_VALUES", 1)
     monkeypatch.setattr(comparisons, "ITERATIONS", 1)
     steps = suite.steps(Bench(torch.device("cuda"), QUICK), sionna=False)

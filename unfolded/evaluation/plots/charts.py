@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from unfolded.evaluation.benchmark.timing import AXES, Measurement, growth
 from unfolded.evaluation.papr import ccdf
@@ -42,8 +43,7 @@ def plot_search(trials: Sequence[Row], objective: str = "Objective") -> Figure:
             axes.plot(xs[best], values[best], "*", color=RED, markersize=9, label=label)
         if xs is numbers and numbers and 0 < 20 * min(numbers) < max(numbers):
             axes.set_xscale("log")
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.xaxis.set_minor_formatter(NullFormatter())
+            _plain_numbers(axes.xaxis)
         elif xs is numbers and all(isinstance(number, int) for number in numbers):
             axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
         axes.set(xlabel=axis_name(key, {}), ylabel=objective if (place - 1) % columns == 0 else "")
@@ -77,6 +77,7 @@ def plot_benchmark(rows: Sequence[Measurement], hardware: str) -> Figure:
     bars.bar_label(theirs, [row.against for row in compared], padding=3, fontsize=8)
     bars.set_yticks(places, [row.work for row in compared], fontsize=9)
     bars.set(xscale="log", xlabel="Frames per second", ylim=(len(compared) - 0.3, -0.7))
+    _plain_numbers(bars.xaxis)
     bars.set_xlim(bars.get_xlim()[0] / 2, bars.get_xlim()[1] * 4)
     for axes, axis in zip(lower.subplots(1, len(AXES), sharey=True), AXES, strict=True):
         points = [row for row in rows if (row.section, row.work) == ("scaling", axis)]
@@ -87,6 +88,14 @@ def plot_benchmark(rows: Sequence[Measurement], hardware: str) -> Figure:
         axes.set_xticks([], minor=True)
         axes.set_xlabel(axis.capitalize())
         axes.legend(fontsize=8, frameon=False, loc="upper left")
+    lower.axes[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    _plain_numbers(lower.axes[0].yaxis)
     lower.axes[0].set_ylabel("Whole FBMC loop (ms a frame)")
     figure.suptitle(hardware, fontsize=10)
     return figure
+
+
+def _plain_numbers(axis: Axis) -> None:
+    """Label a log axis with 0.1 and 100, not with powers of ten."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
