@@ -68,7 +68,8 @@ def plot_papr(curves: Mapping[str, np.ndarray]) -> Figure:
 def plot_benchmark(rows: Sequence[Measurement], hardware: str) -> Figure:
     """The comparisons as bars, above the scaling along each axis."""
     figure = Figure(figsize=(9.6, 11), dpi=150, layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=(3, 1))
+    cells = figure.add_gridspec(2, height_ratios=(3, 1))
+    upper, lower = figure.add_subfigure(cells[0]), figure.add_subfigure(cells[1])
     bars, compared = upper.subplots(), [row for row in rows if row.section == "comparison"]
     places = np.arange(len(compared))
     ours = bars.barh(places - 0.2, [row.frames_per_second for row in compared], 0.4, color=BLUE)
