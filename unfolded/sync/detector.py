@@ -1,10 +1,11 @@
 """Frame detection: the candidate starts in a stretch of samples."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import convolve1d, maximum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammainccinv
 from torch import Tensor
 
@@ -189,10 +190,12 @@ def _fold(evidence: np.ndarray, period: float, cost: float) -> tuple[np.ndarray,
     if len(origins) < 3:
         return origins[:0], np.zeros(0)
     padded = np.pad(evidence, (PATH_SEARCH, width + PATH_SEARCH))
-    loose = maximum_filter1d(padded, 2 * FOLD_DRIFT + 1).clip(0, MOST_PER_FRAME)
-    rows = loose[origins[:, None] + PATH_SEARCH + np.arange(width)]
-    half = np.arange(FOLDED_FRAMES) <= FOLDED_FRAMES // 2
-    later, earlier = (convolve1d(rows, side.astype(np.float32), 0, mode="constant") for side in (half, half[::-1]))
+    shifted = (padded[PATH_SEARCH + by :][: len(evidence) + width] for by in range(-FOLD_DRIFT, FOLD_DRIFT + 1))
+    rows = sliding_window_view(reduce(np.maximum, shifted).clip(0, MOST_PER_FRAME), width)[origins]
+    half = FOLDED_FRAMES // 2
+    running = np.pad(rows, ((half + 1, half), (0, 0))).cumsum(0, dtype=float)
+    sums = (running[half + 1 :] - running[: -half - 1]).astype(np.float32)  # of half + 1 consecutive frames
+    earlier, later = sums[:-half], sums[half:]
     total = later + earlier - rows
     places, frames = total.argmax(1), np.arange(len(origins))
 

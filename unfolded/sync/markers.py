@@ -47,12 +47,13 @@ class Marker:
         samples = samples[:, : LONGEST * period]
         self.start, self.level, self.length = start, level, samples.shape[-1]
         self._ramp = 2 * math.pi * torch.arange(self.length) / period
-        self._spaces = [
+        spaces = [
             _span(torch.cat([pad(samples, (delay, -delay)) for delay in range(first, last + 1)]))
             for first, last in DELAYS
             if first == last or 4 * (last - first + 1) * len(samples) <= self.length
         ]
-        self._direct = direct = self._spaces[0]
+        self._bases, self._dimensions = torch.cat(spaces).mH.resolve_conj(), np.array([len(space) for space in spaces])
+        self._direct = direct = spaces[0]
 
         shape = power(direct).mean(0)
         duration = float((shape * (self._ramp - (shape * self._ramp).sum()).square()).sum().sqrt())
@@ -102,12 +103,10 @@ class Marker:
         steady = windows * phasor(-offsets[:, None, None] * self._ramp)
         steady = steady / (torch.linalg.vector_norm(steady, dim=(1, 2), keepdim=True) + 1e-20)
         loud, occupancy = _loud_samples(steady), np.minimum(self._occupancy, COLOUR_ALLOWANCE * _occupancy(steady))
-        shares = (power(steady @ space.mH).sum((1, 2)).double().numpy() for space in self._spaces)
-        single, *spread = (
-            self._evidence_of_share(share, len(space), loud, occupancy, filtered)
-            for share, space in zip(shares, self._spaces, strict=True)
-        )
-        return single, np.max([single, *(one - SPREAD_PENALTY for one in spread)], axis=0), offsets.numpy()
+        energies = power(steady @ self._bases).sum(1).double().numpy().T
+        shares = np.add.reduceat(energies, self._dimensions.cumsum() - self._dimensions)
+        nats = self._evidence_of_share(shares, self._dimensions[:, None], loud, occupancy, filtered)
+        return nats[0], np.vstack([nats[:1], nats[1:] - SPREAD_PENALTY]).max(0), offsets.numpy()
 
     def ambiguity(self, whole: int) -> float:
         """The peak over delay of the marker's squared ambiguity function at this integer CFO."""
@@ -118,7 +117,7 @@ class Marker:
         return float(power(band.filtered(self._direct)).sum(-1).mean())
 
     def _evidence_of_share(
-        self, share: np.ndarray, dimensions: int, samples: Any, occupancy: Any, filtered: bool = False
+        self, share: np.ndarray, dimensions: Any, samples: Any, occupancy: Any, filtered: bool = False
     ) -> np.ndarray:
         """−log P(share): for noise, the share of its energy in a few of many dimensions has a beta distribution."""
         senders = len(self._direct)

@@ -1,6 +1,7 @@
 """The likelihood of each symbol's common phase, before any symbol decision."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, loaded, multiply
 from unfolded.layers.one_tap.pilots import virtual_pilots
-from unfolded.link import Frame
+from unfolded.link import Constellation, Frame
 from unfolded.link.propagation import mix
 from unfolded.tensors import constant, power, table_of, tiny
 
@@ -94,26 +95,32 @@ class PhaseLikelihood:
     @constant
     def _coefficients(self) -> np.ndarray:
         """[order, SINR and radius]: the series of one point of the payload, whose mean power is one."""
-        constellation = self.frame.constellation
-        signal = 1 / (1 + 10 ** (-np.arange(LOWEST_SINR_DB, self._most_sinr_db + 1) / 10))[:, None, None]
-        radius = (np.arange(RADII)[:, None] + 0.5) * LARGEST_RADIUS / RADII
-        angle = (np.arange(32) + 0.5) * np.pi / 64  # the other quadrants mirror the first
-
-        def axis(value: np.ndarray, levels: np.ndarray) -> np.ndarray:
-            distance = value - levels[:, None, None, None] * np.sqrt(signal)
-            return logsumexp(-(distance**2) / (1 - signal), 0, 1 / len(levels)) - np.log(1 - signal) / 2 + value**2
-
-        ratio = axis(radius * np.cos(angle), constellation.levels)
-        if not constellation.real:  # OQAM's imaginary axis holds only intrinsic interference
-            ratio += axis(radius * np.sin(angle), constellation.levels if constellation.axes == 2 else np.zeros(1))
-        orders = [order for order in self.orders if order != 1]
-        return np.stack([(ratio * np.cos(k * angle)).mean(-1).ravel() * (2 if k else 1) for k in orders])
+        name, real = self.frame.constellation.name, self.frame.constellation.real
+        orders = tuple(order for order in self.orders if order != 1)
+        return np.hstack([_series(name, real, orders, db) for db in range(LOWEST_SINR_DB, self._most_sinr_db + 1)])
 
     @constant
     def _pilots(self) -> np.ndarray:
         return self.virtual_pilots[..., self.columns]
 
     _columns = table_of("columns")
+
+
+@cache  # it takes longer than acquiring a short frame
+def _series(name: str, real: bool, orders: tuple[int, ...], sinr_db: int) -> np.ndarray:
+    """[order, radius]: the Fourier series in angle of log p(y | constellation) − log p(y | Gaussian), for E|y|² = 1."""
+    constellation, signal = Constellation(name, real), 1 / (1 + 10 ** (-sinr_db / 10))
+    radius = (np.arange(RADII)[:, None] + 0.5) * LARGEST_RADIUS / RADII
+    angle = (np.arange(32) + 0.5) * np.pi / 64  # the other quadrants mirror the first
+
+    def axis(value: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        distance = value - levels[:, None, None] * np.sqrt(signal)
+        return logsumexp(-(distance**2) / (1 - signal), 0, 1 / len(levels)) - np.log(1 - signal) / 2 + value**2
+
+    ratio = axis(radius * np.cos(angle), constellation.levels)
+    if not real:  # OQAM's imaginary axis holds only intrinsic interference
+        ratio += axis(radius * np.sin(angle), constellation.levels if constellation.axes == 2 else np.zeros(1))
+    return np.stack([(ratio * np.cos(k * angle)).mean(-1) * (2 if k else 1) for k in orders])
 
 
 def _sinr_limit_db(frame: Frame) -> int:

@@ -1,7 +1,7 @@
 """Self-interference on a finite neighbourhood, with weights derived from the prototypes."""
 
 from collections.abc import Sequence
-from itertools import product
+from itertools import compress, product
 from typing import Protocol
 
 import numpy as np
@@ -42,15 +42,16 @@ def reach_of(neighbourhood: Neighbourhood) -> tuple[int, int] | None:
 
 def interference_weight(bank: Bank, u: int, v: int) -> complex:
     """`eq:Iuv` at q = 0: what a symbol u subcarriers up and v symbols later adds to a point of the grid."""
-    return complex(_weight(bank, u, v).detach())
+    return complex(_weights(bank, [(u, v)])[0].detach())
 
 
-def _weight(bank: Bank, u: int, v: int) -> Tensor:
-    pulse = bank.pulse()
+def _weights(bank: Bank, offsets: Sequence[tuple[int, int]]) -> Tensor:
+    """[offset]: `interference_weight` of each (u, v), with its gradient."""
+    pulse, (u, v) = bank.pulse(), np.array(offsets).T[..., None]
     time = np.arange(len(pulse))
-    overlapping = (time >= v * bank.hop) & (time - v * bank.hop < len(pulse))
-    carrier = torch.from_numpy(overlapping * np.exp(2j * np.pi * u * time / bank.fft_size))
-    return (pulse.roll(v * bank.hop) * bank.pulse(receive=True) * carrier).sum()
+    source = time - v * bank.hop
+    carrier = ((source >= 0) & (source < len(pulse))) * np.exp(2j * np.pi * u * time / bank.fft_size)
+    return (pulse[torch.from_numpy(source % len(pulse))] * bank.pulse(receive=True) * torch.from_numpy(carrier)).sum(-1)
 
 
 class Stencil:
@@ -68,9 +69,9 @@ class Stencil:
             raise UnfoldedError(f"the neighbourhood must span fewer than the {bank.fft_size} subcarriers")
         self.bank, self.reach, self.learnable = bank, reach, bank.learnable
         around = product(range(-reach[0], reach[0] + 1), range(-reach[1], reach[1] + 1))
-        self.offsets = [
-            (u, v) for u, v in around if (u or v) and (every_offset or self._weights_of(u, v, 4).abs().max() > 1e-12)
-        ]
+        self.offsets = [(u, v) for u, v in around if u or v]
+        if self.offsets and not every_offset:
+            self.offsets = list(compress(self.offsets, self._weights_on_grid(4).abs().amax((1, 2)) > 1e-12))
 
     def __call__(self, symbols: Tensor, gains: Tensor | None = None) -> Tensor:
         symbols = as_tensor(symbols).real if self.bank.real else as_complex(symbols)
@@ -94,15 +95,16 @@ class Stencil:
     @derived
     def weights(self, symbols: int) -> Tensor:
         """[offset, subcarrier, symbol]: the weight of each neighbour at each point; imaginary parts if real."""
-        return torch.stack([self._weights_of(u, v, symbols) for u, v in self.offsets])
+        return self._weights_on_grid(symbols)
 
-    def _weights_of(self, u: int, v: int, symbols: int) -> Tensor:
-        bank = self.bank
+    def _weights_on_grid(self, symbols: int) -> Tensor:
+        bank, (u, v) = self.bank, np.array(self.offsets).T[..., None, None]
         p, q = np.indices((bank.subcarriers, symbols))
         m = (p + u) % bank.fft_size
         turns = u * q * bank.hop % bank.fft_size / bank.fft_size
-        angle = 2 * np.pi * turns + bank.phase(m, q + v) - bank.phase(p, q)
-        weights = _weight(bank, u, v) * torch.from_numpy(np.exp(1j * angle) * (m < bank.subcarriers))
+        phases = np.stack([np.broadcast_to(phase, p.shape) for phase in map(bank.phase, m, q + v)])
+        rotation = np.exp(1j * (2 * np.pi * turns + phases - bank.phase(p, q))) * (m < bank.subcarriers)
+        weights = _weights(bank, self.offsets)[:, None, None] * torch.from_numpy(rotation)
         return weights.imag if bank.real else weights
 
     @constant
