@@ -17,7 +17,7 @@ from unfolded.layers.resolution import net_depth, pilot_limits
 from unfolded.link import Fading
 from unfolded.link.channels import DelayProfile, RandomProfiles
 from unfolded.link.ranges import Range
-from unfolded.receivers.als import DISTINCT_LAYERS
+from unfolded.receivers.network import DISTINCT_LAYERS
 from unfolded.training import Settings, train
 from unfolded.training.module import VALIDATION_BATCH
 

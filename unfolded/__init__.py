@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from unfolded.exporting import export
     from unfolded.io.weights import load_weights, pretrained, save_weights
     from unfolded.link import LDPC, Frame, Interferer, Neighbour, Radio, Simulator, Tone, User
-    from unfolded.receivers import ALS, Estimate, make_receiver
+    from unfolded.quality.diagnose import diagnose
+    from unfolded.receivers import ALS, Adaptive, Estimate, Network, make_receiver
     from unfolded.waveforms import FBMC, FMT, GFDM, OFDM, FilterBank
 
 __version__ = "0.1.0"
@@ -28,11 +29,13 @@ __all__ = [
     "GFDM",
     "LDPC",
     "OFDM",
+    "Adaptive",
     "Estimate",
     "FilterBank",
     "Frame",
     "Interferer",
     "Neighbour",
+    "Network",
     "Radio",
     "Simulator",
     "Tone",
@@ -40,6 +43,7 @@ __all__ = [
     "UnfoldedWarning",
     "User",
     "decode",
+    "diagnose",
     "export",
     "load_weights",
     "make_receiver",
@@ -53,7 +57,8 @@ _HOMES = {
     "exporting": ("export",),
     "io.weights": ("load_weights", "pretrained", "save_weights"),
     "link": ("LDPC", "Frame", "Interferer", "Neighbour", "Radio", "Simulator", "Tone", "User"),
-    "receivers": ("ALS", "Estimate", "make_receiver"),
+    "quality.diagnose": ("diagnose",),
+    "receivers": ("ALS", "Adaptive", "Estimate", "Network", "make_receiver"),
     "waveforms": ("FBMC", "FMT", "GFDM", "OFDM", "FilterBank"),
 }
 _MODULES = ("atomic", "decoding", "evaluation", "io", "layers", "link", "receivers", "tensors", "training", "waveforms")

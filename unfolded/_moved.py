@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "compiled.stages": "receivers.depth",
     "cli.benchmark": "cli.verbs.benchmark",
     "cli.config.source": "cli.config.library",
     "cli.config.yaml_files": "cli.config.files",
@@ -90,6 +91,8 @@ MOVED = {
     "link.following": "waveforms.learnable",
     "link.profiles": "link.standards",
     "quality.diagnostics": "quality.diagnose",
+    "quality.linearity": "quality.diagnose",
+    "quality.lost_track": "quality.diagnose",
     "receivers.bounds": "receivers.baselines",
     "receivers.early_exit": "receivers.adaptive.early_exit",
     "receivers.genie": "receivers.baselines.genie",
@@ -99,6 +102,7 @@ MOVED = {
     "receivers.one_tap": "layers.one_tap.symbols",
     "receivers.oracle": "receivers.baselines.bounds",
     "receivers.own": "receivers.custom",
+    "receivers.rehearsal": "compiled.tunable",
     "receivers.second_opinion": "receivers.adaptive.fallback",
     "receivers.shortcut": "receivers.adaptive.shortcut",
     "receivers.soundings": "receivers.baselines.soundings",

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-
-import unfolded as uf
 from unfolded.cli.decode_frames import cutter
 from unfolded.cli.decode_report import Preview, tabulate, warn_of_short_prefix, write_report
 from unfolded.cli.decode_truth import read_truth
+
+import unfolded as uf
 from unfolded.io.recordings import open_recording
 from unfolded.io.spool import Spool
 

@@ -1,3 +1,4 @@
+import copy
 import warnings
 
 import numpy as np
@@ -5,7 +6,7 @@ import pytest
 import torch
 
 import unfolded as uf
-from unfolded.quality.diagnose import Allowance
+from unfolded.evaluation import evaluate
 from unfolded.receivers import pilot_limits
 
 WAVEFORMS = [uf.OFDM, uf.FBMC, uf.FMT, uf.GFDM]
@@ -19,6 +20,12 @@ def said(call, *arguments) -> str:
     return "\n".join(str(warning.message) for warning in caught)
 
 
+def diagnosed(receiver, signal) -> str:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return uf.diagnose(receiver(signal) if signal.ndim == 3 else receiver.from_grid(signal), signal) or ""
+
+
 @pytest.mark.parametrize("speed_kmh", [30, 120])
 @pytest.mark.parametrize("waveform", [uf.OFDM, uf.FBMC])
 def test_motion_is_named_and_the_span_is_not_blamed(waveform, speed_kmh):
@@ -29,19 +36,19 @@ def test_motion_is_named_and_the_span_is_not_blamed(waveform, speed_kmh):
     for receiver in (informed, compiled, uf.pretrained("unfolded_exact", frame)):
         message = said(receiver, samples)
         assert "move" in message and "unfolded_adaptive" in message and "span" not in message
-    assert "move" in said(informed.from_grid, frame.waveform.demodulate(samples * 1e-12, frame.symbols))
+    assert "move" in diagnosed(informed, frame.waveform.demodulate(samples * 1e-12, frame.symbols))
     assert not said(uf.make_receiver("lmmse", frame), samples)
 
 
 @pytest.mark.parametrize("pilots", ["preamble", "scattered"])
 @pytest.mark.parametrize("waveform", WAVEFORMS)
-def test_still_links_raise_no_alarm(waveform, pilots):
+def test_static_links_raise_no_alarm(waveform, pilots):
     for constellation, rx in (("qpsk", 1), ("256qam", 2)):
         frame = uf.Frame(waveform(), constellation=constellation, pilots=pilots)
         receiver, simulator = uf.make_receiver("informed", frame, iterations=2), uf.Simulator(frame, "veha", rx)
         for snr_db in (-10, 10, 60):
             samples = simulator(4, snr_db).samples
-            assert not said(receiver, samples) and not said(receiver, samples[:1])
+            assert not diagnosed(receiver, samples) and not diagnosed(receiver, samples[:1])
 
 
 @pytest.mark.parametrize(("channel", "keys"), [("etu", LTE), ("vehb", {})])
@@ -53,20 +60,36 @@ def test_sparse_pilots_are_named_and_denser_ones_mend_it(channel, keys):
         assert ("too sparse" in message and "span" not in message) if spacing == 6 else not message
 
 
-def test_the_checks_are_rationed_but_never_end():
-    allowance = Allowance()
-    granted = [allowance.grants(1) for _ in range(8000)]
-    assert all(granted[:16]) and 1 <= sum(granted[4000:]) <= 4
-    assert all(allowance.grants(1024) for _ in range(50))
-    assert [call for call in range(40) if allowance.grants(1024, 10 + call % 2 / 10)] == [0, 16, 32]
-
-
+@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("snr_db", [10, 25])
-def test_a_link_that_starts_to_move_is_noticed_in_the_next_call(snr_db):
+def test_a_receiver_diagnoses_its_first_call_and_then_leaves_it_to_the_caller(snr_db, compiled):
     frame = uf.Frame(uf.OFDM())
-    receiver = uf.make_receiver("informed", frame, compiled=True)
-    still, moving = (uf.Simulator(frame, "vehb", speed_kmh=speed)(32, snr_db).samples for speed in (0, 60))
-    assert not said(receiver, still) and not said(receiver, still) and "move" in said(receiver, moving)
+    receiver = uf.make_receiver("informed", frame, compiled=compiled)
+    static, varying = (uf.Simulator(frame, "vehb", speed_kmh=speed)(32, snr_db).samples for speed in (0, 60))
+    assert "move" in said(receiver, varying) and not said(receiver, varying)
+    assert "move" in said(copy.deepcopy(receiver), varying)
+    assert "move" in said(uf.diagnose, receiver(varying), varying.numpy())
+    assert not diagnosed(receiver, static)
+
+
+@pytest.mark.parametrize("name", ["informed", "unfolded_net"])
+def test_evaluate_and_decode_diagnose_a_receiver_that_has_been_used(name):
+    frame = uf.Frame(uf.OFDM(), 24)
+    receiver, simulator = uf.make_receiver(name, frame, iterations=2), uf.Simulator(frame, "vehb", speed_kmh=2500)
+    if name == "informed":
+        simulator = uf.Simulator(frame, "vehb", speed_kmh=200)
+    assert not said(receiver, uf.Simulator(frame)(2, 20).samples)
+    assert "seems to move" in said(evaluate, simulator, {name: receiver}, 20, 4)
+    assert "seems to move" in said(uf.decode, simulator(4, 20).samples.numpy(), frame, receiver)
+
+
+def test_diagnose_refuses_the_signal_of_another_batch():
+    frame = uf.Frame(uf.OFDM(), 8)
+    samples = uf.Simulator(frame)(3, 20).samples
+    estimate = uf.ALS(frame)(samples)
+    for other in (samples[:2], samples[0], samples[..., :50]):
+        with pytest.raises(uf.UnfoldedError, match="of this estimate"):
+            uf.diagnose(estimate, other)
 
 
 def test_pilot_limits_follow_the_sampling_theorem():
@@ -82,10 +105,9 @@ def test_pilot_limits_follow_the_sampling_theorem():
     assert pilot_limits(uf.Frame(ofdm, pilots=torch.tensor(coded), pilot_mask=mask)) == (16, 600)
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("symbols", [4, 6, 10, 16])
 def test_a_short_frame_is_not_blamed_on_the_transmitter(symbols):
     frame = uf.Frame(uf.FBMC(), symbols)
     receiver = uf.pretrained("unfolded_exact", frame)
     for seed in range(3):
-        receiver(uf.Simulator(frame, "peda", 1)(8, 40, seed).samples)
+        assert not diagnosed(receiver, uf.Simulator(frame, "peda", 1)(8, 40, seed).samples)

@@ -8,7 +8,7 @@ import torch
 
 import unfolded as uf
 from tests.air import Format
-from tests.quality.test_diagnose import said
+from tests.quality.test_diagnose import diagnosed, said
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
 
@@ -86,11 +86,11 @@ def test_fbmc_that_is_mirrored_or_shifted_is_not_trusted():
     ("waveform", "fault"),
     [(uf.OFDM, {"cyclic_shift": -3}), (uf.OFDM, {"window": 4}), (uf.FBMC, {"phase_slope_deg": 17})],
 )
-def test_a_transmitter_that_is_no_convolution_is_named_and_a_late_echo_is_not(waveform, fault):
+def test_a_transmitter_that_is_no_convolution_is_named_and_so_is_a_late_echo(waveform, fault):
     frame = uf.Frame(waveform())
     receiver = uf.pretrained("unfolded_exact", frame)
     message = said(receiver, uf.Simulator(frame, radio=uf.Radio(**fault))(4, 28).samples)
-    assert "no linear convolution" in message and "span" not in message
+    assert "no linear convolution" in message and "unfolded_adaptive" in message
     samples = uf.Simulator(frame)(4, 28).samples
-    assert not said(receiver, samples)
-    assert "span" in said(receiver, samples + 0.15 * torch.nn.functional.pad(samples, (36, -36)))
+    assert not diagnosed(receiver, samples)
+    assert "span" in diagnosed(receiver, samples + 0.15 * torch.nn.functional.pad(samples, (36, -36)))

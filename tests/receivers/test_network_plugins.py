@@ -9,7 +9,7 @@ from tests.cli.decoding import run
 from tests.receivers.common import errors
 from tests.receivers.plugins import QPSKDetector, Scale, Shrinkage, scaled_net
 from unfolded.io.results import read_results
-from unfolded.receivers.als import PARTS
+from unfolded.receivers.network import PARTS
 from unfolded.training import Settings, train
 
 NET, ADAPTIVE = "unfolded_net", "unfolded_adaptive"

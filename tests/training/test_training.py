@@ -9,7 +9,7 @@ import unfolded as uf
 from tests.devices import Pretended
 from unfolded.evaluation import evaluate
 from unfolded.layers import ChannelFit
-from unfolded.receivers.als import DISTINCT_LAYERS
+from unfolded.receivers.network import DISTINCT_LAYERS
 from unfolded.receivers.presets import LEARNED
 from unfolded.training import Settings, train
 from unfolded.training.losses import residual_loss

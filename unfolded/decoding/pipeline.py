@@ -33,6 +33,7 @@ from unfolded.link.channels import LEAD
 from unfolded.link.coding import check_code
 from unfolded.link.frame import check_frame
 from unfolded.quality import measures
+from unfolded.quality.diagnose import diagnose
 from unfolded.receivers import Bound, Estimate, Receiver, make_receiver
 from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver
 from unfolded.receivers.presets import BOUNDS, LEARNED
@@ -243,6 +244,8 @@ def _decode_all(
         scaled, levels = levelled(cut.samples)
         samples = torch.from_numpy(scaled).to(device, precision.to_complex())
         estimate: Estimate = receiver(samples)
+        if not isinstance(estimate, OwnEstimate):
+            diagnose(estimate, samples)
         tensors: dict[str, Tensor] = {
             name: getattr(estimate, name) for name in ("symbols", "channel", "bits", "llr", "trusted")
         }

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.evaluation.memory import free_memory, is_out_of_memory, peak_bytes
 from unfolded.link import Simulator, Transmission
+from unfolded.quality.diagnose import FirstCall
 from unfolded.receivers import Receiver
 from unfolded.tensors import chunk_frames
 
@@ -101,17 +102,18 @@ def _frame_bytes(simulator: Simulator, receiver: nn.Module, decode: Decode) -> f
 
 @contextmanager
 def _plain(receiver: Any) -> Iterator[None]:
-    """With no build, whose memory cannot be counted, and no shortcut, which other frames may not take."""
-    plain = {"compiled": False, "shortcut": None}
+    """With no build, whose memory cannot be counted, and no shortcut, which other frames may not take.
+
+    The probe is not the receiver's first call either, as its warnings are not shown.
+    """
     modules = receiver.modules() if isinstance(receiver, Receiver) else ()
     parts = [vars(part) for part in modules if isinstance(part, Receiver)]  # bands have receivers of their own
+    plain = {"compiled": False, "shortcut": None, "_first_call": FirstCall(due=False)}
     earlier = [{key: part[key] for key in plain if key in part} for part in parts]
     try:
-        for part in parts:
-            part.update(plain)  # this hides a submodule of the same name
+        for part, own in zip(parts, earlier, strict=True):
+            part.update({key: plain[key] for key in own})
         yield
     finally:
         for part, own in zip(parts, earlier, strict=True):
-            for key in plain:
-                del part[key]
             part.update(own)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedWarning
 from unfolded.link import LDPC, Transmission
 from unfolded.link.metrics import channel_error
-from unfolded.quality.diagnose import warn_of_misfit
-from unfolded.receivers import Bound, Estimate, Receiver
+from unfolded.quality.diagnose import diagnose
+from unfolded.receivers import Bound, Estimate
 from unfolded.receivers.ambiguity import resolve_ambiguity
 from unfolded.receivers.custom import OwnEstimate
 from unfolded.tensors import power
@@ -22,12 +22,12 @@ CLEAR = 10.0  # the squared half-distance over the noise, from which on noise al
 def measure(receiver: nn.Module, sent: Transmission, calibration: bool, code: LDPC | None, judged: str = "") -> Tensor:
     """[frame, measure], as `Tally` takes them. A receiver that gives no channel has NaN for its NMSE.
 
-    With a name as `judged`, it warns if the receiver does not trust many of the first frames.
+    With a name as `judged`, it runs `diagnose`, and warns if the receiver does not trust many of the first frames.
     """
     estimate = receiver(sent if isinstance(receiver, Bound) else sent.samples)
     if not isinstance(receiver, Bound) and not isinstance(estimate, OwnEstimate):
-        if not (sent.samples.is_cpu and isinstance(receiver, Receiver) and not receiver.static):  # else it has looked
-            warn_of_misfit(estimate, sent.samples)
+        if judged:
+            diagnose(estimate, sent.samples)
         if not estimate.frame.pilots.any():
             estimate = resolve_ambiguity(estimate, sent.channel)
         elif judged:

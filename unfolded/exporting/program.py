@@ -13,8 +13,7 @@ from torch.export import Dim, ExportedProgram
 from torch.fx import config as fx_config
 
 from unfolded.errors import UnfoldedError
-from unfolded.receivers import ALS, Receiver
-from unfolded.receivers.als import moves
+from unfolded.receivers import ALS, Adaptive, Receiver
 
 EXAMPLE_BATCH = 2  # with one frame the tracer would take the batch for a constant
 NO_DECODER = "a decoder in the loop cannot be exported: export unfolded_net with no turbo, and decode its LLRs"
@@ -41,7 +40,7 @@ def check_exportable(receiver: nn.Module, on_grid: bool) -> None:
         raise UnfoldedError(f"{kind} is no receiver that works from the samples alone: export unfolded_net")
     if receiver.turbo is not None:
         raise UnfoldedError(NO_DECODER)
-    if moves(receiver) and not receiver.static:
+    if isinstance(receiver, Adaptive):
         raise UnfoldedError("this receiver's depth depends on the data: export unfolded_net, which has its weights")
     if receiver.tolerance and len(receiver.layers):
         raise UnfoldedError(

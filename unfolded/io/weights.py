@@ -13,22 +13,19 @@ from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
 from unfolded.errors import UnfoldedError, UnfoldedWarning, known_name
-from unfolded.layers.network import PilotFit
 from unfolded.link import Frame
 from unfolded.receivers import ALS, Receiver
-from unfolded.receivers.adaptive.shortcut import SPAN, Shortcut, suits_shortcut
-from unfolded.receivers.als import MOVING, PLUGINS, moves
+from unfolded.receivers.als import NETWORK_MODELS
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.custom import OwnReceiver
-from unfolded.receivers.presets import LEARNED, default_depth, make_receiver, refuse_command_line_name
-from unfolded.receivers.sharing import matched, retire, spread_over, stored_name
+from unfolded.receivers.network import PLUGINS, Network
+from unfolded.receivers.presets import LEARNED, make_receiver, refuse_command_line_name
+from unfolded.receivers.sharing import SHIPPED, matched, retire, spread_over, stored_name, waveform_kind
 from unfolded.waveforms import FilterBank
 from unfolded.waveforms.base import Neighbourhood
 
-FORMAT_VERSION = 3  # only the moving models write it; all other files are as in version 1
-SHIPPED = Path(__file__).parent.parent / "weights"
+FORMAT_VERSION = 3  # only the network writes it; all other files are as in version 1
 ANY_CONSTELLATION = "any"
-WAVEFORMS = ("fbmc", "ofdm", "fmt", "gfdm")
 MODEL_OF = dict(zip(LEARNED, ("one_tap", "prior", "exact", "net", "adaptive"), strict=True))
 TRANSMITTER = {  # where a frame keeps what is learnable, and its name in a file
     "_learned": "transmitter.pilots",
@@ -57,11 +54,12 @@ def save_weights(receiver: nn.Module, path: str | Path, **notes: Any) -> None:
         tensors |= {name: torch.from_numpy(_values(frame, name)) for name in _learnable(frame)}
         if not isinstance(receiver, ALS) or frame.learnable:
             config["layout"] = _layout(frame)
-    if moves(receiver):
-        config["depth_chosen"] = len(receiver.layers) != default_depth(receiver.options["model"], receiver.frame)
+    if isinstance(receiver, Network):
+        config["depth_chosen"] = len(receiver.layers) != receiver.default_depth(receiver.frame)
         tensors = receiver.retired | {stored_name(name): tensor for name, tensor in tensors.items()}
         config["has_retired"] = bool(receiver.retired)
-    metadata = {"format_version": str(FORMAT_VERSION if moves(receiver) else 1), "config": json.dumps(config | notes)}
+    version = FORMAT_VERSION if isinstance(receiver, Network) else 1
+    metadata = {"format_version": str(version), "config": json.dumps(config | notes)}
     content = save({name: _as_real(tensor).cpu().contiguous().clone() for name, tensor in tensors.items()}, metadata)
     with atomic_path(Path(path)) as scratch:
         scratch.write_bytes(content)
@@ -108,7 +106,7 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
         raise UnfoldedError(f"{path} was made for another frame ({misfit}): use that frame, or train for this one")
     stored, sources = _load(path), {} if frame is None else _learnable(frame)
     learned = {name: stored.pop(name) for name in TRANSMITTER.values() if name in stored}
-    if moves(receiver) and config["options"].get("model") in MOVING:
+    if isinstance(receiver, Network) and config["options"].get("model") in NETWORK_MODELS:
         stored = _for_network(receiver, stored, config, path)
     sources = {name: source for name, source in sources.items() if name in learned}
     stored |= {name: learned[name] for name in sources}
@@ -132,8 +130,6 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
     ):
         message = f"{path} was trained with other pilots, guards or symbols than this frame has, and may rely on them"
         warnings.warn(message, UnfoldedWarning, stacklevel=2)
-    if isinstance(receiver, ALS) and receiver.options["model"] == "adaptive" and not _follows_more(receiver):
-        receiver.shortcut = _shortcut(receiver)
     return receiver
 
 
@@ -155,7 +151,7 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     trained = config["options"]
     if weights_model(trained.get("model")) != weights_model(options.get("model", MODEL_OF[name])):
         raise UnfoldedError(f"{path} is not for {name} but for the {trained.get('model')} model: name its receiver")
-    if trained["model"] in MOVING:  # the weights serve any depth: by default the frame's, unless training chose one
+    if trained["model"] in NETWORK_MODELS:  # any depth will do: by default the frame's, unless training chose one
         if config.get("depth_chosen", config["format_version"] == 1 and not trained["tied"]):
             options = ({"iterations": trained["iterations"]} if trained["model"] == MODEL_OF[name] else {}) | options
         options = {
@@ -180,7 +176,7 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
 def shipped_weights(name: str, frame: Frame) -> Path:
     """The shipped file that fits the frame."""
     waveform = frame.waveform.describe()
-    stem = f"{_kind(frame)}_unfolded_net" if MODEL_OF[name] in MOVING else f"{waveform['name']}_{name}"
+    stem = f"{waveform_kind(frame)}_unfolded_net" if MODEL_OF[name] in NETWORK_MODELS else f"{waveform['name']}_{name}"
     path = SHIPPED / f"{stem}.safetensors"
     misfit = _misfit(read_config(path), frame) if path.exists() else "they are for FBMC and OFDM"
     if misfit:
@@ -194,7 +190,7 @@ def shipped_weights(name: str, frame: Frame) -> Path:
 
 def weights_model(model: str | None) -> str | None:
     """One name for the models that take each other's weights."""
-    return "net" if model in MOVING else model
+    return "net" if model in NETWORK_MODELS else model
 
 
 def _load(path: str | Path) -> dict[str, Tensor]:
@@ -204,7 +200,7 @@ def _load(path: str | Path) -> dict[str, Tensor]:
 
 
 def _for_network(
-    receiver: ALS, stored: dict[str, Tensor], config: dict[str, Any], path: str | Path
+    receiver: Network, stored: dict[str, Tensor], config: dict[str, Any], path: str | Path
 ) -> dict[str, Tensor]:
     """The tensors by the receiver's names. Where an earlier network's file has no value, the shipped one is taken."""
     lacking = set(config["own_steps"]) - set(receiver.own_steps)
@@ -220,26 +216,6 @@ def _for_network(
     )
 
 
-def _follows_more(receiver: ALS) -> bool:
-    """Whether its layers do anything that those of the exact model would leave out."""
-    changed = receiver.own_steps or receiver.options["without"]
-    return bool(changed or receiver.turbo or not isinstance(receiver.acquisition, nn.Identity))
-
-
-def _shortcut(receiver: ALS) -> Shortcut | None:
-    """The shipped `unfolded_exact`. Its prior is on taps, so it serves any FFT size."""
-    frame = receiver.frame
-    path = SHIPPED / f"{_kind(frame)}_unfolded_exact.safetensors"
-    if not path.exists() or not suits_shortcut(frame):
-        return None
-    exact = ALS(frame, **read_config(path)["options"] | {"span": SPAN}).requires_grad_(False)
-    exact.load_state_dict(_load(path), strict=False)
-    if len(exact.layers) > len(receiver.layers):
-        return None
-    fit = next(step for step in receiver.initialiser.modules() if isinstance(step, PilotFit))
-    return Shortcut(exact.initialiser, list(exact.layers), exact.readout, fit.estimator.doppler, receiver.modules())
-
-
 def _serves(trained: dict[str, Any], neighbourhood: Neighbourhood, frame: Frame) -> bool:
     """Whether the learned interference weights, if there are any, are those of this neighbourhood too."""
     waveform = frame.waveform
@@ -247,13 +223,6 @@ def _serves(trained: dict[str, Any], neighbourhood: Neighbourhood, frame: Frame)
         return True
     both = (neighbourhood, trained["neighbourhood"])
     return not any(map(waveform.interference_terms, both)) or waveform.stencil(both[0]) is waveform.stencil(both[1])
-
-
-def _kind(frame: Frame) -> str:
-    """The named waveform that this one is, or is most like."""
-    waveform = frame.waveform
-    name = waveform.describe()["name"]
-    return name if name in WAVEFORMS else "fbmc" if waveform.real else "ofdm" if waveform.prefix else "fmt"
 
 
 def fits(path: str | Path, frame: Frame) -> bool:
@@ -264,8 +233,8 @@ def fits(path: str | Path, frame: Frame) -> bool:
 def _misfit(config: dict[str, Any], frame: Frame) -> str | None:
     theirs = config["waveform"] | {"constellation": config["constellation"]}
     ours = frame.waveform.describe() | {"constellation": frame.constellation.name}
-    if config["options"].get("model") in MOVING:
-        ours = {} if theirs.get("name") == _kind(frame) else {"name": ours["name"]}
+    if config["options"].get("model") in NETWORK_MODELS:
+        ours = {} if theirs.get("name") == waveform_kind(frame) else {"name": ours["name"]}
     ours.pop("carrier_hz", None)  # the grid is rid of it
     if frame.waveform.learnable:
         ours.pop("prototype", None)

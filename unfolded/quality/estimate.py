@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,13 +14,13 @@ from unfolded.layers import State
 from unfolded.layers.detection.joint import detector_of
 from unfolded.layers.time_varying import TimeVaryingTaps
 from unfolded.link import Frame
-from unfolded.link.frame import Band
 from unfolded.quality.measures import unsure_share
 from unfolded.quality.verdict import Verdict, judge
 from unfolded.tensors import chunk_frames, keep_freed_memory, map_tensors
 
-LINGERING = 16  # layers, by which joint decisions have come to rest if they will
-RESTING, RESTLESS, MOST_WIDENING = 0.02, 25.0, 2.5  # their last change over the noise, and the noise that it stands for
+CONVERGED_BY = 16  # layers, by which joint decisions have converged if they will
+# Their variance is then inflated by 1 + min(INFLATION·(last change/σ² − TOLERATED), MOST_INFLATION).
+TOLERATED, INFLATION, MOST_INFLATION = 0.02, 25.0, 2.5
 UNSURE, UNSURE_SHARE = 0.6, 0.5  # squared half-distances of variance, and the share of the points that may have it
 
 Value = TypeVar("Value")
@@ -49,14 +49,14 @@ class Estimate:
     cfo: Tensor | None = None  # [batch], in subcarrier spacings, where it is tracked
     phase: Tensor | None = None  # [batch, symbol], the common phase besides the offset, in radians
     exceeds_span: Tensor | None = None  # bool [batch], on the exact model: the channel seems longer than `taps`
-    moving_channel: Tensor | None = None  # `channel_over_time`, from receivers that follow the channel
+    moving_channel: Tensor | None = None  # `channel_over_time`, from receivers that track a time-varying channel
     doppler_hz: Tensor | None = None  # [batch], the greatest Doppler shift that those found
     channel_variance: Tensor | None = None  # of the error of `moving_channel`, [batch, tx, subcarrier, symbol]
     prior: Tensor | None = None  # [batch, bits], the extrinsic LLRs that a decoder in the loop last gave
     joint_llr: Tensor | None = None  # `llr`, where streams are detected together; `bits` and `symbols` then follow it
     clock_ppm: Tensor | None = None  # [batch], how fast the sample clock ran, from `track_cfo` on long frames
     image: Tensor | None = None  # complex [batch, rx], ν/μ* of the I/Q imbalance, where it is tracked
-    one_tap: Tensor | None = None  # bool [batch], adaptive model: the convolution did not hold, and was not used
+    one_tap: Tensor | None = None  # bool [batch], from `Adaptive`: the fallback receiver decoded the frame
     user_cfo: Tensor | None = None  # [batch, tx], each user's offset besides `cfo`; it is part of the channel
 
     @classmethod
@@ -134,14 +134,8 @@ class Estimate:
     @cached_property
     def verdict(self) -> Verdict:
         """What speaks against each frame, in NumPy arrays."""
-        bands = [judge(self._within(band)) for band in self.frame.bands]
+        bands = [judge(band) for band in split_bands(self)]
         return Verdict.of_all(bands) if bands else judge(dataclasses.replace(self, frame=self.frame.bare))
-
-    def _within(self, band: Band) -> "Estimate":
-        """As much as a verdict reads."""
-        moving = None if self.moving_channel is None else self.moving_channel[:, :, band.streams]
-        parts = {"channel": self.channel[:, :, band.streams], "equalized": self.equalized[:, band.streams]}
-        return dataclasses.replace(self, frame=band.frame, moving_channel=moving, **cast(Any, parts))
 
     @cached_property
     def trusted(self) -> Tensor:
@@ -149,23 +143,36 @@ class Estimate:
         return torch.from_numpy(self.verdict.trusted).to(self.equalized.device)
 
 
+def split_bands(estimate: Estimate) -> list[Estimate]:
+    """For users on subcarriers of their own, each band's estimate with its linear decisions. Otherwise none."""
+    parts, stream_axes = [], {"channel": 2, "moving_channel": 2, "equalized": 1, "variance": 1, "channel_variance": 1}
+    for band in estimate.frame.bands:
+        own: dict[str, Any] = {
+            name: values[(*[slice(None)] * axis, band.streams)]
+            for name, axis in stream_axes.items()
+            if (values := getattr(estimate, name)) is not None and values.shape[axis] > 1
+        }
+        parts.append(dataclasses.replace(estimate, frame=band.frame, joint_llr=None, prior=None, **own))
+    return parts
+
+
 def untrusted(estimate: Estimate) -> Tensor:
-    """bool [batch]. A still frame with sure decisions passes unjudged: its verdict would cost as much as it did."""
+    """bool [batch]. A static frame with sure decisions passes unjudged, as judging costs as much as decoding it."""
     suspect = ~(unsure_share(estimate, UNSURE) <= UNSURE_SHARE)
     rows = (suspect if estimate.doppler_hz is None else suspect | (estimate.doppler_hz != 0)).nonzero()[:, 0]
     return suspect.index_copy(0, rows, ~estimate.select(rows).trusted) if len(rows) else suspect
 
 
 def _joint_llr(state: State, iterations: Tensor) -> Tensor | None:
-    """OQAM's streams can hold each other wrong in clusters, sure at each point. Their decisions then never rest."""
+    """OQAM's streams can hold each other wrong in clusters, with high confidence. Such decisions never converge."""
     if state.detected is not None:
         return state.detector_llr()
     joint, model = state.joint_likelihood(), state.model
     if joint is None:
         return None
     if state.frame.waveform.real and isinstance(model, TimeVaryingTaps):
-        widening = (RESTLESS * (model.revision / state.noise.detach() - RESTING)).clamp(0, MOST_WIDENING)
-        joint = joint.widened((1 + widening * (iterations >= LINGERING))[:, None, None, None])
+        inflation = (INFLATION * (model.revision / state.noise.detach() - TOLERATED)).clamp(0, MOST_INFLATION)
+        joint = joint.widened((1 + inflation * (iterations >= CONVERGED_BY))[:, None, None, None])
     return detector_of(state.frame.constellation).llr(joint, state.prior)
 
 

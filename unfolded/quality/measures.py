@@ -1,4 +1,4 @@
-"""What an estimate shows by itself. The verdict, the warnings and the second opinion all read these measures."""
+"""What an estimate shows by itself. The verdict, the diagnostics and the fallback receiver read these measures."""
 
 from typing import Protocol
 
@@ -64,7 +64,7 @@ def boundary_evm(estimate: Decoded) -> Tensor:
 
 
 def expected_errors(estimate: Decoded) -> Tensor:
-    """[batch]: the bit errors that the LLRs admit to, Σ 1/(1 + exp|LLR|)."""
+    """[batch]: the bit errors that the LLRs predict, Σ 1/(1 + exp|LLR|)."""
     return torch.sigmoid(-estimate.llr.detach().nan_to_num().abs()).sum(1)
 
 

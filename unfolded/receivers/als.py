@@ -1,20 +1,18 @@
-"""The paper's receiver and its unfolded forms, assembled from steps."""
+"""The paper's receiver, and its unfolded forms for static channels."""
 
-import contextlib
-import copy
-from collections.abc import Collection, Sequence
-from typing import Any, TypeGuard, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor, nn
 
 from unfolded.compiled.path import check_compiled
-from unfolded.errors import UnfoldedError, check_count, check_name, check_switch, known_name
+from unfolded.errors import UnfoldedError, check_count, check_name, check_switch
 from unfolded.layers import (
     ChannelFit,
     ChannelPrior,
     Combining,
     Detection,
-    Layer,
     PriorFit,
     Projection,
     Reconstruction,
@@ -22,36 +20,19 @@ from unfolded.layers import (
     TapFit,
 )
 from unfolded.layers.detection.cancellation import cancellation_for
-from unfolded.layers.detection.plugin import check_detector
-from unfolded.layers.detection.precoded import (
-    PrecodedCancellation,
-    PrecodedProjection,
-    projection_for,
-    symbol_update_for,
-)
+from unfolded.layers.detection.precoded import PrecodedCancellation, PrecodedProjection
 from unfolded.layers.detection.projection import INITIAL_DAMPING
-from unfolded.layers.network import DecisionFit, PilotFit, Reliability, ReliabilityWeights, TapEstimator
 from unfolded.layers.one_tap.pilots import PilotEstimate, PilotPrior
-from unfolded.layers.parameters import correction, step_size
-from unfolded.layers.resolution import net_depth, pilot_limits
+from unfolded.layers.parameters import correction
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
-from unfolded.receivers.adaptive.fallback import SecondOpinion
+from unfolded.receivers.assembly import LAYER_STEPS, Assembly, Own, check_step_names
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.receivers.turbo import Decoder
-from unfolded.sync.users import UserOffsets
 from unfolded.waveforms.base import Neighbourhood
 
-MODELS = ("one_tap", "prior", "exact", "adaptive", "net")
-MOVING = ("adaptive", "net")
-LAYER_STEPS = ("symbol_update", "projection", "reconstruction", "channel_update")
-PLUGINS = ("detector", "denoiser")
-PARTS = (  # of the network, that `without` switches off
-    *("whitening", "noise_levels", "delay_prior", "doppler_prior", "blind_doppler", "path_subspace"),
-    *("admission", "decision_weights", "reliability", "joint_detection"),
-)
-DISTINCT_LAYERS = 10  # of the moving models; a deeper stack repeats the last
+MODELS, NETWORK_MODELS = ("one_tap", "prior", "exact"), ("adaptive", "net")
 CLASSICAL: dict[str, Any] = {"iterations": 20, "tolerance": 1e-4}
 MAX_LAYERS = 10_000
 
@@ -65,20 +46,15 @@ class ALS(Receiver):
         tied: all layers share one set of parameters.
         soft: project onto the posterior mean. By default the paper's receiver alone decides hard.
         model: "one_tap" is the paper's; "prior" adds a channel prior; "exact" also replaces one tap per subcarrier
-            with the convolution itself; "net" lets the taps move, and learns their prior from each frame; "adaptive"
-            adds to that the search for users' offsets and the check of the model, which branch on the data.
+            with the convolution itself. With "net" the result is a `Network`, and with "adaptive" an `Adaptive`.
         span: the taps that the prior and the exact model cover; by default 24, and more for large FFTs.
         neighbourhood: where interference is rebuilt from: "exact", or a size such as 3 or (3, 7).
         track_cfo: estimate and remove the frequency offset and each symbol's common phase.
         track_iq: estimate and remove I/Q imbalance.
-        pure_delays: for the moving models, a grid was made from paths on the subcarriers, as Sionna makes it.
-        detector: for the moving models, a module from (y, h, variance) at each payload point to LLRs.
-        denoiser: for them, a module from (taps, variance) to new taps, after each layer's refit.
-        without: for them, the names among `PARTS` to switch off.
         tolerance, compiled, decoder, turbo: see `Receiver`.
+        pure_delays, detector, denoiser, without: see `Network`, which alone takes them.
         steps: your own `initialiser`, `readout`, `symbol_update`, `projection`, `reconstruction` or
-            `channel_update`. One module is copied to every layer; a list gives each layer its own. So it is for
-            `detector` and `denoiser` too.
+            `channel_update`. One module is copied to every layer; a list gives each layer its own.
 
     >>> import unfolded as uf
     >>> frame = uf.Frame(uf.FBMC())
@@ -105,127 +81,97 @@ class ALS(Receiver):
         decoder: Decoder | None = None,
         turbo: int | None = None,
         pure_delays: bool = False,
-        detector: nn.Module | Sequence[nn.Module] | None = None,
-        denoiser: nn.Module | Sequence[nn.Module] | None = None,
+        detector: Own | None = None,
+        denoiser: Own | None = None,
         without: Sequence[str] = (),
-        **steps: nn.Module | Sequence[nn.Module],
+        **steps: Own,
     ) -> None:
+        check_name("model", model, (*MODELS, *NETWORK_MODELS))
+        shared: dict[str, Any] = {"tied": tied, "track_cfo": track_cfo, "track_iq": track_iq, "tolerance": tolerance}
+        shared |= {"compiled": compiled, "decoder": decoder, "turbo": turbo, "neighbourhood": neighbourhood}
+        plugins = {"detector": detector, "denoiser": denoiser, "without": without or None}
+        if model in NETWORK_MODELS:
+            from unfolded.receivers.dispatch import build_network  # its classes derive from this one
+
+            shared |= plugins | {"without": without, "pure_delays": pure_delays, "soft": soft, "span": span}
+            build_network(self, model, frame, iterations, learnable=learnable, **shared, **steps)
+            return
         check_frame("a receiver", frame)
-        check_count("receiver.iterations", iterations, 0, MAX_LAYERS)
-        check_name("model", model, MODELS)
-        for name in steps:
-            check_name("receiver option or step", name, (*LAYER_STEPS, "initialiser", "readout"))
+        check_step_names(steps)
+        for name in (name for name, given in plugins.items() if given is not None):
+            raise UnfoldedError(f"{name} belongs to the network: leave it out, or use unfolded_net")
+        if frame.precoder is not None and (learnable or model != "one_tap"):
+            raise UnfoldedError("the learned receivers for static channels take no precoder: use unfolded_net")
+        if model == "one_tap" and span is not None:
+            raise UnfoldedError("span belongs to the prior and exact models: leave it out, or choose one of those")
+        check_switch("learnable", learnable)
         if soft is None:
             soft = learnable or model != "one_tap" or "projection" in steps or frame.precoder is not None
-        if frame.precoder is not None and model not in MOVING and (learnable or model != "one_tap"):
-            raise UnfoldedError("the learned receivers for still channels take no precoder: use unfolded_net")
-        switches = {"learnable": learnable, "tied": tied, "soft": soft, "track_cfo": track_cfo, "track_iq": track_iq}
-        for name, value in switches.items():
-            check_switch(name, value)
-        shared = frame, model, learnable, soft, span, neighbourhood
-        plugins = {name: given for name, given in zip(PLUGINS, (detector, denoiser), strict=True) if given is not None}
-        without, steps = _checked_parts(frame, model, without, plugins, steps), steps | plugins
-        parts = _AdaptiveParts(*shared, pure_delays, without) if model in MOVING else _Parts(*shared)
-
-        def own(name: str, index: int) -> nn.Module:
-            given = steps[name]
-            if isinstance(given, nn.Module):
-                return copy.deepcopy(given, {id(part): part for part in frame.modules()})  # all share the one frame
-            if not isinstance(given, Sequence) or len(given) != iterations or not iterations:
-                raise UnfoldedError(f"{name} must be a torch module, or a list of one for each of {iterations} layers")
-            return given[index]
-
-        def step(name: str, index: int = 0) -> nn.Module:
-            made = own(name, index) if name in steps else getattr(parts, name)()
-            if name in ("symbol_update", "readout") and "detector" in steps:
-                made.detector = own("detector", index)
-            if name == "channel_update" and "denoiser" in steps:
-                cast(DecisionFit, made).update.denoiser = own("denoiser", index)
-            return made
-
-        listed = any(isinstance(given, Sequence) for given in steps.values())
-        distinct = min(iterations, DISTINCT_LAYERS) if model in MOVING and not listed else iterations
-        layers = [Layer(*(step(name, index) for name in LAYER_STEPS)) for index in range(distinct)]
-        layers += layers[-1:] * (iterations - distinct)
-        readout = (
-            own("symbol_update", -1) if "symbol_update" in steps and "readout" not in steps else step("readout", -1)
-        )
-        layers = layers[:1] * iterations if tied else layers
-        first = step("initialiser")
-        super().__init__(
-            frame, first, layers, readout, tolerance=tolerance, compiled=compiled, decoder=decoder, turbo=turbo
-        )
-        if turbo and (not soft or isinstance(layers[-1].projection, nn.Identity)):
-            fix = "leave it out" if soft else "set receiver.soft=true"
-            raise UnfoldedError(f"receiver.turbo needs soft decisions to sharpen: {fix}, or use unfolded_adaptive")
-        self.options: dict[str, Any] = {
-            "iterations": iterations,
-            "learnable": learnable,
-            "tied": tied,
-            "soft": soft,
-            "model": model,
-            "span": None if parts.prior is None else parts.prior.span,
-            "neighbourhood": list(neighbourhood) if isinstance(neighbourhood, tuple) else neighbourhood,
-        }
-        if model in MOVING:
-            self.options["without"] = without
-        self.retired: dict[str, Tensor] = {}
-        self._given, self._built = set(steps), self._step_kinds()
-        self.static, self.footprint = model == "net", 2 if model in MOVING else 1
-        if model == "adaptive":
-            self.second_opinion = SecondOpinion()
-            self.closing = net_depth(frame) if learnable and not tied else 0
-            with contextlib.suppress(UnfoldedError):  # its pilots must separate the antennas on single subcarriers
-                self.fallbacks.append(ALS(frame, **CLASSICAL))
-        if track_cfo:
-            track_offset(self)
-        if track_iq:
-            track_image(self)
-        check_compiled(self)
+        prior = None if model == "one_tap" else ChannelPrior(frame, span)
+        assembly = _PaperSteps(frame, iterations, learnable, steps, soft, model == "exact", prior, neighbourhood)
+        self._assemble(assembly, soft=soft, model=model, span=None if prior is None else prior.span, **shared)
 
     @property
     def own_steps(self) -> list[str]:
         """The steps that were passed in, or have been replaced or wrapped since."""
         return sorted(self._given | {name for name, _ in self._step_kinds() - self._built})
 
+    def _assemble(
+        self,
+        assembly: Assembly,
+        *,
+        tied: bool,
+        soft: bool,
+        model: str,
+        span: int | None,
+        neighbourhood: Neighbourhood,
+        track_cfo: bool,
+        track_iq: bool,
+        **running: Any,
+    ) -> None:
+        """Become the stack of these steps. `running` are the options of `Receiver`."""
+        check_count("receiver.iterations", assembly.depth, 0, MAX_LAYERS)
+        for name, value in {"tied": tied, "soft": soft, "track_cfo": track_cfo, "track_iq": track_iq}.items():
+            check_switch(name, value)
+        layers, readout = assembly.layers(), assembly.step("readout", -1)
+        layers = layers[:1] * len(layers) if tied else layers
+        Receiver.__init__(self, assembly.frame, assembly.step("initialiser"), layers, readout, **running)
+        if self.turbo is not None and (not soft or isinstance(layers[-1].projection, nn.Identity)):
+            fix = "leave it out" if soft else "set receiver.soft=true"
+            raise UnfoldedError(f"receiver.turbo needs soft decisions to sharpen: {fix}, or use unfolded_adaptive")
+        self.options: dict[str, Any] = {
+            "iterations": assembly.depth,
+            "learnable": assembly.learnable,
+            "tied": tied,
+            "soft": soft,
+            "model": model,
+            "span": span,
+            "neighbourhood": list(neighbourhood) if isinstance(neighbourhood, tuple) else neighbourhood,
+        }
+        self.retired: dict[str, Tensor] = {}
+        self._given, self._built = set(assembly.own), self._step_kinds()
+        if track_cfo:
+            track_offset(self)
+        if track_iq:
+            track_image(self)
+        check_compiled(self)
+
     def _step_kinds(self) -> set[tuple[str, tuple[type, ...]]]:
         steps = [(name, getattr(layer, name, layer)) for layer in dict.fromkeys(self.layers) for name in LAYER_STEPS]
         return {(name, tuple(map(type, step.modules()))) for name, step in [*steps, ("readout", self.readout)]}
 
 
-def _checked_parts(
-    frame: Frame, model: str, without: Any, plugins: Collection[str], steps: Collection[str]
-) -> list[str]:
-    """The names in `without`, once all that only the network takes is known to have an effect."""
-    if isinstance(without, str) or not isinstance(without, Sequence):
-        raise UnfoldedError(f"without must be a list of names, as [whitening], not {without!r}")
-    if model not in MOVING and (asked := [*plugins, *["without"] * bool(without)]):
-        raise UnfoldedError(f"{asked[0]} belongs to the network: leave it out, or use unfolded_net")
-    for plugin, step in (("detector", "symbol_update"), ("detector", "readout"), ("denoiser", "channel_update")):
-        if plugin in plugins and step in steps:
-            raise UnfoldedError(f"a {plugin} works within the network's own {step}: pass only one of the two")
-    if "detector" in plugins:
-        check_detector(frame)
-    return sorted({known_name("part of the network", name, PARTS) for name in without})
+@dataclass
+class _PaperSteps(Assembly):
+    """The prior and the calibration of variances are shared by all steps."""
 
+    soft: bool
+    exact: bool
+    prior: ChannelPrior | None
+    neighbourhood: Neighbourhood
 
-def moves(receiver: nn.Module) -> TypeGuard[ALS]:
-    """Whether it is made of the network's steps."""
-    return isinstance(receiver, ALS) and receiver.options["model"] in MOVING
-
-
-class _Parts:
-    """The default steps of each model. The prior and the calibration of variances are shared by all of them."""
-
-    def __init__(
-        self, frame: Frame, model: str, learnable: bool, soft: bool, span: int | None, neighbourhood: Neighbourhood
-    ) -> None:
-        self.frame, self.learnable, self.soft, self.neighbourhood = frame, learnable, soft, neighbourhood
-        self.exact = model == "exact"
-        self.prior = ChannelPrior(frame, span) if model in ("prior", "exact") else None
-        self.calibration = correction(learnable)
-        if self.prior is None and span is not None:
-            raise UnfoldedError("span belongs to the prior and exact models: leave it out, or choose one of those")
+    def __post_init__(self) -> None:
+        self.calibration = correction(self.learnable)
 
     def initialiser(self) -> nn.Module:
         pilots = PilotEstimate(self.frame, self.neighbourhood)
@@ -241,9 +187,6 @@ class _Parts:
             return cancellation_for(self.frame)(self.calibration, self.learnable)
         return nn.Sequential(Combining(), Detection(soft or self.soft, self.calibration))
 
-    def readout(self) -> nn.Module:
-        return self.symbol_update(soft=True)
-
     def projection(self) -> nn.Module:
         damping = INITIAL_DAMPING if self.learnable and self.soft else 0.0
         kind = Projection if self.frame.precoder is None else PrecodedProjection
@@ -257,56 +200,5 @@ class _Parts:
             return ChannelFit(learnable=self.learnable)
         return (TapFit if self.exact else PriorFit)(self.prior, learnable=self.learnable)
 
-
-class _AdaptiveParts(_Parts):
-    """Each step has scalars of its own, and all share the bases."""
-
-    def __init__(
-        self,
-        frame: Frame,
-        model: str,
-        learnable: bool,
-        soft: bool,
-        span: int | None,
-        neighbourhood: Neighbourhood,
-        pure_delays: bool,
-        without: Sequence[str],
-    ) -> None:
-        super().__init__(frame, model, learnable, soft, span, neighbourhood)
-        if not soft:
-            raise UnfoldedError("the adaptive model weighs decisions by their variance: leave soft out")
-        resolved = pilot_limits(frame).taps
-        if not resolved:
-            raise UnfoldedError(
-                f"this receiver needs pilots that separate {frame.tx} antenna(s): add some, or use blind or krf"
-            )
-        self.estimator, self.without = TapEstimator(frame, resolved, pure_delays, without), without
-        self.joint = "joint_detection" not in without
-        self.finds_offsets = model == "adaptive" and frame.tx > 1 and frame.precoder is None
-        # Expectation propagation needs true variances, and trained layers overrate theirs on purpose.
-        self.tunes = learnable and not (frame.precoder is not None and frame.precoder.spreads)
-
-    def initialiser(self) -> nn.Module:
-        fit = PilotFit(self.estimator, None, self.learnable)
-        return UserOffsets(self.frame, fit) if self.finds_offsets else fit
-
-    def symbol_update(self, soft: bool = False) -> nn.Module:
-        check = Reliability(learnable=self.tunes, neutral="reliability" in self.without)
-        return symbol_update_for(self.frame)(correction(self.tunes), self.tunes, check, joint=self.joint)
-
-    def projection(self) -> nn.Module:
-        if self.joint or self.frame.precoder is not None:
-            made = projection_for(self.frame, self.tunes)
-        else:
-            made = Projection(softness=1.0, damping=INITIAL_DAMPING * self.tunes, learnable=self.tunes)
-        if isinstance(made, Projection):
-            made.step = step_size(1.0, False)  # a longer one flips close decisions to and fro
-        return made
-
-    def reconstruction(self) -> nn.Module:
-        return nn.Sequential(
-            Remodulation(), ReliabilityWeights(self.frame, self.learnable, "admission" in self.without)
-        )
-
-    def channel_update(self) -> nn.Module:
-        return DecisionFit(self.estimator, None, self.learnable)
+    def readout(self) -> nn.Module:
+        return self.symbol_update(soft=True)

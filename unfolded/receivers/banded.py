@@ -2,12 +2,13 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from unfolded.compiled.tunable import Run
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
 from unfolded.quality.estimate import Estimate
@@ -27,7 +28,7 @@ class Banded(Receiver):
         self.parts = nn.ModuleList(parts)
         self.static = all(part.static for part in parts)
 
-    def solve(self, signal: Tensor, noise: Tensor | None, run: Callable[..., Any] = operator.call) -> Estimate:
+    def solve(self, signal: Tensor, noise: Tensor | None, run: Run = operator.call) -> Estimate:
         return self._decode(signal, noise)
 
     def truncate(self, depth: int) -> None:
@@ -36,6 +37,8 @@ class Banded(Receiver):
 
     def receivers(self) -> list[Receiver]:
         return [part for part in self.parts if isinstance(part, Receiver)]
+
+    _inner_receivers = receivers
 
     def _decode(self, signal: Tensor, noise_variance: Tensor | float | None) -> Estimate:
         frame = self.frame
@@ -59,6 +62,7 @@ class Banded(Receiver):
         sent = placed(lambda part: torch.ones_like(part.equalized.real))
         noise = mean("noise_variance")
         assert noise is not None
+        errors = parts[0].channel_variance is not None
         return Estimate(
             frame,
             channel=placed(lambda part: part.channel, 2),
@@ -68,6 +72,7 @@ class Banded(Receiver):
             iterations=torch.stack([part.iterations for part in parts]).amax(0),
             cfo=mean("cfo"),
             moving_channel=None if parts[0].moving_channel is None else placed(lambda part: part.channel_over_time, 2),
+            channel_variance=placed(lambda part: cast(Tensor, part.channel_variance)) if errors else None,
             doppler_hz=mean("doppler_hz"),
             joint_llr=frame.gather(placed(lambda part: part.frame.spread(part.llr))).flatten(1),
         )

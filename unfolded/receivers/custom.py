@@ -19,11 +19,11 @@ from unfolded.layers.one_tap.symbols import combine, detect
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.link.propagation import mix
-from unfolded.quality.diagnose import warn_of_misfit
 from unfolded.quality.estimate import Estimate
 from unfolded.quality.verdict import Verdict, judge
 from unfolded.receivers.baselines.bounds import Bound
-from unfolded.receivers.stack import Receiver, checked_samples
+from unfolded.receivers.inputs import checked_samples
+from unfolded.receivers.stack import Receiver
 from unfolded.tensors import power
 from unfolded.waveforms.learnable import keeping_complex
 
@@ -69,7 +69,7 @@ class OwnReceiver(Receiver):
     The module gets complex samples [batch, rx, time] or the grid [batch, rx, subcarrier, symbol], unscaled. It returns
     LLRs, log P(1)/P(0), as [batch, bits] or [batch, tx, subcarrier, symbol, bit]; or `(llr, channel)`, or a dict or
     an object with those two names; or an `Estimate`. The channel is complex [batch, rx, tx, subcarrier], with a last
-    axis of symbols if it moves.
+    axis of symbols if it varies in time.
 
     Args:
         takes: "samples" or "grid". By default the name of the module's argument tells, or else both are tried.
@@ -122,8 +122,8 @@ class OwnReceiver(Receiver):
         with _modes, modes_kept(self.module):
             self.module.eval()  # or dropout would cost bits, and batch norm would learn from test frames
             estimate = self.solve(signal, None)
-        if signal.device.type == "cpu" and not isinstance(estimate, OwnEstimate):
-            warn_of_misfit(estimate, signal)
+        if not isinstance(estimate, OwnEstimate):
+            self._first_call.diagnose(estimate, signal)
         return estimate
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

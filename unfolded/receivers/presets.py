@@ -1,4 +1,4 @@
-"""The receivers that have names. Each is a configuration of `ALS`, the pilots-only baseline, or a bound."""
+"""The receivers that have names: configurations of `ALS`, the network, and the baselines."""
 
 import warnings
 from collections.abc import Callable
@@ -14,18 +14,17 @@ from unfolded.layers.detection.enumeration import SURVIVORS
 from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.layers.one_tap.weighted import STEPS
-from unfolded.layers.resolution import net_depth
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
+from unfolded.receivers.adaptive.receiver import TOLERANCE, Adaptive
 from unfolded.receivers.als import ALS, CLASSICAL
 from unfolded.receivers.ambiguity import describe_ambiguity
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.baselines import Bound, Genie, MatchedFilter, Perfect
 from unfolded.receivers.baselines.lmmse import LMMSE
+from unfolded.receivers.network import Network
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image
-
-ADAPTIVE_DEPTH, ADAPTIVE_TOLERANCE = 32, 0.3
 
 
 def blind(frame: Frame, **options: Any) -> ALS:
@@ -88,26 +87,12 @@ def weighted(
     return _classical("weighted", frame, own, {"neighbourhood": "exact"} | options)
 
 
-def unfolded_net(frame: Frame, **options: Any) -> ALS:
-    """The bare stack, whose depth follows from the frame's description alone."""
-    own: dict[str, Any] = {"iterations": net_depth(frame), "learnable": True, "model": "net"}
-    return ALS(frame, **(own | options))
-
-
-def unfolded_adaptive(frame: Frame, **options: Any) -> ALS:
-    """The same layers, until each frame has converged. A long frame may take more of them to cross."""
-    depth = adaptive_depth(frame.length, frame.waveform.fft_size)
-    own: dict[str, Any] = {"iterations": depth, "learnable": True, "model": "adaptive", "tolerance": ADAPTIVE_TOLERANCE}
-    return ALS(frame, **(own | options))
-
-
-def default_depth(model: str, frame: Frame) -> int:
-    """Of the moving models."""
-    return net_depth(frame) if model == "net" else adaptive_depth(frame.length, frame.waveform.fft_size)
-
-
-def adaptive_depth(length: int, fft_size: int) -> int:
-    return max(ADAPTIVE_DEPTH, length // fft_size // 2)
+def network(kind: type[Network], frame: Frame, **options: Any) -> ALS:
+    """`unfolded_net` or `unfolded_adaptive`. A `model` among the options overrules the name, but not its defaults."""
+    if "model" not in options:
+        return kind(frame, **options)
+    defaults: dict[str, Any] = {"iterations": kind.default_depth(frame), "learnable": True}
+    return ALS(frame, **(defaults | {"tolerance": 0.0 if kind.static else TOLERANCE} | options))
 
 
 def lmmse(frame: Frame, **options: Any) -> LMMSE:
@@ -161,8 +146,8 @@ PRESETS: dict[str, Callable[..., Receiver | Bound]] = {
     "unfolded": partial(ALS, iterations=4, learnable=True),
     "unfolded_prior": partial(ALS, iterations=4, learnable=True, model="prior"),
     "unfolded_exact": partial(ALS, iterations=5, learnable=True, model="exact"),
-    "unfolded_net": unfolded_net,
-    "unfolded_adaptive": unfolded_adaptive,
+    "unfolded_net": partial(network, Network),
+    "unfolded_adaptive": partial(network, Adaptive),
     "genie": Genie,
     "matched_filter": MatchedFilter,
 }
@@ -183,7 +168,7 @@ def refuse_command_line_name(name: str) -> None:
 
 
 def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
-    """A receiver by name, with `options` passed on to `ALS`. Learned ones are untrained; see `pretrained`."""
+    """A receiver by name, with the `options` of `ALS` or `Network`. Learned ones are untrained; see `pretrained`."""
     refuse_command_line_name(name)
     name = known_name("receiver", name, PRESETS)
     check_frame("a receiver", frame)

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,11 +12,20 @@ from torch import Tensor
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.layers.resolution import net_depth
 from unfolded.link import Frame
-from unfolded.receivers.als import ALS, PLUGINS
+from unfolded.receivers.network import PLUGINS, Network
 
+SHIPPED = Path(__file__).parent.parent / "weights"
+WAVEFORMS = ("fbmc", "ofdm", "fmt", "gfdm")
 # Tracking and the search for users' offsets wrap the initialiser.
 WRAPPED = re.compile(r"initialiser(\.0)?(\.fit)?\.(?=updates|noise_estimates|belief|rounds|noises|\w+\.logit)")
 LAYER = re.compile(r"layers\.(\d+)\.")
+
+
+def waveform_kind(frame: Frame) -> str:
+    """The waveform with shipped weights that this one is, or is most like."""
+    waveform = frame.waveform
+    name = waveform.describe()["name"]
+    return name if name in WAVEFORMS else "fbmc" if waveform.real else "ofdm" if waveform.prefix else "fmt"
 
 
 def stored_name(name: str) -> str:
@@ -29,7 +39,7 @@ def step_of(name: str) -> str:
     return next((part for part in parts if part in PLUGINS), parts[0])
 
 
-def matched(receiver: ALS, weights: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+def matched(receiver: Network, weights: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """The weights that the receiver has a place for, by its own first name for each, and the others.
 
     A layer that the weights lack takes the last one before it, and a tied layer the last of all.
@@ -56,7 +66,9 @@ def matched(receiver: ALS, weights: Mapping[str, Tensor]) -> tuple[dict[str, Ten
     return placed, {name: tensor for name, tensor in weights.items() if name not in used}
 
 
-def spread_over(receiver: ALS, weights: Mapping[str, Tensor], plugins: tuple[str, ...] = PLUGINS) -> dict[str, Tensor]:
+def spread_over(
+    receiver: Network, weights: Mapping[str, Tensor], plugins: tuple[str, ...] = PLUGINS
+) -> dict[str, Tensor]:
     """`matched`, for weights that must fit: what does not keeps its name, or stays absent, for an error.
 
     A scalar that only one side has, as joint decisions have no step, is left as it is, unless its step is the user's
@@ -76,7 +88,7 @@ def spread_over(receiver: ALS, weights: Mapping[str, Tensor], plugins: tuple[str
     return placed
 
 
-def retire(receiver: ALS, values: Mapping[str, Tensor], origin: str) -> None:
+def retire(receiver: Network, values: Mapping[str, Tensor], origin: str) -> None:
     """Keep stored values that no step reads with the receiver, which writes them back when it is saved."""
     receiver.retired = dict(values)
     if values:
@@ -88,15 +100,16 @@ def retire(receiver: ALS, values: Mapping[str, Tensor], origin: str) -> None:
         )
 
 
-def on_frame(receiver: ALS, frame: Frame) -> ALS:
+def on_frame(receiver: Network, frame: Frame) -> Network:
     """The network for another frame, at that frame's depth, with the very same Parameters, detectors and denoisers."""
-    options: dict[str, Any] = receiver.options | {"iterations": net_depth(frame), "model": "net"}
+    options: dict[str, Any] = receiver.options | {"iterations": net_depth(frame)}
+    del options["model"]
     layers = list(receiver.layers)
     layers = (layers + layers[-1:] * options["iterations"])[: options["iterations"]]
     for name, path in (("detector", "symbol_update.detector"), ("denoiser", "channel_update.update.denoiser")):
         if name in receiver.own_steps:
             options[name] = [layer.get_submodule(path) for layer in layers]
-    other = ALS(frame, **options)
+    other = Network(frame, **options)
     if "detector" in options:
         other.readout.detector = receiver.readout.detector
     shared, _ = matched(other, dict(receiver.named_parameters()))

@@ -18,23 +18,20 @@ def track_offset(receiver: Receiver) -> None:
 
     Structure-blind layers make no decisions to track with, so they keep what the acquisition found.
     """
-    if isinstance(receiver, Banded):
-        for part in receiver.receivers():
-            track_offset(part)
+    for inner in receiver._inner_receivers():
+        track_offset(inner)
     if any(isinstance(step, Acquisition) for step in receiver.acquisition.modules()):
         return
-    adaptive = next((step for step in receiver.initialiser.modules() if isinstance(step, PilotFit)), None)
+    pilot_fit = next((step for step in receiver.initialiser.modules() if isinstance(step, PilotFit)), None)
     frame = receiver.frame
-    acquisition = Acquisition(frame, None if adaptive is None else adaptive.estimator.doppler)
+    acquisition = Acquisition(frame, None if pilot_fit is None else pilot_fit.estimator.doppler)
     carrier = acquisition.search.carrier
     receiver.acquisition = _chained(receiver.acquisition, acquisition)
-    if adaptive is not None and frame.precoder is None:  # the search needs a constellation on the grid
+    if pilot_fit is not None and frame.precoder is None:  # the search needs a constellation on the grid
         receiver.initialiser = nn.Sequential(receiver.initialiser, PhaseSearch(frame, carrier))
-    for other in receiver.fallbacks:
-        track_offset(other)
     for layer in _deciding_layers(receiver):
         layer.tracking = _chained(
-            layer.tracking, (PhaseTracking if adaptive is None else WeightedPhaseTracking)(carrier)
+            layer.tracking, (PhaseTracking if pilot_fit is None else WeightedPhaseTracking)(carrier)
         )
 
 

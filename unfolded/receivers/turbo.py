@@ -1,6 +1,6 @@
 """A channel decoder in a receiver's loop."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,13 +8,14 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.layers import State
-from unfolded.quality.estimate import Estimate
+from unfolded.quality.estimate import Estimate, in_order
+from unfolded.receivers.depth import Finish, indices
 
 Decoder = Callable[[Tensor], Tensor]
 """From LLRs [batch, bits] in the frame's order to extrinsic LLRs of the same shape."""
 
 MAX_ROUNDS = 100
-SUREST = 30.0  # a prior beyond this changes nothing, and an infinite one would make NaN
+MAX_PRIOR = 30.0  # a prior beyond this changes nothing, and an infinite one would make NaN
 
 
 @dataclass
@@ -25,7 +26,7 @@ class Turbo:
 
     Attributes:
         layers: the repeats in a round.
-        doubt: a frame leaves once the decoder expects fewer wrong bits in it than this. With 0 none does.
+        doubt: the expected bit errors after decoding, below which a frame leaves. With 0 none does.
     """
 
     decoder: Decoder
@@ -33,30 +34,24 @@ class Turbo:
     layers: int = 2
     doubt: float = 0.01
 
-    def __call__(
-        self, state: State, depths: Tensor, layer: nn.Module, finish: Callable[[State, Tensor], Estimate]
-    ) -> Iterator[tuple[Tensor, Estimate]]:
-        """The rows that leave after each round, with their estimate. `depths` [batch] counts the layers so far."""
-        rows = torch.arange(len(depths), device=depths.device)
+    def __call__(self, state: State, depths: Tensor | int, layer: nn.Module, finish: Finish) -> Estimate:
+        """The rounds and the readout, from the state that `depths` layers left."""
+        frame, rows = state.frame, torch.arange(len(state.scale), device=state.scale.device)
+        state = state.replace(prior=frame.spread(state.noise.new_zeros(len(rows), frame.bits)))
+        depths, repeats = torch.zeros_like(rows) + depths, nn.Sequential(*[layer] * self.layers)
+        parts: list[tuple[Tensor, Estimate]] = []
         for _ in range(self.rounds):
             estimate = finish(state, depths)
             extrinsic = self._extrinsic(estimate.llr)
             done = torch.sigmoid(-(estimate.llr + extrinsic).abs()).sum(1) < self.doubt
             if self.doubt and done.any():
-                leaving, staying = done.nonzero()[:, 0], (~done).nonzero()[:, 0]
-                yield rows[leaving], estimate.select(leaving)
-                if not len(staying):
-                    return
-                state, rows, depths, extrinsic = (
-                    state.select(staying),
-                    rows[staying],
-                    depths[staying],
-                    extrinsic[staying],
-                )
-            state, depths = state.replace(prior=state.frame.spread(extrinsic)), depths + self.layers
-            for _ in range(self.layers):
-                state = layer(state)
-        yield rows, finish(state, depths)
+                parts.append((rows[done], estimate.select(indices(done))))
+                if not len(staying := indices(~done)):
+                    return in_order(parts)
+                state, extrinsic = state.select(staying), extrinsic[staying]
+                rows, depths = rows[staying], depths[staying]
+            state, depths = repeats(state.replace(prior=frame.spread(extrinsic))), depths + self.layers
+        return in_order([*parts, (rows, finish(state, depths))])
 
     def _extrinsic(self, llr: Tensor) -> Tensor:
         result = self.decoder(llr.nan_to_num())
@@ -65,7 +60,7 @@ class Turbo:
             raise UnfoldedError(
                 f"the decoder must return an extrinsic LLR for each bit of the frame, {list(llr.shape)}, not {found}"
             )
-        return result.to(llr).nan_to_num().clamp(-SUREST, SUREST)
+        return result.to(llr).nan_to_num().clamp(-MAX_PRIOR, MAX_PRIOR)
 
 
 def make_turbo(decoder: Decoder | None, rounds: int | None) -> Turbo | None:

@@ -18,7 +18,7 @@ from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import channel_error
 from unfolded.link.ranges import Range, limits
 from unfolded.receivers import ALS, Estimate, Receiver
-from unfolded.receivers.als import PLUGINS, moves
+from unfolded.receivers.network import PLUGINS, Network
 from unfolded.receivers.sharing import on_frame
 from unfolded.training.checkpoints import CHECKPOINT_VERSION, migrate, parameter_groups
 from unfolded.training.history import History, learned_scalars
@@ -163,14 +163,14 @@ class ReceiverTraining(LightningModule):
             self.save(self.receiver)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["format_version"] = CHECKPOINT_VERSION if moves(self.receiver) else 1
+        checkpoint["format_version"] = CHECKPOINT_VERSION if isinstance(self.receiver, Network) else 1
         checkpoint.pop("callbacks", None)  # they hold only paths, which would tie the file to its folder
         checkpoint["history"] = dict(vars(self.history))
         if self._retired:
             checkpoint["retired"] = self._retired
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if moves(self.receiver):
+        if isinstance(self.receiver, Network):
             if checkpoint.get("format_version", 1) < CHECKPOINT_VERSION:
                 migrate(checkpoint, self, self.receiver)
             self._retired = checkpoint.get("retired", {})
@@ -214,6 +214,6 @@ def _seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 
 def _layer_estimates(receiver: Receiver, samples: Tensor, depth: int) -> list[Estimate]:
-    if moves(receiver):
+    if isinstance(receiver, Network):
         return receiver.trace(samples, depth=depth, last=min(depth, SCORED_LAYERS))
     return receiver.trace(samples, depth=depth)[1:]

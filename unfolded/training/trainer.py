@@ -26,8 +26,8 @@ from unfolded.layers import ChannelPrior
 from unfolded.link import Simulator
 from unfolded.link.streams import Stream
 from unfolded.receivers import Receiver
-from unfolded.receivers.als import PLUGINS, moves
 from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver, modes_kept
+from unfolded.receivers.network import PLUGINS, Network
 from unfolded.tensors import as_complex
 from unfolded.training.checkpoints import SafeCheckpoints
 from unfolded.training.history import History, plot_training
@@ -183,7 +183,7 @@ def _links(receiver: nn.Module, source: Any) -> Links:
         return ()
     if not all(isinstance(link, tuple) and len(link) == 2 and isinstance(link[0], Simulator) for link in source):
         raise UnfoldedError("each of several links needs its range of SNRs: pass [(simulator, (0, 30)), ...]")
-    if not moves(receiver) or set(receiver.own_steps) - set(PLUGINS) or not receiver.options["learnable"]:
+    if not isinstance(receiver, Network) or set(receiver.own_steps) - set(PLUGINS) or not receiver.options["learnable"]:
         raise UnfoldedError(
             "only unfolded_net, with no steps of your own but a detector or denoiser, serves several frames: "
             "pass one simulator"

@@ -20,8 +20,9 @@ from unfolded.evaluation.results.names import short_paths
 from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config, weights_model
 from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
-from unfolded.receivers.als import MOVING, PLUGINS
+from unfolded.receivers.als import NETWORK_MODELS
 from unfolded.receivers.banded import Banded
+from unfolded.receivers.network import PLUGINS
 from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
 
 SHIPPED, UNTRAINED = "shipped", "untrained"
@@ -85,7 +86,7 @@ def _build(
                 f"the {learned[0]} of {name} runs as it was built: if it must learn, pass the weights of a training"
             )
             warnings.warn(message, UnfoldedWarning, stacklevel=1)
-        depth = options.pop("iterations", None) if not alone and MODEL_OF[preset] not in MOVING else None
+        depth = options.pop("iterations", None) if not alone and MODEL_OF[preset] not in NETWORK_MODELS else None
         return _at_most(pretrained(preset, frame, path, **options, **loop), depth, name), path or SHIPPED
     else:
         path = _file_for(files, name, None)
@@ -221,7 +222,7 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
         return preset, spec
     if preset in CLOSED_FORM:
         spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
-    if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", *MOVING):
+    if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", *NETWORK_MODELS):
         spec.pop("span", None)
     return preset, instantiate(spec, _convert_="all") | tracking
 

@@ -10,7 +10,7 @@ from typing import Any
 from unfolded.evaluation.results.names import TIME_VARYING
 from unfolded.io.results import CONDITIONS, is_measure, parse_setting
 from unfolded.link import Interferer, Neighbour, Radio, Tone
-from unfolded.receivers.presets import adaptive_depth
+from unfolded.receivers.adaptive.receiver import adaptive_depth
 
 Row = Mapping[str, Any]
 Settings = dict[str, Any]

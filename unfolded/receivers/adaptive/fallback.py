@@ -1,18 +1,19 @@
-"""Decoding a frame again on one tap per subcarrier, where the convolution does not seem to hold."""
+"""The fallback receiver: one tap per subcarrier, for frames that no linear convolution seems to explain."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from unfolded.compiled import Tunable
 from unfolded.layers import State
 from unfolded.layers.network import AdaptiveTaps
 from unfolded.link.propagation import mix
 from unfolded.quality.estimate import Estimate, untrusted
 from unfolded.quality.measures import boundary_evm, expected_errors, snr_db
+from unfolded.receivers.depth import indices
+from unfolded.receivers.stack import Receiver
 from unfolded.sync.delays import Delays, advanced
 from unfolded.tensors import map_tensors, median, power, tiny
 
@@ -25,8 +26,8 @@ OVERFIT = 4.0  # and more in a short frame, whose noise a tap for each subcarrie
 
 
 @torch.no_grad()
-def doubts_convolution(state: State) -> Tensor | None:
-    """bool [batch]: whether the interference that the taps predict is large, and is not as in the samples.
+def convolution_fails(state: State) -> Tensor | None:
+    """bool [batch]: whether the taps predict strong ICI and ISI that the samples do not show.
 
     A transmitter that windows its symbols, shifts them cyclically or counts phase from elsewhere still has one tap
     per subcarrier, but not the delays that those taps suggest.
@@ -45,8 +46,8 @@ def doubts_convolution(state: State) -> Tensor | None:
         for values in (power(predicted), (plain * predicted.conj()).real, power(exact))
     )
     absent = (found.sum(1) < CONFIRMED * energy.sum(1)) & (energy.sum(1) > MATTERS * state.noise * weight.sum())
-    looks = state.grid.shape[1] * state.frame.symbols / (2 if state.frame.waveform.real else 1)
-    uneven = left.amax(1) > (UNEVEN + 8 / looks**0.5) * state.noise * state.frame.waveform.noise_gain
+    independent = state.grid.shape[1] * state.frame.symbols / (2 if state.frame.waveform.real else 1)
+    uneven = left.amax(1) > (UNEVEN + 8 / independent**0.5) * state.noise * state.frame.waveform.noise_gain
     if state.whitening is not None and not state.frame.waveform.prefix:  # the noise's estimate may have taken it up
         levels = state.whitening.level.mean((1, 3))
         absent = absent | (levels.amax(1) > UNEVEN * median(levels, 1))
@@ -56,31 +57,30 @@ def doubts_convolution(state: State) -> Tensor | None:
     return absent | (uneven & (energy.amax(1) > state.noise))
 
 
-class SecondOpinion(nn.Module):
-    """Other receivers decode the grid of the doubted and the untrusted frames, and each frame keeps its best result.
+def with_fallback(estimate: Estimate, acquired: State, receivers: Sequence[Receiver]) -> Estimate:
+    """The receivers decode the grid of each suspect frame in turn, and the frame keeps its best result.
 
-    A frame that seems to hold only noise gets just the last and cheapest, and keeps that only if it finds a signal.
+    A frame is suspect if the convolution fails for it, or if it is not trusted though its SNR is high. An untrusted
+    frame that seems to hold only noise gets just the last receiver, the cheapest, and only a signal counts from that.
     """
-
-    def forward(self, estimate: Estimate, acquired: State, receivers: Sequence[Tunable]) -> Estimate:
-        if estimate.one_tap is None:
-            return estimate
-        lost, unproven = untrusted(estimate), estimate.one_tap
-        doubted = unproven | lost.masked_scatter(lost, snr_db(estimate.select(lost.nonzero()[:, 0])) > SIGNAL_DB)
-        estimate = replace(estimate, one_tap=torch.zeros_like(unproven))
-        for receiver in receivers[acquired.samples is None :]:  # the first has seen the grid if it had no samples
-            cheapest = receiver is receivers[-1] and len(receivers) > 1
-            if not len(rows := (doubted | lost if cheapest else doubted).nonzero()[:, 0]):
-                continue
-            ours = estimate.select(rows)
-            theirs = on_grid(receiver, acquired.select(rows), ours.channel, cheapest)
-            better = _is_better(theirs, ours, unproven[rows]) & (doubted[rows] | (snr_db(theirs) > SIGNAL_DB))
-            if len(chosen := better.nonzero()[:, 0]):
-                estimate = map_tensors(partial(_put, rows[chosen]), estimate, _completed(theirs).select(chosen))
+    if estimate.one_tap is None:
         return estimate
+    lost, unproven = untrusted(estimate), estimate.one_tap
+    suspect = unproven | lost.masked_scatter(lost, snr_db(estimate.select(indices(lost))) > SIGNAL_DB)
+    estimate = replace(estimate, one_tap=torch.zeros_like(unproven))
+    for receiver in receivers[acquired.samples is None :]:  # the first has seen the grid if it had no samples
+        cheapest = receiver is receivers[-1] and len(receivers) > 1
+        if not len(rows := indices(suspect | lost if cheapest else suspect)):
+            continue
+        ours = estimate.select(rows)
+        theirs = _on_grid(receiver, acquired.select(rows), ours.channel, cheapest)
+        better = _is_better(theirs, ours, unproven[rows]) & (suspect[rows] | (snr_db(theirs) > SIGNAL_DB))
+        if len(chosen := indices(better)):
+            estimate = map_tensors(partial(_put, rows[chosen]), estimate, _completed(theirs).select(chosen))
+    return estimate
 
 
-def on_grid(receiver: Tunable, state: State, channel: Tensor, cheapest: bool = False) -> Estimate:
+def _on_grid(receiver: Receiver, state: State, channel: Tensor, cheapest: bool) -> Estimate:
     """With no prefix, any delay is interference to one tap per subcarrier, so the channel's mean delay is taken out."""
     frame, waveform, samples = state.frame, state.frame.waveform, state.samples
     # A sender whose timing lies between the samples turns the edges of a full band apart.
