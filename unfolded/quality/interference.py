@@ -9,7 +9,7 @@ from unfolded.tensors import energy, median, power, tiny
 
 LEAST_SHARE = (0.06, 0.02)  # of the power, with no prefix and with one: one tap leaves less of long echoes
 LEAST_COLOUR = 0.2  # as of an interferer as strong as the noise at two antennas
-MOST_MOTION = 0.4  # a Doppler shift of an eighth of the spacing still has a share of a half
+MOST_DOPPLER = 0.4  # a Doppler shift of an eighth of the spacing still has a share of a half
 FOLLOWING = 0.15  # of the power in a spare dimension
 TONE_WIDTH = 3  # subcarriers either way
 TONE, BURST = 8.0, 5.0  # times the power on the other subcarriers, and in the symbols next to it
@@ -42,19 +42,19 @@ def is_interfered(estimate: Estimate, grid: Tensor) -> Tensor:
     if not spare:  # fading, unlike interference, also makes the power dip
         total = power(received).mean((1, 2))[:, full]
         return tone | strong & burst & (total.amin(1) > median(total, 1) / 2)
-    looks = max(1, frame.symbols / stride - frame.tx)
+    independent = max(1, frame.symbols / stride - frame.tx)
     # Decisions that follow the noise leave next to nothing along H, and that little is what the fit missed.
     follows = power(along).sum((1, 2, 3)) * spare < FOLLOWING * frame.tx * power(beside).sum((1, 2, 3))
-    coloured = colour(beside, spare, looks) + _coherence(beside, along, looks) * ~follows
+    coloured = colour(beside, spare, independent) + _coherence(beside, along, independent) * ~follows
     spectrum = level.mean(2)
     uneven = burst | (spectrum.amax(1) > TONE * median(spectrum, 1))
     coloured = torch.where(uneven, 1, coloured.clamp_max(1))
-    if not (suspect := strong & (coloured > LEAST_COLOUR)).any():  # the test for motion takes as long as all the rest
+    if not (suspect := strong & (coloured > LEAST_COLOUR)).any():  # the test for Doppler takes as long as all the rest
         return tone
-    return tone | suspect & (_share_of_motion(received[..., full], frame.tx, stride) < MOST_MOTION * coloured)
+    return tone | suspect & (_share_of_doppler(received[..., full], frame.tx, stride) < MOST_DOPPLER * coloured)
 
 
-def colour(residual: Tensor, dimensions: int, looks: float) -> Tensor:
+def colour(residual: Tensor, dimensions: int, independent: float) -> Tensor:
     """[batch], of [batch, subcarrier, rx, time]: d·‖C‖²/(tr C)² − 1 for the antennas' covariance C, less its bias.
 
     It is 0 for white noise in d dimensions, and d − 1 for one source alone.
@@ -62,7 +62,7 @@ def colour(residual: Tensor, dimensions: int, looks: float) -> Tensor:
     covariance = residual @ residual.mH
     total = covariance.real.diagonal(0, 2, 3).sum(2) + tiny(residual)
     squares = energy(covariance / total[..., None, None], 2, 3)
-    return dimensions * squares.mean(1) - 1 - (dimensions - 1 / dimensions) / looks
+    return dimensions * squares.mean(1) - 1 - (dimensions - 1 / dimensions) / independent
 
 
 def power_gap_db(frame: Frame, channel: Tensor) -> Tensor:
@@ -72,9 +72,9 @@ def power_gap_db(frame: Frame, channel: Tensor) -> Tensor:
     return 10 * (powers.amax(1) / powers.amin(1)).log10()
 
 
-def _coherence(first: Tensor, second: Tensor, looks: float) -> Tensor:
+def _coherence(first: Tensor, second: Tensor, independent: float) -> Tensor:
     scale = power(first).sum((2, 3)) * power(second).sum((2, 3))
-    return (power(first @ second.mH).sum((2, 3)) / (scale + tiny(scale))).mean(1) - 1 / looks
+    return (power(first @ second.mH).sum((2, 3)) / (scale + tiny(scale))).mean(1) - 1 / independent
 
 
 def _has_tone(spectrum: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ def _has_tone(spectrum: Tensor) -> Tensor:
     return (spectrum > TONE * around.maximum(median(spectrum, 1, keepdim=True))).any(1)
 
 
-def _share_of_motion(received: Tensor, streams: int, stride: int) -> Tensor:
+def _share_of_doppler(received: Tensor, streams: int, stride: int) -> Tensor:
     """[batch]: of the power beside the streams' directions, the share that distant symbols show and near ones do not.
 
     A channel takes time to turn. The measure is the volume that one more vector than there are streams spans.

@@ -26,7 +26,7 @@ PILOT_ERROR = 0.35  # squared and relative; an eighth of a turn gives 0.59
 TRAINING = 4  # symbols at most
 ROUGHNESS = 0.2  # of the channel's power, spread evenly over all delays
 SILENT_EDGE = 0.3  # of the next subcarriers' amplitude
-INSTANTS = 6  # at which a moving channel is looked at
+INSTANTS = 6  # at which a time-varying channel is looked at
 CHUNK = 2**20  # points of the grid
 
 
@@ -126,8 +126,8 @@ def _leaks(frame: Frame, axes: np.ndarray, nearest: np.ndarray) -> np.ndarray | 
     pairs = (errors[:, :, 1:], decided[:, :, :-1]), (errors[:, :, :-1], decided[:, :, 1:])
     leak = sum(np.abs((error * beside.conj()).sum((2, 3))) for error, beside in pairs) / 2
     energy, noise = ((np.abs(part) ** 2).sum((2, 3)) for part in (decided, errors))
-    chance = 2 * np.sqrt(noise * energy / frame.payload_mask.sum())
-    return np.asarray(((leak > LEAK * energy + chance) & (noise > LEAKED * energy)).any(1))
+    by_noise = 2 * np.sqrt(noise * energy / frame.payload_mask.sum())
+    return np.asarray(((leak > LEAK * energy + by_noise) & (noise > LEAKED * energy)).any(1))
 
 
 def _flips(frame: Frame, phase: np.ndarray | None) -> np.ndarray | bool:
@@ -158,8 +158,8 @@ def _disagree(frame: Frame, pilots: np.ndarray, values: np.ndarray, noise: np.nd
     for axis in (-1, -2):
         total = energy.sum(axis)
         error = np.abs(products.sum(axis) / (total * gain) - 1) ** 2
-        chance = (energy * noise[..., None]).sum(axis) / (total * gain) ** 2
-        wrong = (~(error <= np.maximum(allowed, 6 * chance)))[:, total > 0]
+        by_noise = (energy * noise[..., None]).sum(axis) / (total * gain) ** 2
+        wrong = (~(error <= np.maximum(allowed, 6 * by_noise)))[:, total > 0]
         astray += [wrong.mean(1), wrong @ total[total > 0] / total.sum()]  # a few subcarriers may have most of them
     # A channel that was fitted to a comb shows in the training's points on the same subcarriers.
     shared = (energy > 0) & ((energy > 0).sum(-1, keepdims=True) > TRAINING) & ~frame.payload_mask.any(0)
