@@ -1,4 +1,4 @@
-"""Sionna's 3GPP TDL channels, still or moving, through our simulator and receivers.
+"""Sionna's 3GPP TDL channels, static or time-varying, through our simulator and receivers.
 
 Needs the `sionna` extra. `--help` lists the options.
 """
@@ -20,7 +20,7 @@ RX, BATCH = 2, 16
 
 
 def tdl_taps(frame: uf.Frame, model: str, delay_spread: float, frames: int, speed_kmh: float = 0.0) -> Tensor:
-    """Taps [frames, rx, tx, tap] at the frame's sample rate, or [frames, rx, tx, time, tap] if they move."""
+    """Taps [frames, rx, tx, tap] at the frame's sample rate, or [frames, rx, tx, time, tap] if they vary in time."""
     rate = frame.waveform.sample_rate
     tdl = TDL(model, delay_spread, 3.5e9, min_speed=speed_kmh / 3.6, num_rx_ant=RX, num_tx_ant=frame.tx, device="cpu")
     gains, delays = tdl(frames, num_time_steps=frame.length if speed_kmh else 1, sampling_frequency=rate)

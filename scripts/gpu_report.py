@@ -192,7 +192,7 @@ def main(arguments: Sequence[str]) -> int:
     report = Report(out / "report.txt")
     report.add("Machine", machine())
     if device is None or device.type != "cuda":
-        report.add("GPU", f"{choice}\nThere is no GPU to use, so nothing was run: see docs/gpu.md", failed=True)
+        report.add("GPU", f"{choice}\nThere is no GPU to use, so nothing was run: see docs/speed.md", failed=True)
     else:
         report.add("GPU", choice)
         benchmark(report, keys | {"device": str(device)}, out / "benchmark")

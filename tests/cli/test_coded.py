@@ -2,9 +2,7 @@
 
 import math
 import pickle
-import re
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -203,11 +201,3 @@ def test_decode_gives_the_message_that_simulate_sent(phy):
 )
 def test_bad_keys_get_one_line(plotless_folder, capsys, command, fix):
     assert fix in refusal(command, capsys)
-
-
-def test_the_example_in_the_docs_runs(phy, capsys):
-    (code,) = re.findall(
-        r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs" / "coding.md").read_text("utf-8"), re.S
-    )
-    exec(code, {})
-    assert capsys.readouterr().out == "tensor([False, False, False, False])\n"

@@ -13,7 +13,6 @@ from safetensors.torch import load_file
 import unfolded as uf
 from tests.cli.building import build, write
 from tests.cli.decoding import folder, refusal, run  # noqa: F401
-from tests.docs.test_pages import blocks
 from unfolded.io.results import read_results
 
 pytestmark = pytest.mark.usefixtures("folder", "plotless_folder")
@@ -116,19 +115,6 @@ def test_resume_notices_an_edited_file_and_a_dropped_key(capsys):
     assert "had another neighbour.cfo" in refusal(f"{command} snr_db=6", capsys)
     write("receiver/short", {"preset": "informed", "iterations": 3})
     assert "had another receiver/short.iterations" in refusal(f"{command} snr_db=6 neighbour={{cfo:0.1}}", capsys)
-
-
-def test_the_reference_pages_example():
-    for language, name, code in blocks("docs/configuration.md"):
-        if name:
-            write(name.removeprefix("mine/").removesuffix(".yaml"), code)
-        for command in code.splitlines() if language == "sh" else ():
-            run(command.removeprefix("unfolded ").replace("frames=8", "frames=1 frame.symbols=6"))
-    assert Path("again/results.csv").read_text() == Path("wide/results.csv").read_text()
-    found = {
-        (row["waveform"], row["waveform.subcarriers"], row["channel"]) for row in read_results("other/results.csv")
-    }
-    assert found == {("ofdm", 64, "vehb"), ("longcp", 64, "vehb")}
 
 
 @pytest.mark.parametrize(

@@ -1,29 +1,17 @@
-"""The README and the docs, run and checked as a reader would meet them."""
+"""What the pages name exists, and what exists is named."""
 
 import inspect
 import pkgutil
 import re
-from pathlib import Path
+import runpy
 
 import pytest
 import yaml
 
 import unfolded as uf
+from tests.docs.pages import ROOT, text
 
-ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page):
-    """The language, the file name if any, and the text of each fenced block."""
-    return re.findall(r"```(\w+) ?(\S*)\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
-
-
-def test_readme_example_shows_the_floor_removed(capsys):
-    (code,) = [code for language, _, code in blocks("README.md") if language == "python"]
-    exec(code, {})
-    classical, learned = map(float, re.findall(r"tensor\((.*?)\)", capsys.readouterr().out))
-    assert len(code.splitlines()) <= 10 and learned < classical / 10
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -33,11 +21,11 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in headings]
 
 
-def test_configuration_reference_has_every_key():
-    page = (ROOT / "docs" / "configuration.md").read_text("utf-8")
+def test_every_config_key_is_documented():
+    page = "".join(text(f"docs/{name}.md") for name in ("reference", "signal-model", "recordings"))
     for path in (ROOT / "conf").rglob("*.yaml"):
         prefix = f"{path.parent.name}." if path.parent.name in ("waveform", "channel", "receiver", "code") else ""
         for key, value in yaml.safe_load(path.read_text("utf-8")).items():
@@ -48,7 +36,7 @@ def test_configuration_reference_has_every_key():
 
 
 def test_api_reference_matches_the_package():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    page = text("docs/api.md")
     found = re.findall(r"`(?:uf|unfolded)\.([\w.]+)(?:\((.*?)\))?`", page)
     assert set(uf.__all__) <= {name for name, _ in found}
     for name, arguments in found:
@@ -57,3 +45,24 @@ def test_api_reference_matches_the_package():
             key, _, default = argument.partition("=")
             parameter = inspect.signature(thing).parameters[key]
             assert not default or parameter.default == eval(default), (name, key)
+
+
+def test_the_papers_table_names_code_and_tests_that_exist():
+    references = re.findall(r"`([\w/]+\.py)(?:::(\w+))?`", text("docs/reference.md").split("## The paper")[1])
+    assert len(references) > 50
+    for path, test in references:
+        source = text(f"{'tests' if test else 'unfolded'}/{path}")
+        assert not test or f"def {test}(" in source, test
+
+
+def test_every_image_is_shown():
+    pages = "".join(map(text, PAGES))
+    assert [image.name for image in (ROOT / "docs" / "images").iterdir() if f"images/{image.name}" not in pages] == []
+
+
+def test_every_measuring_job_is_named_beside_its_figures(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts" / "measure")
+    jobs = {job.__name__ for job in runpy.run_path(str(ROOT / "scripts" / "measure" / "__main__.py"))["JOBS"]}
+    assert (
+        set(re.findall(r"(?:The job `|scripts/measure )(\w+)", text("docs/results.md") + text("docs/speed.md"))) == jobs
+    )

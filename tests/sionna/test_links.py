@@ -44,7 +44,7 @@ def test_an_oqam_half_symbol_is_sionnas_pam_at_half_the_power(name):
 
 
 def test_the_documented_order_maps_our_bits_to_sionnas_resource_grid():
-    (snippet,) = re.findall(r"```python\n(# Our bits.*?)```", (ROOT / "docs" / "sionna.md").read_text("utf-8"), re.S)
+    (snippet,) = re.findall(r"```python\n(# Our bits.*?)```", (ROOT / "docs" / "receivers.md").read_text("utf-8"), re.S)
     frame = uf.Frame(uf.OFDM(), symbols=5, constellation="16qam", guards=(3, 2), empty_dc=True)
     names = {"frame": frame, "bits": random_bits(2, frame.bits)}
     exec(snippet, names)
@@ -53,7 +53,7 @@ def test_the_documented_order_maps_our_bits_to_sionnas_resource_grid():
         5, 32, 15e3, cyclic_prefix_length=8, num_guard_carriers=(3, 2), dc_null=True,
         pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[0], device="cpu",
     )  # fmt: skip
-    symbols = phy.mapping.Mapper("qam", 4, device="cpu")(names["sionna_bits"].float())
+    symbols = phy.mapping.Mapper("qam", 4, device="cpu")(names["in_sionnas_order"](names["bits"], frame).float())
     mapped = phy.ofdm.ResourceGridMapper(grid, device="cpu")(symbols[:, None, None])
     theirs = phy.ofdm.OFDMModulator(8, device="cpu")(mapped)[:, 0]
     ours = frame.waveform.modulate(frame.map(names["bits"]))

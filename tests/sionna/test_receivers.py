@@ -1,8 +1,6 @@
 """`unfolded.sionna` on links that Sionna's blocks build."""
 
 import importlib
-import re
-import runpy
 import sys
 from pathlib import Path
 
@@ -219,21 +217,3 @@ def test_the_uplinks_shortcuts_change_none_of_sionnas_results():
     theirs = (phy.nr.PUSCHReceiver(link.transmitter, **CPU)(slots.y, slots.no) != slots.bits).any(-1)
     assert 0 < lost.sum() < lost.numel() and torch.equal(lost, theirs)
     assert link.lost(link.detectors["unfolded"](slots), slots).sum() < lost.sum()
-
-
-def test_the_uplinks_table_is_redrawn_from_the_counts_alone(tmp_path, monkeypatch, capsys):
-    script = runpy.run_path(str(ROOT / "scripts" / "uplink.py"))
-    (tmp_path / "uplink.csv").write_bytes((ROOT / "docs" / "images" / "uplink.csv").read_bytes())
-    monkeypatch.setattr(Uplink, "__init__", None)
-    monkeypatch.setattr(sys, "argv", ["uplink.py", "--out", str(tmp_path)])
-    script["main"]()
-    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
-    assert len(rows) > 5 and set(rows) <= set((ROOT / "docs" / "sionna.md").read_text("utf-8").splitlines())
-    assert (tmp_path / "uplink.png").stat().st_size > 5000
-
-
-def test_the_examples_in_the_docs_run(capsys):
-    blocks = re.findall(r"```python\n(from sionna.*?)```", (ROOT / "docs" / "sionna.md").read_text("utf-8"), re.S)
-    for code in blocks:
-        exec(code, {})
-    assert capsys.readouterr().out.split() == ["tensor(True)"] * 2

@@ -25,7 +25,7 @@ def beside_genie(frame, snr_db, frames, channel="vehb", rx=2, **link):
 
 
 def short_of(reason):
-    """A target that stands, and is missed for one of the limits in docs/adaptive.md."""
+    """A target that stands, and is missed for one of the limits in docs/results.md."""
     return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False)
 
 
