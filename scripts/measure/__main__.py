@@ -27,6 +27,7 @@ JOBS = {  # each with its default number of frames for a point, or of links
     curves.overview: 256,
     curves.paper: 1000,
     tables.doppler: 1000,
+    tables.shortcut: 500,
     curves.mimo: 256,
     random_links.random: 120,
     tables.learning: 1000,

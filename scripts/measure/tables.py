@@ -1,8 +1,12 @@
 """The jobs that print a table of fixed links."""
 
 import csv
+import time
 
 from study import Study, ber, cell, run, table
+
+import unfolded as uf
+from unfolded.evaluation import evaluate
 
 NET, ADAPTIVE = "unfolded_net", "unfolded_adaptive"
 PARTS = {
@@ -43,6 +47,21 @@ def doppler(study: Study) -> None:
             rows = study.evaluate(f"{keys} receivers=[{','.join(receivers)}]")
             lines.append([f"{waveform.upper()}, {pilots}, {speed}", *map(cell, rows)])
     table(["waveform, pilots, km/h", *(f"`{name}`" for name in receivers)], lines)
+
+
+def shortcut(study: Study) -> None:
+    """The adaptive receiver on a static channel, with and without its shortcut. The time includes the simulation."""
+    lines = []
+    for waveform in (uf.FBMC, uf.OFDM):
+        frame = uf.Frame(waveform())
+        receivers = {setting: uf.pretrained(ADAPTIVE, frame) for setting in ("on", "off")}
+        receivers["off"].shortcut = None
+        for setting, receiver in receivers.items():
+            start = time.process_time()
+            (row,) = evaluate(uf.Simulator(frame, "vehb"), {ADAPTIVE: receiver}, [20], study.frames, study.seed)
+            rate = study.frames / (time.process_time() - start)
+            lines.append([f"{waveform.__name__}, {setting}", cell(row), f"{rate:.0f}"])
+    table(["shortcut", "BER (NMSE)", "frames/s"], lines)
 
 
 def learning(study: Study) -> None:
