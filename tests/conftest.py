@@ -23,3 +23,10 @@ def pytest_collection():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
+
+
+@pytest.fixture
+def inference():
+    """For tests that take no gradient. Each operation costs less in this mode than under `no_grad`."""
+    with torch.inference_mode():
+        yield

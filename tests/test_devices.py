@@ -8,11 +8,12 @@ import torch
 
 import unfolded as uf
 from tests.devices import DeviceMix, Pretended, Strict, aten
+from tests.receivers.common import build
 from unfolded.evaluation import batches, evaluate, memory
 from unfolded.evaluation.memory import peak_bytes
 from unfolded.layers import algebra
 from unfolded.link.channels import Fading
-from unfolded.receivers.presets import BOUNDS, LEARNED, PRESETS
+from unfolded.receivers.presets import BOUNDS, PRESETS
 from unfolded.tensors import map_tensors, median
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded.errors.UnfoldedWarning")
@@ -23,9 +24,9 @@ RADIO = uf.Radio(
 )
 USERS = [uf.User(channel="random", cfo=0.01, delay=[0, 2]), uf.User(speed_kmh=30)]
 LINKS = {  # the frame's and the simulator's options, and the most kernels
-    "still": ({}, {}, 150),
+    "static": ({}, {}, 150),
     "random": ({}, {"channel": "random", "cfo": [0, 0.01]}, 270),
-    "moving": ({}, {"channel": Fading("veha", rician_k_db=3, rx_correlation=0.5), "speed_kmh": [0, 120]}, 370),
+    "time-varying": ({}, {"channel": Fading("veha", rician_k_db=3, rx_correlation=0.5), "speed_kmh": [0, 120]}, 370),
     "radio": ({"unknown_mask": torch.eye(32, 12, dtype=torch.bool)}, {"radio": RADIO}, 530),
     "users": ({"tx": 2, "guards": (4, 4)}, {"users": USERS, "neighbour": uf.Neighbour()}, 800),
 }
@@ -37,15 +38,11 @@ def simulator_of(name, waveform=uf.OFDM):
 
 
 def kernels(work):
-    work()  # the first call uploads the tables
-    with Strict() as strict:
-        work()
+    """Of the second call, as the first uploads the tables."""
+    for _ in range(2):
+        with Strict() as strict:
+            work()
     return strict.kernels
-
-
-def build(name, frame, **options):
-    """Learned receivers stay on the CPU, as `pretrained` leaves them."""
-    return uf.pretrained(name, frame, **options) if name in LEARNED else uf.make_receiver(name, frame, **options)
 
 
 @pytest.mark.parametrize(
@@ -70,6 +67,17 @@ def test_the_stand_in_takes_scalars_where_cuda_does_and_sees_each_wait():
         assert (away * torch.tensor(2.0)).maximum(torch.tensor(3.0)).sum().item() == 9
         away[torch.arange(2)], away[away > 0], away.cpu()
     assert (len(device.uploads), len(device.reads)) == (2, 3)
+
+
+def test_the_stand_in_recalls_the_layouts_that_meta_infers():
+    def layouts(values):
+        results = values * 2, values * 2.0, values.mT * 2, values * 2j, values.sum(0), values.sum(1), *values.sort()
+        return [(result.shape, result.stride(), result.dtype) for result in results]
+
+    values = torch.zeros(2, 3, dtype=torch.int64, device="meta")
+    with Strict():
+        inferred, recalled = layouts(values), layouts(values)
+    assert inferred == recalled == layouts(values)
 
 
 @pytest.fixture
@@ -148,9 +156,9 @@ def test_receivers_run_forward_and_backward_on_the_meta_device(name, waveform, t
 @pytest.mark.parametrize(
     ("name", "waveform", "link", "options"),
     [
-        *((name, uf.FBMC, "still", {}) for name in PRESETS),
+        *((name, uf.FBMC, "static", {}) for name in PRESETS),
         *((name, uf.OFDM, link, {}) for name in BOUNDS for link in ("radio", "users")),
-        *((name, uf.OFDM, "moving", {}) for name in ("unfolded_adaptive", "lmmse", *BOUNDS)),
+        *((name, uf.OFDM, "time-varying", {}) for name in ("unfolded_adaptive", "lmmse", *BOUNDS)),
         *(
             (name, uf.OFDM, link, {"track_cfo": True, "track_iq": True})
             for name in ("informed", "unfolded_exact", "unfolded_adaptive", "lmmse")
@@ -163,9 +171,9 @@ def test_receivers_run_forward_and_backward_on_the_meta_device(name, waveform, t
 )
 @torch.no_grad()
 def test_a_second_device_gives_the_results_of_the_cpu(name, waveform, link, options):
-    """With early stopping, second opinions, warnings and the verdict, all of which `meta` skips."""
+    """With early stopping, the fallback receiver, warnings and the verdict, all of which `meta` skips."""
     simulator = simulator_of(link, waveform).double()
-    depth = {"iterations": 2 if link != "still" else 5} if name in ("unfolded_adaptive", "weighted", "blind") else {}
+    depth = {"iterations": 2 if link != "static" else 5} if name in ("unfolded_adaptive", "weighted", "blind") else {}
     receiver = build(name, simulator.frame, **options, **depth)
     with Pretended():
         sent = simulator.to("meta")(3, [5, 25])
@@ -231,7 +239,7 @@ def test_receivers_keep_to_their_budgets(name, options, most_kernels, most_copie
     assert len(launched) <= most_kernels and peak <= most_copies * samples.nbytes
 
 
-@pytest.mark.parametrize(("link", "most_copies"), [("still", 7.5), ("moving", 45)])
+@pytest.mark.parametrize(("link", "most_copies"), [("static", 7.5), ("time-varying", 45)])
 def test_the_simulator_keeps_to_its_memory(link, most_copies):
     simulator = simulator_of(link).to("meta")
     size = simulator(4096, 10).samples.nbytes

@@ -1,4 +1,4 @@
-"""What the tests of the tuned path share."""
+"""What the tests of the compiled paths share."""
 
 import os
 
@@ -8,14 +8,17 @@ import torch
 from torch import nn
 
 import unfolded as uf
+from tests.compiled.gpu.memoised import speed_up_interpreter
 from unfolded.compiled import path
 from unfolded.compiled.gpu.launch import has_triton
 
 FIELDS = ("channel", "equalized", "variance", "noise_variance", "symbols", "llr")
 needs_triton = pytest.mark.skipif(not has_triton(), reason="needs Triton")
-interpreted = pytest.mark.skipif(
-    not has_triton() or os.environ.get("TRITON_INTERPRET") != "1", reason="needs Triton, and TRITON_INTERPRET=1"
-)
+INTERPRETED = has_triton() and os.environ.get("TRITON_INTERPRET") == "1"
+interpreted = pytest.mark.skipif(not INTERPRETED, reason="needs Triton, and TRITON_INTERPRET=1")
+
+if INTERPRETED:
+    speed_up_interpreter()
 
 
 @pytest.fixture
@@ -38,7 +41,7 @@ def grid_of(frame, *arguments, **options):
     return frame.waveform.demodulate(received(frame, *arguments, **options), frame.symbols).contiguous()
 
 
-def shaken(receiver):
+def perturbed(receiver):
     """With every weight at a value of its own, so that none can stand in for another."""
     generator = torch.Generator().manual_seed(0)
     for weight in receiver.requires_grad_(False).parameters():

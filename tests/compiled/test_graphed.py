@@ -8,11 +8,10 @@ import pytest
 import torch
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import unfolded as uf
 from tests.compiled.kernels import Branching, Counting, assert_agree, received, unwarned  # noqa: F401
-from tests.devices import READING
+from tests.devices import map_nested, tensors_in, traits_of
 from unfolded.compiled import graphed, path
 from unfolded.evaluation.memory import conjugates_honoured
 
@@ -27,24 +26,29 @@ class Recording(TorchDispatchMode):
         super().__init__()
         self.calls = []
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # or each operation passes through the compiler's wrapper
+
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        if operation.overloadpacket in READING:
+        if traits_of(operation).reads:
             raise RuntimeError("a step reads a value on the host")
         with conjugates_honoured():
             result = operation(*args, **(kwargs or {}))
         if not operation.is_view and torch.Tag.inplace_view not in operation.tags:
-            self.calls.append((operation, *(_as_they_are(values) for values in (args, kwargs or {}, result))))
+            named = {key: _snapshot(value) for key, value in (kwargs or {}).items()}
+            self.calls.append((operation, _snapshot(args), named, _snapshot(tensors_in([result]))))
         return result
 
     def replay(self):
-        for operation, args, kwargs, result in self.calls:
-            for old, new in zip(tree_leaves(result), tree_leaves(operation(*args, **kwargs)), strict=True):
-                if isinstance(old, Tensor):
-                    old.copy_(new)
+        for operation, args, kwargs, results in self.calls:
+            for old, new in zip(results, tensors_in([operation(*args, **kwargs)]), strict=True):
+                old.copy_(new)
 
 
-def _as_they_are(values):
-    return torch.utils._pytree.tree_map_only(Tensor, Tensor.detach, values)
+def _snapshot(values):
+    """The same memory, in the shapes that the tensors have now."""
+    return map_nested(Tensor.detach, values)
 
 
 def capture(work, _):

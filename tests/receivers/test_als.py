@@ -14,7 +14,7 @@ from unfolded.receivers import Bound
 from unfolded.receivers.presets import BOUNDS, LEARNED, PRESETS
 from unfolded.training.losses import stack_loss
 
-# Like those of the admission, these scalars act only past a limit, which a given frame need not reach
+# Like those of the reliability weights, these scalars act only past a threshold, which a given frame need not reach
 LIMITS = ("tolerance", "local_factor", "outlier", "outlier_factor", "shrinkage", "significance")
 WAVEFORMS = [uf.FBMC, uf.OFDM]
 NOT_BOUNDS = [name for name in PRESETS if name not in BOUNDS]

@@ -1,9 +1,14 @@
+"""Users on separate sets of subcarriers, as in OFDMA."""
+
 import numpy as np
 import pytest
 import torch
 
 import unfolded as uf
+from tests.receivers.common import build
 from unfolded.link.layout import occupancy
+
+pytestmark = pytest.mark.usefixtures("inference")
 
 
 def comb(size, *spans, step=1, offsets=(0,)):
@@ -46,7 +51,7 @@ def split(waveform, edges, rx, gains):
     return describe(pilots, active=np.any(masks, 0)), frames, sent, samples + 0.02 * noise
 
 
-def errors(frame, estimate, frames, sent):
+def ber_by_user(frame, estimate, frames, sent):
     llr = frame.spread(estimate.llr)
     for user, (own, part) in enumerate(zip(frames, sent, strict=True)):
         assert not llr[:, user, ~own.active].any()
@@ -58,16 +63,16 @@ def errors(frame, estimate, frames, sent):
 def test_users_on_their_own_subcarriers_decode_as_if_alone(name, waveform):
     gap = int(waveform.real)  # OQAM's users need an empty subcarrier between them, or both lose their edge
     frame, frames, sent, samples = split(waveform, [(0, 40 - gap), (40, 64 - gap)], 2, (1, 1))
-    receiver = (uf.pretrained if name.startswith("unfolded") else uf.make_receiver)(name, frame)
+    receiver = build(name, frame)
     for estimate in receiver(samples), receiver.from_grid(waveform.demodulate(samples, frame.symbols)):
-        assert max(errors(frame, estimate, frames, sent)) < (5e-3 if gap else 1e-3)
+        assert max(ber_by_user(frame, estimate, frames, sent)) < (5e-3 if gap else 1e-3)
         assert estimate.trusted.all()
 
 
 def test_bands_may_overlap_and_hold_more_users_than_antennas():
     frame, frames, sent, samples = split(uf.OFDM(64, 16), [(0, 40), (20, 40), (40, 64)], 2, (1, 1, 10))
     assert [band.streams for band in frame.bands] == [[0, 1], [0], [2]]
-    assert max(errors(frame, uf.pretrained("unfolded_net", frame)(samples), frames, sent)) < 5e-3
+    assert max(ber_by_user(frame, uf.pretrained("unfolded_net", frame)(samples), frames, sent)) < 5e-3
     with pytest.raises(uf.UnfoldedError, match="cannot separate 2 streams"):
         uf.make_receiver("informed", frame)(samples[:, :1])
 

@@ -4,10 +4,10 @@ import itertools
 
 import pytest
 import torch
-from torch.utils._pytree import tree_leaves
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded as uf
-from tests.devices import META, Strict
+from tests.devices import META, Strict, tensors_in
 from unfolded.compiled import native, traced
 
 WAVEFORMS = {
@@ -43,30 +43,46 @@ def assert_close(ours, theirs, tolerance=1e-4):
     assert ours.shape == theirs.shape and (ours - theirs).abs().max() <= tolerance * theirs.abs().max()
 
 
-class Recorded(Strict):
-    """Lists every operation, and those that touch a tensor on the CPU."""
+class Dispatched(TorchDispatchMode):
+    """Collects the operations that are called."""
 
     def __init__(self):
         super().__init__()
-        self.names, self.on_host = [], []
+        self.operations = set()
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # or each operation passes through the compiler's wrapper
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.operations.add(operation)
+        return operation(*args, **kwargs or {})
+
+
+class OnHost(Strict):
+    """Lists the operations that touch a tensor on the CPU."""
+
+    def __init__(self):
+        super().__init__()
+        self.on_host = []
 
     def run(self, operation, args, kwargs, away):
-        result = operation(*args, **kwargs)
-        self.names.append(operation.name())
-        if any(isinstance(value, torch.Tensor) and value.is_cpu for value in tree_leaves((args, kwargs, result))):
+        result = super().run(operation, args, kwargs, away)
+        if any(tensor.is_cpu for tensor in tensors_in((args, *kwargs.values(), result))):
             self.on_host.append(operation.name())
         return result
 
 
-@pytest.mark.parametrize("on_grid", [False, True])
 @pytest.mark.parametrize("link", LINKS, ids=str)
-def test_no_operation_reads_the_data_or_solves_an_eigenproblem(link, on_grid):
-    receiver, signal = network(*link), received(*link, on_grid=on_grid)
-    llr(receiver, signal)
-    with Recorded() as calls:
+def test_no_operation_reads_the_data_or_solves_an_eigenproblem(link):
+    receiver = network(*link)
+    for signal in received(*link), received(*link, on_grid=True):
         llr(receiver, signal)
-    assert "aten::linalg_cholesky_ex" in calls.names
-    assert not {name for name in calls.names if any(word in name for word in FORBIDDEN)}
+        with Dispatched() as calls:
+            llr(receiver, signal)
+        names = {operation.name() for operation in calls.operations}
+        assert "aten::linalg_cholesky_ex" in names
+        assert not {name for name in names if any(word in name for word in FORBIDDEN)}
 
 
 @pytest.mark.parametrize(
@@ -81,9 +97,9 @@ def test_no_operation_reads_the_data_or_solves_an_eigenproblem(link, on_grid):
 )
 def test_on_another_device_only_the_first_call_copies_from_the_host(link, on_grid):
     receiver, signal = network(*link).to(META), received(*link, on_grid=on_grid).to(META)
-    with Recorded() as first:
+    with OnHost() as first:
         llr(receiver, signal)
-    with Recorded() as second:
+    with OnHost() as second:
         result = llr(receiver, signal)
     assert result.is_meta and result.shape == (3, receiver.frame.bits)
     assert first.on_host and not second.on_host

@@ -1,3 +1,6 @@
+"""Co-channel interference: who rejects it, who warns of it, and how it is simulated."""
+
+import functools
 import warnings
 
 import numpy as np
@@ -5,27 +8,35 @@ import pytest
 import torch
 
 import unfolded as uf
+from tests.receivers.common import build
 from unfolded.cli.main import main
 from unfolded.io.results import read_results
 
+pytestmark = pytest.mark.usefixtures("inference")
 WAVEFORMS = {"fbmc": uf.FBMC(64), "ofdm": uf.OFDM(64, 16)}
 KINDS = {
     "same band": uf.Interferer(sir_db=3),
-    "part of it": uf.Interferer(sir_db=0, cfo=9, bandwidth=16),
+    "part of the band": uf.Interferer(sir_db=0, cfo=9, bandwidth=16),
     "tone": uf.Tone(sir_db=0, cfo=10.4),
     "half the time": uf.Interferer(sir_db=0, duty=0.5),
     "burst": uf.Interferer(sir_db=0, duty=0.1),
 }
 
 
-def link(waveform, interferer=None, speed_kmh=30, frames=8, snr_db=25, pilots="scattered"):
-    frame = uf.Frame(WAVEFORMS[waveform], 28 * (1 + WAVEFORMS[waveform].real), "16qam", pilots=pilots)
+@functools.cache
+def frame_of(waveform):
+    return uf.Frame(WAVEFORMS[waveform], 28 * (1 + WAVEFORMS[waveform].real), "16qam", pilots="scattered")
+
+
+def link(waveform, interferer=None, speed_kmh=30, frames=8, snr_db=25):
+    frame = frame_of(waveform)
     return frame, uf.Simulator(frame, "veha", 4, speed_kmh=speed_kmh, interferer=interferer)(frames, snr_db, 1)
 
 
 def decoded(name, frame, samples):
-    receiver = (uf.pretrained if name.startswith("unfolded") else uf.make_receiver)(name, frame)
-    with warnings.catch_warnings(record=True) as said, torch.no_grad():
+    """The estimate, and the text of the warnings."""
+    receiver = build(name, frame)
+    with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         return receiver(samples), " ".join(str(one.message) for one in said)
 
@@ -34,13 +45,21 @@ def rates(estimate, sent):
     return (estimate.bits != sent.bits).float().mean(1)
 
 
-@pytest.mark.parametrize("name", ["unfolded_net", "unfolded_adaptive"])
+@functools.cache
+def shared_receiver(name, waveform):
+    return build(name, frame_of(waveform))
+
+
+@pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("waveform", WAVEFORMS)
-def test_spare_antennas_reject_it(waveform, kind, name):
-    frame, sent = link(waveform, KINDS[kind])
-    plain, ours = (rates(decoded(one, frame, sent.samples)[0], sent) for one in ("lmmse", name))
-    assert ours.median() < min(5e-3, plain.median() / 5)
+def test_spare_antennas_reject_an_interferer(waveform, kind):
+    _, sent = link(waveform, KINDS[kind])
+    lmmse, net, adaptive = (
+        rates(shared_receiver(name, waveform)(sent.samples), sent).median()
+        for name in ("lmmse", "unfolded_net", "unfolded_adaptive")
+    )
+    assert max(net, adaptive) < min(5e-3, lmmse / 5)
 
 
 @pytest.mark.parametrize("waveform", WAVEFORMS)
@@ -53,7 +72,7 @@ def test_a_noisy_antenna_does_little_harm(waveform):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", ["informed", "lmmse"])
-def test_a_receiver_that_takes_it_for_white_says_so(name, kind):
+def test_a_receiver_that_assumes_white_noise_warns_of_an_interferer(name, kind):
     frame, sent = link("ofdm", KINDS[kind], speed_kmh=0)
     said = decoded(name, frame, sent.samples)[1]
     assert "not white noise" in said and "unfolded_adaptive" in said and "move" not in said
@@ -62,7 +81,7 @@ def test_a_receiver_that_takes_it_for_white_says_so(name, kind):
 @pytest.mark.parametrize("speed_kmh", [0, 120])
 @pytest.mark.parametrize("snr_db", [3, 30])
 @pytest.mark.parametrize("waveform", WAVEFORMS)
-def test_white_noise_and_motion_are_not_taken_for_it(waveform, snr_db, speed_kmh):
+def test_white_noise_and_doppler_are_not_taken_for_an_interferer(waveform, snr_db, speed_kmh):
     frame, sent = link(waveform, speed_kmh=speed_kmh, snr_db=snr_db, frames=4)
     assert "white" not in decoded("informed", frame, sent.samples)[1]
 

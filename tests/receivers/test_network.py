@@ -1,4 +1,4 @@
-"""`unfolded_net`: its steps against dense algebra, its gradients, its weights, and what training earns."""
+"""`unfolded_net`: its steps against dense algebra, its gradients, its weights, and what training gains."""
 
 import numpy as np
 import pytest
@@ -54,7 +54,7 @@ def test_is_close_to_the_genie(frame, rx, channel, speed, snr_db):
 
 
 @pytest.mark.parametrize("waveform", [uf.FBMC(256), uf.OFDM(256, 18)])
-def test_training_earns_nmse_on_a_band_that_it_never_saw(waveform):
+def test_training_lowers_the_nmse_on_a_band_that_it_never_saw(waveform):
     frame = uf.Frame(waveform, 14 * (1 + waveform.real), "16qam", pilots="scattered")
     sent = uf.Simulator(frame, "eva", speed_kmh=120)(8, 16, seed=3)
     estimates = (build(NAME, frame)(sent.samples) for build in (uf.pretrained, uf.make_receiver))
@@ -64,7 +64,7 @@ def test_training_earns_nmse_on_a_band_that_it_never_saw(waveform):
 
 @pytest.mark.parametrize("waveform", [uf.OFDM(), uf.FBMC(), uf.GFDM(), uf.FMT(24, fft_size=30)])
 @pytest.mark.parametrize("offsets", [None, [[0.3, -0.1]]])
-def test_the_blocks_give_the_convolution_with_moving_taps(waveform, offsets):
+def test_the_blocks_give_the_convolution_with_time_varying_taps(waveform, offsets):
     frame = uf.Frame(waveform, 20, tx=2, pilots="scattered")
     users = offsets and [uf.User(cfo=offset) for offset in offsets[0]]
     sent = uf.Simulator(frame, "vehb", 2, speed_kmh=100, users=users).double()(1, 30)

@@ -1,5 +1,6 @@
-"""Properties of the network that hold on any link, tried on links drawn at random."""
+"""Properties of the network that hold on any link, tried on random links and on hard ones."""
 
+import functools
 import runpy
 import warnings
 from pathlib import Path
@@ -9,16 +10,24 @@ import pytest
 import torch
 
 import unfolded as uf
-from tests.receivers.common import errors
+from tests.receivers.common import ber, build, errors
 from unfolded.evaluation import evaluate
 from unfolded.link import Fading, Replay, make_channel
 
 NET, ADAPTIVE = "unfolded_net", "unfolded_adaptive"
-CASES = Path(__file__).parents[3] / "shared" / "cases"
-pytestmark = pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
+LINKS = Path(__file__).parents[3] / "shared" / "cases" / "links.py"
+CASES = runpy.run_path(str(LINKS))["CASES"] if LINKS.exists() else {}
+pytestmark = [pytest.mark.usefixtures("inference"), pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")]
 
 
-def drawn(index):
+@functools.cache
+def hard_links():
+    """They draw from one generator in turn."""
+    rng = np.random.default_rng(0)
+    return {case: make(rng) for case, make in CASES.items()}
+
+
+def random_link(index):
     rng = np.random.default_rng([24, index])
     waveform = [uf.OFDM(48, 14), uf.FBMC(32), uf.OFDM(32, 12), uf.FMT(32)][index % 4]
     (tx, rx), order, guard = [(1, 1), (1, 2), (2, 3), (2, 6)][rng.integers(4)], rng.integers(3), rng.choice([0, 4])
@@ -28,25 +37,23 @@ def drawn(index):
     return uf.Simulator(frame, channel, rx, speed_kmh=float(rng.choice([0, 30]))), 8 + 6 * int(order)
 
 
-def rate(estimate, sent):
-    return int((estimate.bits != sent.bits).sum()) / sent.bits.numel()
-
-
 @pytest.mark.parametrize("index", range(12))
 def test_errors_rise_neither_with_the_snr_nor_with_the_depth(index):
-    simulator, snr_db = drawn(index)
-    receiver, sent = uf.pretrained(NET, simulator.frame), [simulator(6, snr_db + more) for more in (0, 12, 50)]
-    by_snr, slack = [rate(receiver(one.samples), one) for one in sent], 5 / sent[0].bits.numel()
+    simulator, snr_db = random_link(index)
+    frame, sent = simulator.frame, [simulator(6, snr_db + more) for more in (0, 12, 50)]
+    noisy, slack = sent[0], 5 / sent[0].bits.numel()
+    samples, bits = torch.cat([one.samples for one in sent]), torch.cat([one.bits for one in sent])
+    by_snr = (uf.pretrained(NET, frame)(samples).bits != bits).view(3, -1).double().mean(1)
     assert by_snr[2] <= by_snr[1] + slack and by_snr[1] <= by_snr[0] + slack
-    assert by_snr[0] <= 1.2 * rate(uf.make_receiver("lmmse", simulator.frame)(sent[0].samples), sent[0]) + slack
-    deep = uf.pretrained(NET, simulator.frame, iterations=16)
-    by_depth = np.array([rate(estimate, sent[0]) for estimate in deep.trace(sent[0].samples)[::4]])
+    assert by_snr[0] <= 1.2 * ber(uf.make_receiver("lmmse", frame)(noisy.samples), noisy.bits) + slack
+    deep = uf.pretrained(NET, frame, iterations=16)
+    by_depth = np.array([ber(estimate, noisy.bits) for estimate in deep.trace(noisy.samples)[::4]])
     assert (by_depth <= 1.15 * np.minimum.accumulate(by_depth) + slack).all()
 
 
 @pytest.mark.parametrize("index", range(6))
-def test_neither_the_chains_gains_matter_nor_a_chain_that_adds_nothing(index):
-    simulator, snr_db = drawn(index)
+def test_the_gains_of_the_receive_chains_do_not_matter_nor_does_a_dead_or_copied_chain(index):
+    simulator, snr_db = random_link(index)
     receiver, samples = uf.pretrained(NET, simulator.frame), simulator.double()(2, snr_db).samples
     rx, plain = samples.shape[1], receiver(samples)
     gains = torch.polar(torch.logspace(-2, 1, rx), torch.arange(rx).float()).to(samples.dtype)[:, None]
@@ -65,7 +72,7 @@ def test_paths_that_fit_between_the_aliases_are_found_wherever_they_lie(size, op
     frame, taps = uf.Frame(uf.OFDM(size, 12), 14, "16qam", **options), torch.zeros(8, 2, 1, 9, dtype=torch.complex64)
     taps[..., delay : delay + 2] = torch.tensor([[[1, 0.2j]], [[-0.8j, 0.1]]])
     sent = uf.Simulator(frame, Replay(taps))(8, 25)
-    assert rate((uf.pretrained if name == NET else uf.make_receiver)(name, frame)(sent.samples), sent) < 1e-3
+    assert ber(build(name, frame)(sent.samples), sent.bits) < 1e-3
 
 
 def test_a_frame_with_more_unknowns_than_samples_stays_finite_and_is_not_trusted():
@@ -76,7 +83,7 @@ def test_a_frame_with_more_unknowns_than_samples_stays_finite_and_is_not_trusted
     assert not estimate.trusted[((estimate.bits != sent.bits).float().mean(1) > 0.2).numpy()].any()
 
 
-def test_a_response_that_no_taps_make_falls_back_to_one_tap_on_a_grid():
+def test_a_frequency_response_that_is_not_smooth_falls_back_to_the_one_tap_model_on_a_grid():
     frame, generator = uf.Frame(uf.OFDM(96, 8), 14, "64qam"), torch.Generator().manual_seed(0)
     steps = torch.randn(4, 2, 32, 1, dtype=torch.complex64, generator=generator).sgn().repeat_interleave(3, 2)
     bits = torch.randint(2, (4, frame.bits), generator=generator)
@@ -93,18 +100,22 @@ def test_evaluate_says_when_frames_are_not_trusted_and_noise_is_not_the_reason(s
     assert any("mine does not trust many" in str(warning.message) for warning in said) == expected
 
 
-@pytest.mark.skipif(not CASES.exists(), reason="needs the shared cases")
-@pytest.mark.parametrize("name", [NET, ADAPTIVE])
-def test_the_shared_links_hold(name):
-    links = runpy.run_path(str(CASES / "links.py"))
-    rng = np.random.default_rng(0)
-    made = {case: make(rng) for case, make in links["CASES"].items()}
-    with torch.no_grad():
-        results = {case: links["check"](name, 0, *link[:3], min(link[3], 16), link[4]) for case, link in made.items()}
-    assert not {case: line for case, (held, _, line) in results.items() if not held}
+@pytest.mark.parametrize("case", CASES or [pytest.param(None, marks=pytest.mark.skip("../shared/cases is absent"))])
+def test_the_networks_keep_up_with_lmmse_on_hard_links_and_trust_no_lost_frame(case):
+    frame, simulator, snr_db, frames, front_end = hard_links()[case]
+    sent = simulator(min(frames, 16), snr_db, 0)
+    samples = front_end(sent.samples)
+
+    def by_frame(estimate):
+        return (estimate.bits != sent.bits).double().mean(1)
+
+    lmmse, genie = by_frame(build("lmmse", frame)(samples)), by_frame(build("genie", frame)(sent))
+    for name in NET, ADAPTIVE:
+        estimate = uf.pretrained(name, frame)(samples)
+        assert by_frame(estimate).mean() <= 1.2 * lmmse.mean() + 5 / sent.bits.numel(), name
+        assert not (estimate.trusted & (by_frame(estimate) > 0.05 + 2 * genie)).any(), name
 
 
-@torch.no_grad()
 def test_the_doppler_spectrum_settles_on_a_fast_channel():
     frame = uf.Frame(uf.FBMC(), pilots="scattered")
     sent = uf.Simulator(frame, "vehb", speed_kmh=300)(48, 20, seed=3)
@@ -112,30 +123,27 @@ def test_the_doppler_spectrum_settles_on_a_fast_channel():
     assert (last / before).log().abs().max() < 0.3 and (last > sent.doppler_hz / 2).all()
 
 
-@torch.no_grad()
-def test_no_frame_is_lost_to_a_doppler_spectrum_that_swings():
+def test_no_frame_is_lost_to_a_doppler_spectrum_that_oscillates_between_layers():
     """Without the spectrum's damping, one of these frames has over 100 wrong bits."""
     frame = uf.Frame(uf.FBMC(), pilots="scattered")
     sent = uf.Simulator(frame, "vehb", speed_kmh=300)(192, 20, seed=101)
     assert (uf.pretrained(NET, frame)(sent.samples).bits != sent.bits).sum(1).max() < 15
 
 
-@torch.no_grad()
 @pytest.mark.parametrize(
     ("frame", "snr_db"),
     [
         (uf.Frame(uf.OFDM(64, 16), 14, "256qam", pilots="scattered", guards=(16, 16)), 41),
         (uf.Frame(uf.FBMC(256), 28, "64qam", pilots="comb", guards=(25, 25)), 35),
     ],
-    ids=["decisions", "spill"],
+    ids=["decision errors", "intrinsic interference"],
 )
 def test_a_signal_from_one_direction_is_not_nulled_as_interference(frame, snr_db):
     channel = Fading(make_channel("tdl_d"), rx_correlation=0.97)
     sent = uf.Simulator(frame, channel)(1024 // frame.subcarriers, snr_db, seed=7)
-    assert rate(uf.pretrained(NET, frame)(sent.samples), sent) < 1e-4
+    assert ber(uf.pretrained(NET, frame)(sent.samples), sent.bits) < 1e-4
 
 
-@torch.no_grad()
 @pytest.mark.parametrize(
     ("frame", "channel", "rx", "speed_kmh"),
     [
@@ -144,14 +152,15 @@ def test_a_signal_from_one_direction_is_not_nulled_as_interference(frame, snr_db
         (uf.Frame(uf.FMT(32), 30, "16qam"), "pedb", 2, 120),
     ],
 )
-def test_a_preamble_alone_is_followed_as_by_the_genie(frame, channel, rx, speed_kmh):
+def test_tracking_from_a_preamble_nears_the_genie_on_dense_constellations(
+    frame, channel, rx, speed_kmh
+):
     sent = uf.Simulator(frame, channel, rx, speed_kmh=speed_kmh)(6, 2 + 3 * 2 * frame.constellation.axis_bits, seed=8)
     ours, genie = uf.pretrained(NET, frame)(sent.samples), uf.make_receiver("genie", frame)(sent)
     assert 0 < errors(ours, sent) < 1.3 * errors(genie, sent)
 
 
-@torch.no_grad()
-def test_what_a_delay_spreads_between_the_pilots_of_oqam_is_not_taken_for_motion():
+def test_the_isi_of_a_delay_between_oqam_pilots_is_not_taken_for_doppler():
     frame, taps = uf.Frame(uf.FBMC(64), 40, "64qam", tx=2), torch.zeros(4, 4, 2, 8, dtype=torch.complex64)
     taps[..., 5:7] = torch.randn(4, 4, 2, 2, dtype=taps.dtype, generator=torch.Generator().manual_seed(1)) / 2
     sent = uf.Simulator(frame, uf.link.Replay(taps), 4)(4, 40)
@@ -159,10 +168,9 @@ def test_what_a_delay_spreads_between_the_pilots_of_oqam_is_not_taken_for_motion
     assert (first - sent.channel[..., None]).abs().square().mean() < 3e-3 * sent.channel.abs().square().mean()
 
 
-@torch.no_grad()
-def test_a_symbol_that_scatters_beside_the_preamble_does_not_admit_the_far_ones():
+def test_an_unreliable_symbol_beside_the_preamble_keeps_the_weights_of_later_ones_low():
     frame = uf.Frame(uf.FMT(32), None, "16qam")
-    receiver, reaches = uf.make_receiver(NET, frame, iterations=1), []
-    receiver.layers[0].register_forward_hook(lambda _, __, state: reaches.append(state.model.reach))
+    receiver, weights = uf.make_receiver(NET, frame, iterations=1), []
+    receiver.layers[0].register_forward_hook(lambda _, __, state: weights.append(state.model.symbol_reliability))
     receiver(uf.Simulator(frame, "pedb", 2, speed_kmh=120)(12, 17, seed=12).samples)
-    assert torch.cat(reaches)[..., 6:].max() < 0.5
+    assert torch.cat(weights)[..., 6:].max() < 0.5

@@ -1,5 +1,7 @@
 """What a user puts into the network takes effect, or is refused."""
 
+import functools
+
 import pytest
 import torch
 from torch import nn
@@ -29,14 +31,15 @@ class Step(nn.Module):
         return self.function(*given)
 
 
-@pytest.mark.parametrize("name", [NET, ADAPTIVE])
+@pytest.mark.usefixtures("inference")
 @pytest.mark.parametrize(("tx", "waveform"), [(1, uf.OFDM), (2, uf.OFDM), (1, uf.FMT), (1, uf.GFDM)])
-def test_a_textbook_detector_decodes_as_the_built_in_linear_one(name, tx, waveform):
+def test_a_textbook_detector_decodes_as_the_built_in_linear_one(tx, waveform):
     frame, sent = link(tx, waveform, snr_db=6)
-    ours = uf.pretrained(name, frame, detector=QPSKDetector())(sent.samples)
-    linear = uf.pretrained(name, frame, without=["joint_detection"])(sent.samples)
-    assert 0 < errors(ours, sent) < 1.5 * errors(linear, sent)
-    assert 0.5 < torch.sigmoid(-ours.llr.abs()).sum() / errors(ours, sent) < 2
+    for name in NET, ADAPTIVE:
+        ours = uf.pretrained(name, frame, detector=QPSKDetector())(sent.samples)
+        linear = uf.pretrained(name, frame, without=["joint_detection"])(sent.samples)
+        assert 0 < errors(ours, sent) < 1.5 * errors(linear, sent), name
+        assert 0.5 < torch.sigmoid(-ours.llr.abs()).sum() / errors(ours, sent) < 2, name
     flipped = uf.pretrained(NET, frame, detector=QPSKDetector(-1.0), iterations=0)(sent.samples)
     assert errors(flipped, sent) > 0.8 * sent.bits.numel()
 
@@ -51,8 +54,8 @@ def test_a_detector_gets_whitened_antennas():
 @pytest.mark.parametrize("tx", [1, 2])
 def test_a_denoiser_gets_the_taps_and_their_variance_and_sets_the_channel(tx):
     (frame, sent), seen = link(tx, snr_db=20), []
-    plain = uf.pretrained(NET, frame)(sent.samples)
-    depth = len(uf.pretrained(NET, frame).layers)
+    net = uf.pretrained(NET, frame)
+    plain, depth = net(sent.samples), len(net.layers)
     last = Step(lambda taps, variance: seen.append((taps, variance)) or -taps)
     ours = uf.pretrained(NET, frame, denoiser=[*[Step(lambda taps, _: taps)] * (depth - 1), last])(sent.samples)
     torch.testing.assert_close(ours.channel_over_time, -plain.channel_over_time, atol=1e-3, rtol=0)
@@ -83,13 +86,21 @@ def test_what_cannot_work_is_refused(frame, options, message):
         uf.make_receiver(NET, frame, **options)(uf.Simulator(frame)(1, 10).samples)
 
 
+@functools.cache
+def link_for_every_part():
+    """The frame, what was sent, and the LLRs of the whole network."""
+    frame, sent = link(2, snr_db=20, symbols=28, speed_kmh=60, interferer=uf.Interferer(sir_db=6, duty=0.2))
+    return frame, sent, uf.pretrained(NET, frame)(sent.samples).llr
+
+
+@pytest.mark.usefixtures("inference")
 @pytest.mark.parametrize("part", PARTS)
 def test_each_part_can_be_switched_off_and_stays_so_in_a_file(part, tmp_path):
-    frame, sent = link(2, snr_db=20, symbols=28, speed_kmh=60, interferer=uf.Interferer(sir_db=6, duty=0.2))
+    frame, sent, whole = link_for_every_part()
     receiver = uf.pretrained(NET, frame, without=[part])
     estimate = receiver(sent.samples)
     assert errors(estimate, sent) < 0.05 * sent.bits.numel()
-    assert not torch.allclose(estimate.llr, uf.pretrained(NET, frame)(sent.samples).llr, rtol=1e-2)
+    assert not torch.allclose(estimate.llr, whole, rtol=1e-2)
     uf.save_weights(receiver, tmp_path / "own.safetensors")
     assert torch.equal(uf.pretrained(NET, frame, tmp_path / "own.safetensors")(sent.samples).llr, estimate.llr)
 

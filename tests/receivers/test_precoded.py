@@ -1,9 +1,12 @@
+"""Receivers on precoded frames: Alamouti, DFT spreading and given matrices."""
+
 import numpy as np
 import pytest
 import torch
 from scipy.linalg import hadamard
 
 import unfolded as uf
+from tests.receivers.common import build
 from unfolded.cli.main import main
 from unfolded.io.results import read_results
 from unfolded.receivers.presets import BOUNDS, PRECODED, PRESETS
@@ -14,8 +17,8 @@ WAVEFORMS = {"ofdm": uf.OFDM(), "fbmc": uf.FBMC()}
 
 
 def decoded(name, frame, sent, **options):
-    receiver = (uf.pretrained if name.startswith("unfolded") else uf.make_receiver)(name, frame, **options)
-    with torch.no_grad():
+    receiver = build(name, frame, **options)
+    with torch.inference_mode():
         return receiver(sent if name in BOUNDS else sent.samples)
 
 
@@ -79,7 +82,7 @@ def test_a_recording_with_an_offset_is_found_and_decoded(waveform, precoder):
     assert result.cfo == pytest.approx(0.23, abs=2e-3)
 
 
-def test_the_stack_stays_static():
+def test_the_network_reads_nothing_back_to_the_host():
     frame = uf.Frame(uf.OFDM(), 14, precoder="alamouti")
     samples = torch.zeros(2, 1, frame.length, dtype=torch.complex64, device="meta")
     assert uf.pretrained("unfolded_net", frame)(samples).llr.shape == (2, frame.bits)

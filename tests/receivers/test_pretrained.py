@@ -7,17 +7,18 @@ import pytest
 import torch
 
 import unfolded as uf
-from tests.receivers.common import errors
+from tests.receivers.common import build, errors
 from unfolded.evaluation import evaluate
 from unfolded.io.weights import SHIPPED
 from unfolded.link import DelayProfile
 from unfolded.receivers.presets import LEARNED
 
 WAVEFORMS = [uf.FBMC, uf.OFDM]
+pytestmark = pytest.mark.usefixtures("inference")
 
 
 def scores(frame, channel, snr_db, names, frames=64, rx=2):
-    receivers = {name: (uf.pretrained if name in LEARNED else uf.make_receiver)(name, frame) for name in names}
+    receivers = {name: build(name, frame) for name in names}
     return evaluate(uf.Simulator(frame, channel, rx), receivers, snr_db, frames, seed=7, calibration=True)
 
 
@@ -67,12 +68,11 @@ def test_learned_receivers_improve_on_informed_with_calibrated_llrs(waveform, sn
 def test_scale_changes_no_decision(name, waveform):
     frame = uf.Frame(waveform())
     samples = uf.Simulator(frame, "vehb")(4, 12, seed=4).samples
-    receiver = uf.pretrained(name, frame)
-    plain = receiver(samples)
-    for scale in (1e-6, 1e6):
-        scaled = receiver(samples * scale)
-        assert torch.equal(scaled.bits, plain.bits)
-        torch.testing.assert_close(scaled.channel / scale, plain.channel, atol=1e-4, rtol=0)
+    scales = 1, 1e-6, 1e6
+    estimate = uf.pretrained(name, frame)(torch.cat([samples * scale for scale in scales]))
+    for scale, bits, channel in zip(scales, estimate.bits.split(4), estimate.channel.split(4), strict=True):
+        assert torch.equal(bits, estimate.bits[:4])
+        torch.testing.assert_close(channel / scale, estimate.channel[:4], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("waveform", WAVEFORMS)
@@ -98,7 +98,7 @@ def test_genie_meets_theory_on_awgn(waveform):
 
 @pytest.mark.parametrize("channel", ["peda", "vehb"])
 @pytest.mark.parametrize("waveform", WAVEFORMS)
-def test_the_truth_never_loses_to_an_estimate(waveform, channel):
+def test_perfect_csi_never_loses_to_an_estimate(waveform, channel):
     found = scores(uf.Frame(waveform()), channel, 5, ["informed", "perfect", "unfolded_exact", "genie"])
     assert found["perfect"].ber < found["informed"].ber
     assert found["genie"].ber < 1.01 * found["unfolded_exact"].ber

@@ -1,21 +1,19 @@
-"""Receivers on radios that are not ideal. The impairments are applied here, by NumPy and SciPy."""
+"""Tracking I/Q imbalance, phase noise and sampling clock offset, most of which NumPy applies here."""
 
 import numpy as np
 import pytest
 import torch
 
 import unfolded as uf
+from tests.receivers.common import ber, build
 
 NAME = "unfolded_adaptive"
+pytestmark = pytest.mark.usefixtures("inference")
 
 
 def link(waveform, symbols=None, constellation="64qam", frames=4, snr_db=32, rx=2, **layout):
     frame = uf.Frame(waveform, symbols, constellation, **layout)
     return frame, uf.Simulator(frame, "veha", rx)(frames, snr_db, seed=11)
-
-
-def errors(estimate, bits):
-    return float((estimate.bits != torch.as_tensor(bits)).float().mean())
 
 
 @pytest.mark.parametrize(
@@ -29,34 +27,34 @@ def test_iq_imbalance_is_found_for_each_antenna_and_removed(name, waveform, cfo)
     mu, nu = (1 + gain * np.exp(-1j * skew)) / 2, (1 - gain * np.exp(1j * skew)) / 2
     plain = uf.pretrained("unfolded_exact", frame, track_cfo=bool(cfo))(samples)  # the network would null the image
     tracked = uf.pretrained(name, frame, track_cfo=bool(cfo), track_iq=True)(samples)
-    assert errors(plain, sent.bits) > 1e-3 and errors(tracked, sent.bits) < 2e-4
+    assert ber(plain, sent.bits) > 1e-3 and ber(tracked, sent.bits) < 2e-4
     np.testing.assert_allclose(tracked.image, np.tile((nu / mu.conj()).T, (4, 1)), atol=4e-3)
 
 
 def test_the_classical_receiver_tracks_imbalance_and_a_grid_is_refused():
     frame, sent = link(uf.OFDM(), 30)
     samples, receiver = sent.samples + 0.1j * sent.samples.conj(), uf.make_receiver("informed", frame, track_iq=True)
-    assert errors(receiver(samples), sent.bits) < 2e-4 < errors(uf.make_receiver("informed", frame)(samples), sent.bits)
+    assert ber(receiver(samples), sent.bits) < 2e-4 < ber(uf.make_receiver("informed", frame)(samples), sent.bits)
     with pytest.raises(uf.UnfoldedError, match="not from_grid"):
         receiver.from_grid(frame.waveform.demodulate(samples, 30))
 
 
 @pytest.mark.parametrize("waveform", [uf.OFDM(48, 12), uf.FBMC(48)])
-def test_a_free_running_oscillator_is_followed(waveform):
+def test_the_phase_noise_of_a_free_running_oscillator_is_tracked(waveform):
     frame, sent = link(waveform, 40)
     steps = np.random.default_rng(2).normal(size=(4, 1, sent.samples.shape[-1]))
     phase = steps.cumsum(-1) * (2 * np.pi * 8 / waveform.sample_rate) ** 0.5
     estimate = uf.pretrained(NAME, frame, track_cfo=True)(sent.samples.numpy() * np.exp(1j * phase))
-    assert np.ptp(phase) > 0.5 and errors(estimate, sent.bits) < 3e-4 and estimate.trusted.all()
+    assert np.ptp(phase) > 0.5 and ber(estimate, sent.bits) < 3e-4 and estimate.trusted.all()
 
 
-def test_a_wandering_phase_is_not_taken_for_a_moving_channel():
+def test_phase_noise_is_not_taken_for_a_time_varying_channel():
     frame = uf.Frame(uf.OFDM(), None, "64qam")
     sent = uf.Simulator(frame, "veha", radio=uf.Radio(linewidth_hz=10))(24, 30, seed=7)
-    assert errors(uf.pretrained(NAME, frame, track_cfo=True)(sent.samples), sent.bits) < 2e-4
+    assert ber(uf.pretrained(NAME, frame, track_cfo=True)(sent.samples), sent.bits) < 2e-4
 
 
-def test_a_symbol_that_locked_at_a_wrong_phase_is_turned_back_and_tracking_ends():
+def test_a_false_phase_lock_of_one_symbol_is_undone_and_the_frame_stops_early():
     frame = uf.Frame(uf.OFDM(), None, "64qam")
     sent = uf.Simulator(frame, "veha", radio=uf.Radio(linewidth_hz=10))(141, 30, seed=5)
     rows = [12, 85, 111, 129, 140]
@@ -65,7 +63,7 @@ def test_a_symbol_that_locked_at_a_wrong_phase_is_turned_back_and_tracking_ends(
 
 
 @pytest.mark.parametrize("name", ["informed", NAME])
-def test_a_sample_clock_that_is_off_is_found_and_removed(name):
+def test_a_sampling_clock_offset_is_found_and_removed(name):
     frame, ppm = uf.Frame(uf.OFDM(48, 12), 220, "16qam", guards=(5, 4)), -90
     rng = np.random.default_rng(3)
     bits = rng.integers(2, size=(1, frame.bits))
@@ -73,9 +71,9 @@ def test_a_sample_clock_that_is_off_is_found_and_removed(name):
     tones = np.exp(2j * np.pi * np.fft.fftfreq(48)[:, None] * (within - 12)) / 48**0.5
     samples = (frame.map(bits)[0, 0].numpy()[:, symbol.astype(int)] * tones).sum(0)
     samples = samples + 0.03 * (rng.normal(size=(len(samples), 2)) @ [1, 1j])
-    receiver = (uf.pretrained if name == NAME else uf.make_receiver)(name, frame, track_cfo=True)
+    receiver = build(name, frame, track_cfo=True)
     estimate = receiver(samples[None, None])
-    assert errors(estimate, bits) < 1e-3 and estimate.clock_ppm.item() == pytest.approx(ppm, abs=3)
+    assert ber(estimate, bits) < 1e-3 and estimate.clock_ppm.item() == pytest.approx(ppm, abs=3)
     assert not receiver(uf.Simulator(frame, "veha", 1)(1, 25).samples).clock_ppm.any()
 
 
@@ -88,7 +86,7 @@ def test_gains_that_no_delays_explain_are_decoded_as_well_as_by_one_tap(waveform
     samples = waveform.modulate(frame.map(bits) * torch.from_numpy(np.exp(2j * np.pi * turns))[:, None]).numpy()
     samples = samples + 0.012 * (rng.normal(size=(*samples.shape, 2)) @ [1, 1j])
     estimate = uf.pretrained(NAME, frame)(samples)
-    assert errors(estimate, bits) <= errors(uf.make_receiver("informed", frame)(samples), bits) < 1e-3
+    assert ber(estimate, bits) <= ber(uf.make_receiver("informed", frame)(samples), bits) < 1e-3
     assert estimate.one_tap.all()
 
 

@@ -45,11 +45,11 @@ def test_posterior_and_llrs_under_a_prior_are_those_of_enumeration(name, real):
     points = constellation.map(labels, torch.float64)[:, 0]
     values, variance = torch.randn(50, dtype=points.dtype), torch.rand(50, dtype=torch.float64) + 0.05
     prior = 3 * torch.randn(50, constellation.bits, dtype=torch.float64)
-    chances = (prior @ labels.T - (values[:, None] - points).abs() ** 2 / (2 * variance[:, None])).softmax(1)
+    probabilities = (prior @ labels.T - (values[:, None] - points).abs() ** 2 / (2 * variance[:, None])).softmax(1)
     mean, spread = constellation.posterior(values, variance, prior)
-    assert torch.allclose(mean, (chances * points).sum(1))
-    assert torch.allclose(spread, (chances * (points - mean[:, None]).abs() ** 2).sum(1))
-    expected = (chances @ labels).log() - (chances @ (1 - labels)).log() - prior
+    assert torch.allclose(mean, (probabilities * points).sum(1))
+    assert torch.allclose(spread, (probabilities * (points - mean[:, None]).abs() ** 2).sum(1))
+    expected = (probabilities @ labels).log() - (probabilities @ (1 - labels)).log() - prior
     assert torch.allclose(constellation.llr(values, variance, prior), expected.flatten())
 
 
@@ -75,7 +75,7 @@ def test_a_prior_lands_on_the_points_of_its_bits():
     assert torch.equal(frame.gather(frame.spread(llr)).flatten(1), llr)
 
 
-@torch.no_grad()
+@torch.inference_mode()
 @pytest.mark.parametrize(
     ("name", "options", "waveform", "symbols", "constellation", "snr_db"),
     [
@@ -94,14 +94,14 @@ def test_the_channel_gains_from_the_decoder(name, options, waveform, symbols, co
     assert errors[1] < 0.85 * errors[0] and plain.prior is None
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def test_genie_separates_streams_better_with_the_decoder():
     frame, code, sent = link(uf.OFDM(), 14, 4, tx=2)
     plain, looped = (uf.make_receiver("genie", frame, decoder=code, turbo=turbo)(sent) for turbo in (0, 2))
     assert (looped.bits != sent.bits).sum() < 0.85 * (plain.bits != sent.bits).sum()
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def test_llrs_leave_out_the_prior():
     frame, _, sent = link(uf.OFDM(), 13, 0)
     receiver = uf.make_receiver("genie", frame, decoder=lambda llr: (2.0 * sent.bits - 1) * torch.inf, turbo=1)
@@ -111,7 +111,7 @@ def test_llrs_leave_out_the_prior():
     assert int(((estimate.llr > 0) != sent.bits).sum()) == pytest.approx(int((plain.bits != sent.bits).sum()), rel=0.05)
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def test_decoded_frames_leave_as_they_were_and_none_depends_on_its_batch():
     frame = uf.Frame(uf.OFDM(), 13, pilots="scattered")
     code = Repetition(frame.bits, 2)

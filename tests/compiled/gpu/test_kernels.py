@@ -14,8 +14,8 @@ from tests.compiled.kernels import (
     grid_of,
     interpreted,
     needs_triton,
+    perturbed,
     received,
-    shaken,
     skewed_bank,
 )
 from unfolded.compiled.gpu.launch import TritonALS
@@ -59,7 +59,7 @@ def kernel(receiver, signal, device, noise=None):
 def test_the_kernels_equal_the_modules(device, link):
     waveform, layout, rx, options = LINKS[link]
     frame = uf.Frame(waveform, **layout)
-    receiver, samples = shaken(uf.ALS(frame, **({"iterations": 3} | options))), received(frame, rx=rx)
+    receiver, samples = perturbed(uf.ALS(frame, **({"iterations": 3} | options))), received(frame, rx=rx)
     assert_agree(kernel(receiver, samples, device), receiver(samples))
 
 

@@ -6,7 +6,7 @@ import torch
 
 import unfolded as uf
 from tests.compiled.gpu.interpreter import Access, Watched, races
-from tests.compiled.kernels import assert_agree, grid_of, interpreted, shaken
+from tests.compiled.kernels import assert_agree, grid_of, interpreted, perturbed
 from unfolded.compiled.gpu import launch
 from unfolded.compiled.gpu.layout import traffic
 
@@ -27,7 +27,7 @@ def tiles_of_a_gpu(monkeypatch):
 def make(link):
     waveform, layout, rx, options = LINKS[link]
     frame = uf.Frame(waveform, **layout)
-    return shaken(uf.ALS(frame, **options)), grid_of(frame, rx=rx)
+    return perturbed(uf.ALS(frame, **options)), grid_of(frame, rx=rx)
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -55,7 +55,7 @@ def test_a_frame_that_has_stopped_reads_no_more_of_its_grid(monkeypatch):
 @pytest.mark.parametrize("learnable", [False, True])
 def test_offsets_have_64_bits_and_nothing_is_read_before_it_is_written(learnable, monkeypatch):
     frame = uf.Frame(uf.FBMC(6), symbols=12, tx=2)
-    receiver, grid = shaken(uf.ALS(frame, 2, learnable=learnable, tolerance=1e-9)), grid_of(frame, rx=3)
+    receiver, grid = perturbed(uf.ALS(frame, 2, learnable=learnable, tolerance=1e-9)), grid_of(frame, rx=3)
     run, written = Watched(monkeypatch, receiver, grid, first=2**31 - 3), {}
     assert_agree(run.estimate, receiver.from_grid(grid))
     same = {"sounding.scale": "scale", "results.iterations": "depth"}
