@@ -3,6 +3,6 @@ defaults:
   - _self_
 
 verb: benchmark
-quick: false  # a short run, to see that everything runs; its figures are rough
+quick: false  # a short smoke test, with rough figures
 sionna: true  # compare with Sionna, if it is installed
 torch_compile: false  # also time the receiver unfolded under torch.compile, whose build takes about a minute

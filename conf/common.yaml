@@ -9,7 +9,7 @@ overwrite: false
 device: auto  # auto, cpu, cuda or cuda:N
 progress: true
 
-# The verbs write their own config, once they know that it replaces nothing.
+# Hydra saves no config: each verb writes its own, after checking that it overwrites no result.
 hydra:
   output_subdir: null
   run:
@@ -29,6 +29,6 @@ hydra:
       Choose from a group with group=name:
 
       $APP_CONFIG_GROUPS
-      Set any of these with key=value, as in frame.symbols=20. The configuration reference explains each.
+      Set any of these with key=value, as in frame.symbols=20. docs/reference.md explains each.
 
       $CONFIG

@@ -1,15 +1,15 @@
-# A radio that is not ideal. Each setting is a value, or a range to draw from for each frame.
+# RF impairments. Each setting is a value, or a range to draw from for each frame.
 radio:
-  iq_gain_db: 0  # the receiver's Q branch against its I branch
+  iq_gain_db: 0  # receiver I/Q imbalance: the gain of Q relative to I
   iq_phase_deg: 0
-  linewidth_hz: 0  # of a free-running oscillator, at 3 dB
-  clock_ppm: 0  # how fast the receiver's sample clock runs
-  backoff_db: null  # a Rapp amplifier that saturates this far above the mean power
-  smoothness: 2
+  linewidth_hz: 0  # phase noise: the 3 dB linewidth of a free-running oscillator
+  clock_ppm: 0  # the receiver's sampling clock offset
+  backoff_db: null  # a Rapp power amplifier, which saturates this far above the mean power
+  smoothness: 2  # the Rapp model's exponent
   adc_bits: null
-  adc_loading_db: 12  # it clips this far above the RMS
-  window: 0  # samples over which one symbol fades into the next
-  cyclic_shift: 0  # whole samples
-  phase_slope_deg: 0  # from one subcarrier to the next
-  filter_db: 0  # a transmit filter's loss at the band's edge
-  fault_share: 1  # of the frames have the last four
+  adc_loading_db: 12  # the ADC clips this far above the RMS
+  window: 0  # transmit windowing: the samples over which adjacent symbols overlap
+  cyclic_shift: 0  # of each symbol, in whole samples
+  phase_slope_deg: 0  # a linear phase, per subcarrier
+  filter_db: 0  # the transmit filter's droop at the band edge
+  fault_share: 1  # the fraction of frames with window, cyclic_shift, phase_slope_deg and filter_db

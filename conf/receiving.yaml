@@ -7,7 +7,7 @@ receiver:
   span: null
   tied: null
   soft: null
-  turbo: null  # rounds with the decoder of code=ldpc in the loop
-track_cfo: false
-track_iq: false
-weights: null
+  turbo: null  # turbo iterations between the receiver and the decoder of code=ldpc
+track_cfo: false  # estimate and remove the carrier frequency offset
+track_iq: false  # estimate and remove I/Q imbalance
+weights: null  # shipped, untrained, a file, or a list of these

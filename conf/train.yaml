@@ -27,12 +27,12 @@ seed: 0
 training:
   steps: 240
   batch: 16
-  constellations: []  # train on several in turn, for weights that serve any
+  constellations: []  # train on several in turn, for weights that work with any
   learning_rate: 0.04
   network_learning_rate: 0.003
   validate_every: 60
   validation_frames: 192
-  prior_frames: null  # 16000 for a fresh prior; one that was loaded stays
+  prior_frames: null  # channels to fit the channel prior to: 16000, or 0 if it was loaded
   depth: null  # the layers that are unrolled: all, or for unfolded_adaptive those of unfolded_net
 devices: 1
 nodes: 1

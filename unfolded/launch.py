@@ -17,8 +17,8 @@ from unfolded.errors import UnfoldedError, check_count
 def _launch(processes: int | None) -> tuple[int, int] | None:
     """The rank and the number of processes, if torchrun or srun started this one among several.
 
-    A job script, and a shell within an allocation, have SLURM's variables of task 0 too, but nobody runs beside them.
-    Where the variables leave it open, it counts whether the caller asks for as many `processes` as there are tasks.
+    A batch script and an interactive shell also have the SLURM variables of task 0, though no other task runs. Where
+    the variables cannot tell these from srun, srun is assumed if `processes` equals the number of tasks.
     """
     variables = os.environ
     if int(variables.get("WORLD_SIZE", 1)) > 1 and "RANK" in variables:
@@ -57,7 +57,7 @@ def hardware(device: torch.device, devices: int, nodes: int) -> dict[str, Any]:
 
 
 def cluster(devices: int, nodes: int) -> Any:
-    """The plugin that tells Lightning who starts the processes. By itself it takes any SLURM job for srun's."""
+    """The plugin that tells Lightning who starts the processes. By default it assumes srun in any SLURM job."""
     from lightning.fabric.plugins import environments
 
     if _launch(devices * nodes) is None:
@@ -66,10 +66,8 @@ def cluster(devices: int, nodes: int) -> Any:
         return environments.TorchElasticEnvironment()
     if "RANK" in os.environ and "SLURM_PROCID" not in os.environ:
         return environments.LightningEnvironment()
-    if (os.environ.get("SLURM_NTASKS_PER_NODE"), os.environ.get("SLURM_NNODES", str(nodes))) != (
-        str(devices),
-        str(nodes),
-    ):
+    allocated = os.environ.get("SLURM_NTASKS_PER_NODE"), os.environ.get("SLURM_NNODES", str(nodes))
+    if allocated != (str(devices), str(nodes)):
         raise UnfoldedError(
             f"for devices={devices} and nodes={nodes}, give srun --ntasks-per-node {devices} --nodes {nodes}"
         )
@@ -77,7 +75,7 @@ def cluster(devices: int, nodes: int) -> Any:
 
 
 def start_method(processes: int | None = None) -> Any:
-    """Spawning needs no second run of the command line, so it also works from Python and in a sweep."""
+    """Spawn unless a launcher started the processes: that does not rerun the command, so it works in sweeps too."""
     return "spawn" if _launch(processes) is None else "popen"
 
 
@@ -88,7 +86,7 @@ def ignore_lightning_warnings() -> None:
 
 @contextmanager
 def plain_lightning() -> Iterator[None]:
-    """Hold back Lightning's advice, none of which applies here, and pass on a worker's bad input or failed write."""
+    """Silence Lightning's tips, and raise a worker's `UnfoldedError` or `OSError` without its traceback."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:

@@ -1,5 +1,5 @@
 # @package _global_
-# What each part of the network earns. It is a sweep: unfolded evaluate -m experiment=ablation
+# The network with each part switched off in turn. It is a sweep: unfolded evaluate -m experiment=ablation
 defaults:
   - override /waveform: ofdm
   - override /channel: veha

@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's receivers, the learned ones and the bound, where the paper's error floor is highest.
+# The paper's receivers, the learned ones and the genie-aided reference, where the paper's error floor is highest.
 defaults:
   - override /channel: vehb
 

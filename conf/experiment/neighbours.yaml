@@ -1,5 +1,5 @@
 # @package _global_
-# Two users share the band, half each, and are not synchronised. The other arrives 10 dB stronger.
+# Two unsynchronised users with half the band each. The adjacent-band user arrives 10 dB stronger.
 defaults:
   - override /channel: rayleigh
 

@@ -1,5 +1,5 @@
 # @package _global_
-# An unknown frequency offset. perfect is told it.
+# An unknown carrier frequency offset (CFO). Only perfect is given its true value.
 defaults:
   - override /channel: peda
 

@@ -1,1 +1,2 @@
+# The matched-filter bound.
 name: matched_filter

@@ -1,1 +1,2 @@
+# Perfect CSI with linear one-tap detection, so not a bound.
 name: perfect

@@ -1,4 +1,4 @@
-# unfolded_adaptive with the decoder in the loop, under a name of its own so that one run can hold both.
+# unfolded_adaptive with turbo iterations, under its own name so that one run can compare the two.
 name: unfolded_turbo
 preset: unfolded_adaptive
 turbo: 3

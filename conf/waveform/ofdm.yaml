@@ -4,4 +4,4 @@ subcarriers: 32
 prefix: 8
 fft_size: null
 spacing: 15000
-carrier_hz: null  # turn each symbol as 5G does at this carrier
+carrier_hz: null  # apply 5G's phase compensation of each symbol for this carrier

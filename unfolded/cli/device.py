@@ -27,7 +27,7 @@ def select_device(name: object) -> tuple[torch.device, str]:
         warnings.simplefilter("always")
         count = torch.cuda.device_count() if torch.cuda.is_available() else 0
         gpu = torch.cuda.get_device_name(index) if index < count else installed_gpu()
-        obstacle = _too_old_or_new(index) if index < count else _unseen([str(item.message) for item in caught])
+        obstacle = _why_unsupported(index) if index < count else _why_unseen([str(item.message) for item in caught])
     if obstacle is None:
         device = torch.device("cuda" if name == "auto" else str(name))
         return device, f"device: {device} ({gpu})"
@@ -52,7 +52,8 @@ def installed_gpu() -> str | None:
     return found[1] if found else None
 
 
-def _unseen(complaints: list[str]) -> str:
+def _why_unseen(complaints: list[str]) -> str:
+    """Why PyTorch finds no GPU, and the fix. `complaints` are its warnings."""
     if torch.backends.mps.is_available():
         return "only CUDA is supported"
     if not torch.backends.cuda.is_built():
@@ -64,8 +65,11 @@ def _unseen(complaints: list[str]) -> str:
     return f"torch {torch.__version__} cannot reach it; check that the driver supports CUDA {torch.version.cuda}"
 
 
-def _too_old_or_new(index: int) -> str | None:
-    """A build's machine code runs on its own generation from its minor version up, and its PTX on anything later."""
+def _why_unsupported(index: int) -> str | None:
+    """Why this PyTorch build cannot run on the GPU, or None if it can.
+
+    Code for sm_XY runs on compute capability X.Z with Z ≥ Y, and PTX (compute_XY) on X.Y or anything later.
+    """
     found = (re.fullmatch(r"(sm|compute)_(\d+)[a-z]?", name) for name in torch.cuda.get_arch_list())
     built = [(match[1], int(match[2])) for match in found if match]  # none for ROCm
     major, minor = torch.cuda.get_device_capability(index)

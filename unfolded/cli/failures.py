@@ -28,14 +28,14 @@ FIXES = {
 
 @contextmanager
 def errors_as_one_line(verb: str, fatal: bool = True) -> Iterator[None]:
-    """Also shows each warning as one line. An error that is not `fatal` is shown, and then passed on."""
+    """Print each expected error and each warning as one line. After an error, exit if `fatal`, else raise it again."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _WarningLines(getattr(warnings.showwarning, "shown", set()))
             yield
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
-    except BrokenPipeError:  # the reader, such as head, has had enough
+    except BrokenPipeError:  # the reader, such as head, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
     except EXPECTED as error:
@@ -49,12 +49,12 @@ def errors_as_one_line(verb: str, fatal: bool = True) -> Iterator[None]:
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """Ctrl-C ends with status 130 and SIGTERM with 143, after unwinding, whatever a library makes of them."""
+    """Ctrl-C ends with status 130 and SIGTERM with 143, after unwinding, even if a library swallows them."""
     received: list[int] = []
 
     def stop(number: int, _: Any) -> None:
         received.append(number)
-        if signal.getsignal(number) is stop:  # else a handler that stops in its own time, as training's, passed it on
+        if signal.getsignal(number) is stop:  # else training's handler forwarded it, and stops after its step
             raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
     usual: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}

@@ -64,6 +64,7 @@ class Summary(Callback):
 
 
 def _searches(verb: str, hydra: DictConfig) -> bool:
+    """Whether the sweep is a hyperparameter search, whose result is the objective of each trial."""
     return verb == "train" or not hydra.sweeper._target_.endswith("BasicSweeper")
 
 
@@ -89,7 +90,7 @@ def _merge(folder: Path, jobs: list[str], config: DictConfig, plots: bool) -> No
 
 
 def _read_trial(path: Path) -> dict[str, Any]:
-    """Its keys are as they were typed, so snr_db may be a list, and frames 1e4."""
+    """A trial's overrides and objective. Values are as on the command line, so snr_db may be a list."""
     from unfolded.io.results import parse_setting
 
     (row,) = csv.DictReader(path.read_text("utf-8").splitlines())

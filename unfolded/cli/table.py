@@ -8,7 +8,7 @@ from unfolded.evaluation.results.settings import Row, settings_of
 
 
 def format_rows(rows: Sequence[Row], level: str, keys: Sequence[str] = ()) -> str:
-    """`keys` are further settings to show, as those that a sweep went over."""
+    """An aligned table. `level` is snr_db or ebno_db, and `keys` are further settings to show, such as swept ones."""
     columns = {key: [_setting(own.get(key, "")) for own in settings_of(rows)] for key in keys}
     columns["waveform"] = [row["waveform"] for row in rows]
     columns["SNR dB" if level == "snr_db" else "Eb/N0 dB"] = [f"{row[level]:g}" for row in rows]

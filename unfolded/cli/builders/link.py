@@ -1,4 +1,7 @@
-"""From config to waveform, frame and simulator."""
+"""From config to waveform, frame and simulator.
+
+The file readers are imported only when a key names a file, as they take a third of the command's start-up.
+"""
 
 import dataclasses
 import math
@@ -8,10 +11,8 @@ from typing import Any, TypeVar
 import torch
 from hydra.utils import instantiate
 
-from unfolded.cli.job import Config, check_memory, group_option, note, request, was_set
+from unfolded.cli.job import Config, as_list, check_memory, group_option, note, request, was_set
 from unfolded.errors import UnfoldedError, check_name, check_number
-from unfolded.io.recordings import read_arrays
-from unfolded.io.recordings.companions import read_companions
 from unfolded.link import LDPC, Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
 from unfolded.link.frame import LAYOUT
 from unfolded.link.interferers import Interferer, Tone
@@ -28,6 +29,11 @@ LABELS = ("name", "preset")
 MAX_SUBCARRIERS = 2**16
 TOO_LARGE = "lower rx, frame.symbols or waveform.subcarriers"
 WORKING_COPIES = 8  # tensors of a frame's size that are alive at once while it is simulated and decoded
+
+
+def precision_of(config: Config) -> torch.dtype:
+    check_name("precision", config["precision"], PRECISIONS)
+    return PRECISIONS[config["precision"]]
 
 
 def build_waveform(config: Config) -> Waveform:
@@ -49,13 +55,17 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     options = dict(config["frame"])
     path = options.pop("file")
     if path is not None:
+        from unfolded.io.recordings import read_arrays
+
         layout = read_arrays(Path(str(path)))
         if not layout.keys() >= {"pilots", "pilot_mask"} and layout.keys() != {"unknown_mask"}:
             raise UnfoldedError(f"{path} must hold pilots [tx, subcarrier, symbol] and pilot_mask [subcarrier, symbol]")
     options.pop("precoder", None)
-    named = _read_precoder(precoder_key(config))
+    precoder = precoder_key(config)
+    if (path := _precoder_file(precoder)) is not None:
+        precoder = _read_array(path, "precoder", "[antennas or subcarriers, symbols]")
     options |= {key: value for key, value in (layout or {}).items() if key in LAYOUT}
-    options |= {} if named is None else {"precoder": named}
+    options |= {} if precoder is None else {"precoder": precoder}
     waveform = build_waveform(config)
     sizes = (waveform.subcarriers, options["symbols"] or waveform.default_symbols, config.get("rx") or 1)
     if all(isinstance(size, int) for size in sizes):  # before the frame's own tables, which can take gigabytes
@@ -76,16 +86,14 @@ def precoder_key(config: Config) -> Any:
     return given[0] if given else None
 
 
-def _read_precoder(given: Any) -> Any:
-    """A name or a matrix as it is, and the matrix in a file."""
-    if (path := _precoder_file(given)) is None:
-        return given
-    arrays = read_companions(Path(path), ["precoder"], lone="precoder")
-    if "precoder" not in arrays:
-        raise UnfoldedError(
-            f"{path} has no array called precoder: save it as precoder [antennas or subcarriers, symbols]"
-        )
-    return arrays["precoder"]
+def _read_array(path: str, name: str, shape: str) -> Any:
+    """The file's array of that name, or its only one."""
+    from unfolded.io.recordings.companions import read_companions
+
+    arrays = read_companions(Path(path), [name], lone=name)
+    if name not in arrays:
+        raise UnfoldedError(f"{path} has no array called {name}: save it as {name} {shape}")
+    return arrays[name]
 
 
 def _precoder_file(given: Any) -> str | None:
@@ -93,6 +101,7 @@ def _precoder_file(given: Any) -> str | None:
 
 
 def _note_frame(config: Config, frame: Frame) -> None:
+    """Record the frame's sizes in the saved config."""
     keys, waveform = config["waveform"], frame.waveform
     sizes = {key: getattr(waveform, key) for key in ("fft_size", "hop") if key in keys and hasattr(waveform, key)}
     values = {"tx": frame.tx, "sample_rate": waveform.sample_rate, "frame.symbols": frame.symbols}
@@ -102,12 +111,9 @@ def _note_frame(config: Config, frame: Frame) -> None:
         request().details.setdefault("waveforms", {})[keys["name"]] = keys | sizes
 
 
-def build_channel(config: Config) -> Channel:
-    return _channel(config, config["channel"])
-
-
-def _channel(config: Config, keys: Config) -> Channel:
-    """The channel that `keys` describe, with the link's line of sight and correlation."""
+def build_channel(config: Config, keys: Config | None = None) -> Channel:
+    """The config's channel, or the one that `keys` describe, with the link's Rician factor and antenna correlation."""
+    keys = config["channel"] if keys is None else keys
     name, spec = keys["name"], {key: value for key, value in keys.items() if key not in LABELS}
     if "_target_" in spec:
         channel = instantiate(spec, _convert_="all")
@@ -132,7 +138,7 @@ def build_code(config: Config, frame: Frame) -> LDPC | None:
 
 
 def level_key(config: Config) -> str:
-    """Which of `snr_db` and `ebno_db` sets the noise. The other becomes null, so that the saved config is true."""
+    """Which of `snr_db` and `ebno_db` sets the noise. With `ebno_db`, `snr_db` is set to null."""
     if config["ebno_db"] is None:
         return "snr_db"
     if config["snr_db"] is not None and was_set(config, "snr_db"):
@@ -151,15 +157,12 @@ def link_files(config: Config) -> dict[str, Any]:
 def _read_channel(path: object) -> Replay:
     if not isinstance(path, str) or not path:
         raise UnfoldedError("channel=file needs the one file that has your taps: set channel.file=FILE")
-    arrays = read_companions(Path(path), ["taps"], lone="taps")
-    if "taps" not in arrays:
-        raise UnfoldedError(f"{path} has no array called taps: save it as taps [frame, rx, tx, tap]")
-    return Replay(arrays["taps"], f"the taps in {path}")
+    return Replay(_read_array(path, "taps", "[frame, rx, tx, tap]"), f"the taps in {path}")
 
 
 def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simulator:
-    """The link of the config, on the CPU: whoever runs it moves it, as a worker has a device of its own."""
-    check_name("precision", config["precision"], PRECISIONS)
+    """The config's link, on the CPU, as each process moves it to its own GPU. It must fit in `device`'s memory."""
+    precision = precision_of(config)
     options: Config = {key: config[key] for key in MOTION} | {"radio": Radio(**config["radio"])}
     options["code"] = build_code(config, frame)
     if config["users"] is not None:
@@ -171,10 +174,10 @@ def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simul
     options["interferer"] = [
         _build_user(config, kind, spec)
         for kind, given in ((Interferer, config.get("interferer")), (Tone, config.get("tone")))
-        for spec in (given if isinstance(given, list) else [] if given is None else [given])
+        for spec in as_list(given)
     ]
     simulator = Simulator(frame, build_channel(config), config["rx"], config["cfo"], **options)
-    simulator.to(PRECISIONS[config["precision"]])
+    simulator.to(precision)
     check_memory(frame_bytes(simulator), device, TOO_LARGE)
     low, high = simulator.doppler_hz
     if config.get("speeds_kmh") is None and (high or not simulator.fades_in_time):
@@ -184,7 +187,7 @@ def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simul
 
 
 def _build_user(config: Config, kind: type[Kind], spec: object) -> Kind:
-    """The link's line of sight and correlation hold for a user's own channel too."""
+    """A user, neighbour or interferer from its keys. Its own channel has the link's Rician factor and correlation."""
     what = kind.__name__.lower()
     if not isinstance(spec, dict):
         raise UnfoldedError(f"each {what} is a group of keys, as '{{cfo:0.05,speed_kmh:30}}', not {spec!r}")
@@ -192,14 +195,14 @@ def _build_user(config: Config, kind: type[Kind], spec: object) -> Kind:
         check_name(f"{what} key", key, [*(field.name for field in dataclasses.fields(kind)), "delay_spread_ns"])
     spec = dict(spec)
     spread, name = spec.pop("delay_spread_ns", None), spec.get("channel")
-    fading = {key: config[key] for key in FADING if config[key] is not None}
+    fading = any(config[key] is not None for key in FADING)
     if name is None and spread is not None:
         raise UnfoldedError(f"the {what}'s delay_spread_ns goes with its own channel: add one such as channel:tdl_c")
     if name is not None:
         spec["channel"] = name = request().library.option("channel", name) or name
     if name is not None and (fading or spread is not None or request().is_users("channel", name)):
         own_spread = {} if spread is None else {"delay_spread_ns": spread}
-        spec["channel"] = _channel(config, group_option("channel", name) | own_spread)
+        spec["channel"] = build_channel(config, group_option("channel", name) | own_spread)
         spec["channel"].label = name if spread is None else f"{name},delay_spread_ns:{spread}"
     return kind(**spec)
 
@@ -212,5 +215,6 @@ def frame_bytes(simulator: Simulator) -> int:
 
 
 def decoding_bytes(frame: Frame, rx: int, precision: torch.dtype, tail: int = 0) -> int:
+    """Roughly the memory that it takes to decode one frame, which the channel has made `tail` samples longer."""
     values = rx * max(frame.length + tail, frame.subcarriers * frame.symbols)
     return values * 2 * precision.itemsize * (WORKING_COPIES + frame.tx)

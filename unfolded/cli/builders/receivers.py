@@ -26,7 +26,7 @@ from unfolded.receivers.network import PLUGINS
 from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
 
 SHIPPED, UNTRAINED = "shipped", "untrained"
-LEAST_SPAN, LONGEST_SPAN = 24, 512  # the cost grows with the cube of the span
+LEAST_SPAN, LONGEST_SPAN = 24, 512  # in taps; the cost grows with the cube of the span
 SHARED_KEYS = ("iterations", "tolerance", "neighbourhood", "span", "tied", "soft", "turbo")
 
 
@@ -35,8 +35,12 @@ def build_receivers(
 ) -> dict[str, nn.Module]:
     """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it.
 
-    With several weights, `evaluate` gets one for each as NAME@WEIGHTS. `weights_source` on each says which it has.
-    `span` is for priors that get none from a key or from weights, and `code` for receivers with a decoder in the loop.
+    If several weights fit one receiver, `evaluate` gets a copy for each, named NAME@WEIGHTS. Each receiver's
+    `weights_source` says which weights it has.
+
+    Args:
+        span: the channel prior's length in taps, where neither a key nor the weights give one.
+        code: the channel decoder, for turbo receivers.
     """
     files = {path: read_config(path) for path in weight_files(config)}
     words = [word for word in as_list(config["weights"]) if word in (SHIPPED, UNTRAINED)]
@@ -44,20 +48,20 @@ def build_receivers(
     receivers = {}
     for name in names:
         receiver, source = build(config | {"weights": words[0]} if words and not files else config, name, files)
-        own, rivals = {source: receiver}, _rivals(files, source, name, names)
+        own, alternatives = {source: receiver}, _alternatives(files, source, name, names)
         if source in files or (source and not files):
-            rivals += [word for word in words if word != source]
-        for rival in rivals:
+            alternatives += [word for word in words if word != source]
+        for other in alternatives:
             if config["verb"] != "evaluate":
-                raise UnfoldedError(f"both {source} and {rival} are weights for {name}: sweep over them with -m")
-            only = {path: stored | {"receiver_name": name} for path, stored in files.items() if path == rival}
-            own[rival], taken = build(config | {"weights": rival}, name, only)
-            if taken != rival:
-                raise UnfoldedError(f"{name} has no {rival} weights: take that out of weights")
+                raise UnfoldedError(f"both {source} and {other} are weights for {name}: sweep over them with -m")
+            only = {path: stored | {"receiver_name": name} for path, stored in files.items() if path == other}
+            own[other], taken = build(config | {"weights": other}, name, only)
+            if taken != other:
+                raise UnfoldedError(f"{name} has no {other} weights: take that out of weights")
         short = short_paths(map(str, own))
         for source, receiver in own.items():
             vars(receiver)["weights_source"] = source
-            receivers[f"{name}@{short[str(source)]}" if rivals else name] = receiver
+            receivers[f"{name}@{short[str(source)]}" if alternatives else name] = receiver
     if config["receiver"].get("turbo") and not any(map(turbo_rounds, receivers.values())):
         raise UnfoldedError("receiver.turbo applies to none of the receivers: add unfolded_adaptive or genie")
     for path in files.keys() - {receiver.weights_source for receiver in receivers.values()}:
@@ -97,8 +101,8 @@ def _build(
     return receiver, path or (UNTRAINED if list(receiver.parameters()) else None)
 
 
-def _rivals(files: dict[str, Config], taken: str | None, name: str, names: list[str]) -> list[str]:
-    """The other files that the receiver could have taken: of the same build, and not made for another one."""
+def _alternatives(files: dict[str, Config], taken: str | None, name: str, names: list[str]) -> list[str]:
+    """The other weight files that fit the receiver: same model and steps, and not trained for another in `names`."""
     if taken not in files:
         return []
 
@@ -128,7 +132,7 @@ def _own_receiver(
 
 
 def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module]) -> None:
-    """For the saved config: what each receiver made of the keys that were left open."""
+    """Record in the saved config each receiver's values for the keys that were left null."""
     note("receivers", list(dict.fromkeys(name.partition("@")[0] for name in receivers)))
     for name, receiver in receivers.items():
         labels = config["waveform"]["name"], name
@@ -166,7 +170,7 @@ def turbo_rounds(receiver: nn.Module) -> int:
 
 
 def span_for(simulator: Simulator) -> int:
-    """The span of an untrained prior: the channel's taps. A longer one only costs time."""
+    """The length in taps of an untrained channel prior: that of the simulated impulse response, within limits."""
     return min(max(LEAST_SPAN, simulator.taps), LONGEST_SPAN // simulator.frame.tx)
 
 
@@ -199,10 +203,10 @@ def tune(
 
 
 def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, dict[str, Any]]:
-    """A receiver's preset and options; or None and the config of a `_target_` that takes the frame."""
+    """A receiver's preset and options, or for a user's class None and its keys. `alone`: the run has no other."""
     given = {key: value for key, value in config["receiver"].items() if value is not None}
     spec = {key: value for key, value in _file_keys(config, name).items() if key != "name" and value is not None}
-    if given.get("name", name) != name:  # what the chosen receiver's own file says is not for the others
+    if given.get("name", name) != name:  # share only overrides, not the chosen receiver's file
         given = {key: value for key, value in given.items() if key == "name" or f"receiver.{key}" in typed_keys()}
     if "name" not in given:
         for key in given:
@@ -214,7 +218,7 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
 
     preset = spec.pop("preset", name)
     check_name("receiver", preset, PRESETS)
-    if preset in (*BOUNDS, "lmmse"):  # the shared keys are for layers, and these have none to set
+    if preset in (*BOUNDS, "lmmse"):  # these have no layers for the shared keys to set
         spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS or key == "turbo"}
     if not alone and "turbo" in given and not _takes_decoder(preset, spec):
         del spec["turbo"]
@@ -238,6 +242,7 @@ def _takes_decoder(preset: str, spec: dict[str, Any]) -> bool:
 
 
 def _is_step(value: Any) -> bool:
+    """Whether an option is a user's module, or a list that holds one."""
     return any(isinstance(item, nn.Module) for item in as_list(value))
 
 
@@ -252,7 +257,7 @@ def _file_for(files: dict[str, Config], name: str, build: tuple[str | None, list
 
 
 def _at_most(receiver: Receiver, depth: int | None, name: str) -> Receiver:
-    """A depth that is meant for all the receivers of a run may exceed what one of them was trained with."""
+    """Truncate to `depth`. It is shared by all receivers of a run, so it may exceed this one's trained layers."""
     if depth is not None:
         check_count("receiver.iterations", depth, 0)
         if depth > len(receiver.layers):

@@ -34,9 +34,9 @@ def describe_frame(config: Config) -> Frame:
     """The frame of `frame.file`, else of the pilots stored with the recording, else of the other keys."""
     source = companion_file(config)
     layout = {} if source is None or config["frame"]["file"] is not None else read_companions(source, LAYOUT)
-    if "pilots" not in layout or "pilot_mask" not in layout:  # alone, these names may mean anything
+    if "pilots" not in layout or "pilot_mask" not in layout:  # either array alone may be unrelated data
         return build_frame(config)
-    Constellation(config["constellation"], build_waveform(config).real)  # their faults are not the file's
+    Constellation(config["constellation"], build_waveform(config).real)  # raise these errors without blaming the file
     try:
         return build_frame(config, layout)
     except UnfoldedError as error:

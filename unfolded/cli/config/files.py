@@ -69,7 +69,7 @@ def find_stem(name: object, stems: Collection[str]) -> str | None:
 
 
 class _Loader(yaml.SafeLoader):
-    """Without YAML 1.1's surprises: there 5:5:30 is 18330, 010 is 8, and 1e4 is text."""
+    """Reads numbers as the command line does. In YAML 1.1, 5:5:30 is 18330, 010 is 8, and 1e4 is text."""
 
 
 _Loader.yaml_implicit_resolvers = {

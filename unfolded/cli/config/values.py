@@ -22,7 +22,7 @@ WORDS = (
 
 
 def tidied(config: Config, defaults: Config, prefix: str = "") -> Config:
-    """The config with each value in its one plain form, whether it was typed or came from a file."""
+    """The config with each value in its canonical spelling, whether it was typed or came from a file."""
     return {
         key: tidied(value, defaults, f"{prefix}{key}.")
         if isinstance(value, dict)
@@ -63,7 +63,7 @@ def _tidied_value(key: str, value: Any, defaults: Config) -> Any:
         if key in ("constellation", "training.constellations"):
             return re.sub(r"^qam(\d+)$", r"\1qam", re.sub("[-_ ]", "", value.lower()))
         return value.lower() if key in WORDS else value
-    # An option of the user's own module stays as it was written, as 1.0 and 1 may differ to it.
+    # Only counts become integers. An option of a user's module stays as written, as it may tell 1.0 from 1.
     default = 0 if key in SIZES else lookup(defaults, key, 0.0)
     return value if isinstance(default, float) else _whole(value)
 

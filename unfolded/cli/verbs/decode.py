@@ -4,7 +4,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from unfolded.cli.builders.link import PRECISIONS, build_code, decoding_bytes
+from unfolded.cli.builders.link import build_code, decoding_bytes, precision_of
 from unfolded.cli.builders.receivers import build_receivers, tune
 from unfolded.cli.builders.recording import describe_frame, input_paths, open_input, path_of
 from unfolded.cli.job import check_memory, choose_device, claim_output, note, refuse_overwriting, resolved
@@ -21,8 +21,7 @@ def run(hydra_config: DictConfig) -> None:
     config = resolved(hydra_config)
     config["track_cfo"] |= config["sync"]
     check_name("format", config["format"], FORMATS)
-    check_name("precision", config["precision"], PRECISIONS)
-    device, precision, out = choose_device(config["device"]), PRECISIONS[config["precision"]], Path(str(config["out"]))
+    precision, device, out = precision_of(config), choose_device(config["device"]), Path(str(config["out"]))
     frame, name = describe_frame(config), config["receiver"]["name"] or "informed"
     code = build_code(config, frame)
     receiver = build_receivers(config, frame, [name], code=code)[name]
@@ -33,7 +32,7 @@ def run(hydra_config: DictConfig) -> None:
         tune(receiver, config["compiled"], recording.batch * (recording.length // frame.length), recording.rx, device)
         note("rx", recording.rx)
         spare_input(out, recording)
-        # The folder is claimed last, as a fault deep in the file must cost no earlier result.
+        # Claim the folder only after decoding, so that a fault late in the file deletes no earlier result.
         refuse_overwriting(config, RESULTS)
         result = decode(
             recording,

@@ -54,7 +54,7 @@ Rows = list[dict[str, Any]]
 
 PAPER_RECEIVERS = ["training", "blind", "informed", "perfect"]
 PRECODED_RECEIVERS = ["training", "informed", "perfect"]
-SURE_FRAMES = 100_000  # a run that stops on errors is taken as no longer than this when deciding to compile
+EARLY_STOP_FRAMES = 100_000  # compiled=auto assumes at most this many frames for a run that stops on errors
 PLOTS = ("nmse", "ber", "bler", "iterations")
 OBJECTIVES = ("ber", "bler", "message_ber", "nmse", "nmse_median", "iterations")
 RESULTS = [TABLE, "papr.csv", *(f"{name}.{suffix}" for name in (*PLOTS, "papr") for suffix in FIGURE_FORMATS)]
@@ -62,7 +62,7 @@ RESULTS = [TABLE, "papr.csv", *(f"{name}.{suffix}" for name in (*PLOTS, "papr") 
 
 @dataclass(frozen=True)
 class Link:
-    """One waveform at one speed with its receivers, and the settings that the rows give of each."""
+    """One waveform at one speed with its receivers, and the columns of results.csv that describe each."""
 
     simulator: Simulator
     receivers: dict[str, nn.Module]
@@ -100,7 +100,7 @@ def run(hydra_config: DictConfig) -> float:
             fabric.launch(partial(_run_points, config=config, links=links, rows=finished, table=table, device=device))
     rows = load_results(table)
     if not external_rank():
-        level = "snr_db" if "nan" in _values(rows, level) else level  # rows of an earlier release have no Eb/N0
+        level = "snr_db" if "nan" in _values(rows, level) else level  # resumed rows may lack Eb/N0
         print(format_rows(rows, level))
         speeds, points = (len(_values(rows, column)) for column in ("speed_kmh", level))
         write_plots(rows, "speed_kmh" if speeds >= max(points, 2) else level, out)
@@ -118,7 +118,7 @@ def write_plots(rows: Sequence[Row], x: str, out: Path) -> None:
 
 
 def write_papr(frames: Sequence[Frame], config: Config, out: Path) -> None:
-    """Of each waveform, and beside a precoded one that of the same frame with no precoder."""
+    """Write the CCDF of each waveform's peak-to-average power ratio, with and without its precoder."""
     named = {}
     for frame in frames:
         name = type(frame.waveform).__name__
@@ -128,7 +128,7 @@ def write_papr(frames: Sequence[Frame], config: Config, out: Path) -> None:
             named[f"{name}, {described if isinstance(described, str) else 'precoded'}"] = frame
     curves = {label: papr_db(frame, config["frames"], config["seed"]) for label, frame in named.items()}
     for label, ratios in curves.items():
-        exceeded = ", ".join(f"{level:.1f} dB at {chance:g}" for chance, level in exceeded_db(ratios).items())
+        exceeded = ", ".join(f"{level:.1f} dB at {ccdf_value:g}" for ccdf_value, level in exceeded_db(ratios).items())
         print(f"PAPR of {label}: {exceeded or 'raise frames to tell'}")
     with atomic_path(out / "papr.csv") as scratch, scratch.open("w", newline="") as file:
         lines = ((label, *point) for label, ratios in curves.items() for point in zip(*ccdf(ratios), strict=True))
@@ -151,7 +151,7 @@ def _objective(config: Config, coded: bool) -> str:
 
 
 def _speeds(config: Config) -> list[Config]:
-    """What each speed to run changes in the config."""
+    """The overrides of the config for each speed to run."""
     if config["speeds_kmh"] is None:
         return [{}]
     if config["speed_kmh"] is not None or config["doppler_hz"] is not None:
@@ -165,14 +165,14 @@ def _speeds(config: Config) -> list[Config]:
 
 
 def _waveforms(config: Config) -> dict[str, Config]:
-    """The config of each waveform to run. Keys that were set and mean the same to all go to all."""
+    """The keys of each waveform to run. Those of `SHARED_WAVEFORM_KEYS` that were set go to all of them."""
     chosen, typed = config["waveform"], typed_keys()
     names = as_list(config["waveforms"]) or [chosen["name"]]
     shared = {key: chosen[key] for key in SHARED_WAVEFORM_KEYS if f"waveform.{key}" in typed}
-    lost = [key for key in typed if key.split(".")[0] == "waveform" and key.removeprefix("waveform.") not in shared]
-    if lost and chosen["name"] not in names:
+    unshared = [key for key in typed if key.split(".")[0] == "waveform" and key.removeprefix("waveform.") not in shared]
+    if unshared and chosen["name"] not in names:
         raise UnfoldedError(
-            f"{lost[0]} is for {chosen['name']}, which is not in waveforms: add it, or set waveforms=null"
+            f"{unshared[0]} is for {chosen['name']}, which is not in waveforms: add it, or set waveforms=null"
         )
     return {name: chosen if name == chosen["name"] else group_option("waveform", name) | shared for name in names}
 
@@ -186,12 +186,13 @@ def _build_links(config: Config, device: torch.device) -> Links:
     links: Links = []
     waveforms = _waveforms(config)
     built = {name: build_frame(config | {"waveform": waveform}) for name, waveform in waveforms.items()}
-    takers = {path: [name for name in built if fits(path, built[name])] for path in weight_files(config)}
+    fitting = {path: [name for name in built if fits(path, built[name])] for path in weight_files(config)}
     for name, waveform in waveforms.items():
         frame = built[name]
-        files = [path for path in takers if name in takers[path] or not takers[path]]  # loading tells of a misfit
-        weights = [entry for entry in as_list(config["weights"]) if str(entry) in files or str(entry) not in takers]
-        own = config | {"waveform": waveform} | ({"weights": weights} if takers else {})
+        # A file that fits no waveform stays, so that loading it says why it does not fit.
+        files = [path for path in fitting if name in fitting[path] or not fitting[path]]
+        weights = [entry for entry in as_list(config["weights"]) if str(entry) in files or str(entry) not in fitting]
+        own = config | {"waveform": waveform} | ({"weights": weights} if fitting else {})
         simulators = [build_simulator(own | speed, frame, device) for speed in _speeds(config)]
         check_memory(
             max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"
@@ -200,7 +201,7 @@ def _build_links(config: Config, device: torch.device) -> Links:
         frames = config["frames"] * len(config[level_key(config)]) * len(simulators)
         frames //= config["devices"] * config["nodes"]
         if config["errors"] or config["block_errors"]:
-            frames = min(frames, SURE_FRAMES)
+            frames = min(frames, EARLY_STOP_FRAMES)
         for label, receiver in receivers.items():
             tune(receiver, config["compiled"], frames, simulators[0].rx, device, label)
         own["checksums"], coded = checksums(link_files(own)), simulators[0].code is not None
@@ -222,7 +223,7 @@ def _run_points(
     for link in links:
         for module in (link.simulator, *link.receivers.values()):
             module.to(device, link.simulator.anchor.dtype).eval()
-    done, level = {_point(row) for row in rows}, "snr_db" if config["ebno_db"] is None else "ebno_db"
+    done, level = {_point(row) for row in rows}, level_key(config)
     points = [(link, link.columns | levels(link.simulator, level, value)) for link in links for value in config[level]]
     points = [(link, point) for link, point in points if _point(point) not in done]
     work = [(link.simulator, link.receivers, point["snr_db"]) for link, point in points]
@@ -239,7 +240,7 @@ def _run_points(
             if leader:
                 write_table(table, rows)
     if fabric is not None:
-        fabric.barrier()  # all read the table
+        fabric.barrier()  # every process reads the table next
 
 
 def _point(row: dict[str, Any]) -> tuple[str, float, str]:

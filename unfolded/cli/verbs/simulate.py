@@ -57,14 +57,14 @@ def run(hydra_config: DictConfig) -> None:
 
 
 def _drawn(simulator: Simulator, sent: Transmission) -> dict[str, Tensor]:
-    """What each frame drew of the settings that are on."""
+    """The impairments and user parameters that were drawn for each frame."""
     drawn = {f"radio_{key}": getattr(sent.radio, key) for key in simulator.radio.ranges()}
     keys = ("doppler_hz", "power_db", "cfo", "delay") if sent.users else ()
     return drawn | {f"user_{key}": getattr(sent.users, key) for key in keys}
 
 
 def _check_size(format: str, frames: int, simulator: Simulator) -> int:
-    """The bytes of the largest array. What `decode` could not read back is refused before any of it is made."""
+    """Refuse a file that is too large for `decode` to read, and return the bytes of its largest array."""
     frame, number = simulator.frame, simulator.anchor.element_size()
     values = 2 * simulator.rx * (frame.length + simulator.taps)
     symbols = frame.tx * frame.subcarriers * frame.symbols * (1 if frame.waveform.real else 2)

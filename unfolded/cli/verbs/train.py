@@ -37,7 +37,7 @@ def run(hydra_config: DictConfig) -> float:
     config = resolved(hydra_config)
     if any(config["code"].values()) or config["receiver"].get("turbo"):
         raise UnfoldedError(
-            "train needs no code, as its weights serve any: leave out code and receiver.turbo, "
+            "train takes no channel code, as its weights work with any: leave out code and receiver.turbo, "
             "and train unfolded_adaptive for unfolded_turbo"
         )
     device = choose_device(config["device"])
