@@ -5,7 +5,7 @@ import pytest
 
 import unfolded as uf
 from tests.air import Format, assert_right
-from tests.decoding.test_decoding import save_sigmf
+from tests.decoding.test_pipeline import save_sigmf
 
 
 def cause_of(source, frame, **keys):

@@ -72,7 +72,7 @@ def test_offsets_of_several_subcarriers():
 
 
 @pytest.mark.parametrize(("guards", "reach"), [((7, 6), 5.0), ((0, 0), 0.9)])
-def test_whole_offsets_of_a_preamble_that_repeats_along_the_band(guards, reach):
+def test_integer_cfos_of_a_preamble_that_repeats_along_the_band(guards, reach):
     frame = uf.Frame(uf.FBMC(64), 40, guards=guards)
     sent = uf.Simulator(frame, cfo=[-reach, reach])(12, 25, seed=3)
     result = uf.decode(np.hstack(np.pad(sent.samples, ((0, 0), (0, 0), (300, 0)))), frame, sync=True)

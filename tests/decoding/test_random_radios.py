@@ -44,7 +44,7 @@ def test_a_copy_of_the_training_symbol_misplaces_no_frame(index):
 
 @pytest.mark.parametrize("offset", [-0.52, 0.45, 1.48])
 @pytest.mark.parametrize("root", [1, 40])
-def test_a_chirp_gives_the_right_whole_offset(offset, root):
+def test_a_chirp_gives_the_right_integer_cfo(offset, root):
     capture = draw(3, waveform="ofdm", size=256, band="guarded", training="two chirps", root=root, offset=offset)
     assert uf.decode(capture.samples, frame_of(capture), sync=True).cfo == pytest.approx([offset] * 4, abs=0.03)
 
@@ -57,7 +57,7 @@ def test_pilots_of_the_wrong_sign_are_not_tracked_away(receiver):
     assert right.trusted.all() and not uf.decode(capture.samples, frame_of(capture), receiver, sync=True).trusted.any()
 
 
-def test_readings_that_fit_alike_are_not_trusted():
+def test_equally_likely_hypotheses_are_not_trusted():
     """A chirp on a band with no edge takes a whole offset for a delay, and nothing else is known."""
     pilots = np.zeros((1, 64, 8), complex)
     pilots[0, :, 0] = np.exp(1j * np.pi * np.arange(64) ** 2 / 64)
@@ -98,7 +98,7 @@ def test_a_faint_stream_is_found_by_its_period(gap, ppm, period):
     assert len(found) >= 57 and np.abs(found[:, None] - starts).min(1).max() <= 16
 
 
-def test_where_nothing_is_found_the_nearest_and_a_remedy_are_named():
+def test_where_nothing_is_found_the_best_match_and_a_remedy_are_named():
     frame, samples, *_ = stream(4, 100)
     with pytest.warns(uf.UnfoldedWarning, match=r"best match .* is at sample .* give their period"):
         assert not len(uf.decode(samples, frame, sync=True).position)

@@ -65,10 +65,12 @@ def test_llrs_equal_brute_force(constellation):
 
 def test_the_posterior_equals_brute_force(constellation):
     values, variance, scores = observed(constellation)
-    points, chances = table(constellation)[1], softmax(scores, axis=1)
+    points, probabilities = table(constellation)[1], softmax(scores, axis=1)
     mean, spread = constellation.posterior(values, variance)
-    np.testing.assert_allclose(mean, chances @ points, atol=1e-9)
-    np.testing.assert_allclose(spread, chances @ np.abs(points) ** 2 - np.abs(chances @ points) ** 2, atol=1e-9)
+    np.testing.assert_allclose(mean, probabilities @ points, atol=1e-9)
+    np.testing.assert_allclose(
+        spread, probabilities @ np.abs(points) ** 2 - np.abs(probabilities @ points) ** 2, atol=1e-9
+    )
 
 
 def test_an_unknown_name_lists_the_known_ones():

@@ -67,9 +67,11 @@ def test_gradients_agree_with_finite_differences(kind, options, keys):
     loss().backward()
     for tensor in frame.parameters():
         step, start, ends = 1e-6 * torch.randn_like(tensor), tensor.detach().clone(), []
-        for sign in (1, -1, 0):
+        for sign in (1, -1):
             tensor.data = start + sign * step
-            ends.append(loss().item())
+            with torch.no_grad():
+                ends.append(loss().item())
+        tensor.data = start
         predicted = (tensor.grad.conj() * step).real.sum().item()
         assert abs(predicted) > 1e-10 and predicted == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-3)
 
@@ -109,7 +111,8 @@ def test_after_a_change_a_link_is_as_if_built_from_the_new_values(kind, name, op
     rebuilt = uf.Frame(WAVEFORMS[kind](lambda _: next(pulses)), **frame.layout())
     for fixed in [frame.frozen(), *[rebuilt] * (kind != "bank")]:  # a bank that is not symmetric moves its centre
         eager = {key: value for key, value in options.items() if key != "compiled"}
-        expected = run(fixed, uf.make_receiver(name, fixed, **eager).double())
+        with torch.no_grad():
+            expected = run(fixed, uf.make_receiver(name, fixed, **eager).double())
         assert not fixed.learnable and not list(fixed.parameters()) and not torch.allclose(before, expected, rtol=1e-3)
         torch.testing.assert_close(after, expected, rtol=1e-6, atol=1e-6)
 

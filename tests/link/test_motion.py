@@ -1,4 +1,4 @@
-"""Channels that move, against theory and against the sums that define them."""
+"""Time-varying channels, against theory and against the sums that define them."""
 
 import dataclasses
 from types import SimpleNamespace
@@ -31,7 +31,7 @@ def complex_normal(*shape, seed=0):
         (uf.GFDM, "awgn", 2, 8672, -4.1436 - 81.4752j, 135.7645 + 0.0000j),
     ],
 )
-def test_still_frames_are_those_of_the_first_release(waveform, channel, tx, ones, samples, response):
+def test_static_frames_are_those_of_the_first_release(waveform, channel, tx, ones, samples, response):
     sent = uf.Simulator(uf.Frame(waveform(), tx=tx), channel, 2, [-0.1, 0.1])(3, [0, 20], 5, start=15)
     flat = sent.samples.flatten().cdouble()
     assert sent.bits.sum() == ones and sent.moving_channel is None and not sent.doppler_hz.any()
@@ -74,7 +74,7 @@ def test_gains_are_rayleigh_and_independent_at_the_frames_end():
     assert np.abs(gains.T @ gains.conj() / 512 - np.eye(8)).max() < 0.15
 
 
-def test_each_frame_moves_at_the_doppler_that_it_drew():
+def test_each_frame_varies_at_the_doppler_that_it_drew():
     sent = uf.Simulator(SHORT, "etu", 8, speed_kmh=[100, 1000], carrier_hz=5e9)(64, 20)
     assert 463 < sent.doppler_hz.min() < 900 and 4200 < sent.doppler_hz.max() < 4633
     slope = sent.multipath.gains.diff().abs().square().mean((1, 2, 3, 4)).sqrt()
@@ -116,11 +116,11 @@ def test_samples_and_truth_are_the_direct_sums(waveform):
         np.testing.assert_allclose(again.channel_over_time, sent.channel_over_time, atol=1e-12)
 
 
-@pytest.mark.parametrize("moving", [False, True])
+@pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize("lead", [0, 3])
-def test_the_adjoint_is_the_adjoint(moving, lead):
+def test_the_adjoint_is_the_adjoint(varying, lead):
     multipath = Multipath(
-        complex_normal(2, 3, 2, 4, 7), complex_normal(2, 1, 1, 4, 44, seed=1) if moving else None, lead
+        complex_normal(2, 3, 2, 4, 7), complex_normal(2, 1, 1, 4, 44, seed=1) if varying else None, lead
     )
     signal = complex_normal(2, 2, 40, seed=2)
     received = multipath.apply(signal)
@@ -140,14 +140,14 @@ def test_the_measured_snr_is_the_one_asked_for():
 
 @pytest.mark.parametrize("channel", ["random", Fading("tdl_e", rx_correlation=0.5)], ids=["random", "tdl_e"])
 def test_speed_changes_neither_bits_nor_noise_nor_the_first_taps(channel):
-    still, moving = (uf.Simulator(SHORT, channel, speed_kmh=speed)(20, [0, 9], 3) for speed in (0, [50, 400]))
-    noises = [sent.samples - sent.multipath.apply(SHORT.waveform.modulate(sent.symbols)) for sent in (still, moving)]
-    assert torch.equal(still.bits, moving.bits) and (still.taps - moving.taps).abs().max() > 0.1
+    static, varying = (uf.Simulator(SHORT, channel, speed_kmh=speed)(20, [0, 9], 3) for speed in (0, [50, 400]))
+    noises = [sent.samples - sent.multipath.apply(SHORT.waveform.modulate(sent.symbols)) for sent in (static, varying)]
+    assert torch.equal(static.bits, varying.bits) and (static.taps - varying.taps).abs().max() > 0.1
     torch.testing.assert_close(*noises)
-    torch.testing.assert_close(moving.multipath.taps_at(np.zeros(1))[..., 0, :], still.taps, atol=2e-4, rtol=0)
+    torch.testing.assert_close(varying.multipath.taps_at(np.zeros(1))[..., 0, :], static.taps, atol=2e-4, rtol=0)
 
 
-def test_moving_frames_depend_on_neither_batch_nor_precision():
+def test_time_varying_frames_depend_on_neither_batch_nor_precision():
     simulator = uf.Simulator(SHORT, Fading("tdl_d", rx_correlation=0.5), cfo=[0, 0.1], speed_kmh=[0, 500])
     whole, part = simulator(40, 10, 2), simulator(5, 10, 2, start=14)
     assert torch.equal(whole.samples[14:19], part.samples) and torch.equal(whole.doppler_hz[14:19], part.doppler_hz)
@@ -168,16 +168,16 @@ def test_a_transmission_of_your_own_has_the_multipath_of_its_taps():
     assert torch.equal(dataclasses.replace(sent, taps=2 * sent.taps).multipath.mean_taps(), 2 * sent.taps)
 
 
-def test_nmse_is_taken_over_time_if_either_side_moves():
-    moving = uf.Simulator(SHORT, "vehb", doppler_hz=1000)(4, 10)
-    still = dataclasses.replace(moving, moving_channel=None)
-    spread = (moving.channel_over_time - still.channel_over_time).abs().square().sum((1, 2, 3, 4))
-    mean_only = SimpleNamespace(channel=moving.channel)
-    following = SimpleNamespace(channel=moving.channel, channel_over_time=moving.channel_over_time)
-    for estimate, truth in ((mean_only, moving), (following, still)):
+def test_nmse_is_taken_over_time_if_either_side_is_time_varying():
+    varying = uf.Simulator(SHORT, "vehb", doppler_hz=1000)(4, 10)
+    static = dataclasses.replace(varying, moving_channel=None)
+    spread = (varying.channel_over_time - static.channel_over_time).abs().square().sum((1, 2, 3, 4))
+    mean_only = SimpleNamespace(channel=varying.channel)
+    following = SimpleNamespace(channel=varying.channel, channel_over_time=varying.channel_over_time)
+    for estimate, truth in ((mean_only, varying), (following, static)):
         energy = truth.channel_over_time.abs().square().sum((1, 2, 3, 4))
         torch.testing.assert_close(channel_error(SHORT, estimate, truth), spread / energy)
-    assert not channel_error(SHORT, following, moving).any() and not channel_error(SHORT, mean_only, still).any()
+    assert not channel_error(SHORT, following, varying).any() and not channel_error(SHORT, mean_only, static).any()
 
 
 def test_replayed_taps_cycle_and_hold_their_last_row():

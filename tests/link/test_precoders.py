@@ -104,6 +104,6 @@ def test_what_cannot_work_is_refused(options, message):
 def test_papr_follows_theory_and_spreading_lowers_it():
     plain, spread = (uf.Frame(uf.OFDM(128, 16), 14, "16qam", guards=(4, 4), precoder=name) for name in (None, "dft"))
     found = exceeded_db(papr_db(plain, 1000))
-    for chance in (0.1, 0.01):  # van Nee and de Wild: the oversampled signal has 2.8 N independent samples
-        assert found[chance] == pytest.approx(10 * np.log10(-np.log(1 - (1 - chance) ** (1 / (2.8 * 120)))), abs=0.3)
+    for ccdf in (0.1, 0.01):  # van Nee and de Wild: the oversampled signal has 2.8 N independent samples
+        assert found[ccdf] == pytest.approx(10 * np.log10(-np.log(1 - (1 - ccdf) ** (1 / (2.8 * 120)))), abs=0.3)
     assert exceeded_db(papr_db(spread, 1000))[1e-3] < found[1e-3] - 1.5

@@ -16,7 +16,7 @@ from unfolded.tensors import power
 PAIR = uf.Frame(uf.OFDM(), 12, tx=2)
 HALF = uf.Frame(uf.OFDM(), 12, guards=(8, 8), empty_dc=True)
 APART = [uf.User(cfo=0.05), uf.User(cfo=-0.03, delay=3, power_db=-6)]
-MOVING = [uf.User(channel="vehb", speed_kmh=[50, 200], cfo=[-0.2, 0.2]), uf.User(channel="tdl_d", delay=[0, 4])]
+TIME_VARYING = [uf.User(channel="vehb", speed_kmh=[50, 200], cfo=[-0.2, 0.2]), uf.User(channel="tdl_d", delay=[0, 4])]
 
 
 def test_each_user_is_shifted_delayed_and_scaled_on_its_own():
@@ -48,7 +48,7 @@ def test_each_user_has_its_own_profile_power_and_doppler():
 
 def test_frames_do_not_depend_on_the_batch_and_run_on_meta():
     frame = uf.Frame(uf.FBMC(), 12, tx=2, guards=(4, 4))
-    link = {"users": MOVING, "neighbour": uf.Neighbour(cfo=0.3, delay=[0, 50]), "radio": uf.Radio(clock_ppm=20)}
+    link = {"users": TIME_VARYING, "neighbour": uf.Neighbour(cfo=0.3, delay=[0, 50]), "radio": uf.Radio(clock_ppm=20)}
     simulator = uf.Simulator(frame, **link)
     samples = simulator(20, 10).samples
     assert torch.allclose(simulator.with_frame(frame)(4, 10, start=14).samples, samples[14:18], atol=1e-5)
@@ -56,7 +56,9 @@ def test_frames_do_not_depend_on_the_batch_and_run_on_meta():
 
 
 @pytest.mark.parametrize("waveform", [uf.OFDM(), uf.FBMC()], ids=["ofdm", "fbmc"])
-@pytest.mark.parametrize("users", [APART, MOVING, [uf.User(channel="vehb"), uf.User(delay=3)]], ids=["a", "b", "c"])
+@pytest.mark.parametrize(
+    "users", [APART, TIME_VARYING, [uf.User(channel="vehb"), uf.User(delay=3)]], ids=["a", "b", "c"]
+)
 def test_bounds_know_each_user(users, waveform):
     frame = uf.Frame(waveform, 16, tx=2)
     sent = uf.Simulator(frame, "veha", 4, cfo=0.1, users=users).double()(3, 40)

@@ -98,7 +98,7 @@ def test_the_exact_model_keeps_its_accuracy_and_the_phase_of_sample_zero(wavefor
 
 @pytest.mark.parametrize("waveform", PAPER)
 @pytest.mark.parametrize(("model", "iterations"), [("one_tap", 0), ("one_tap", 4), ("exact", 4)])
-def test_a_wandering_phase_is_followed_and_reported(waveform, model, iterations):
+def test_a_drifting_phase_is_followed_and_reported(waveform, model, iterations):
     frame = uf.Frame(waveform())
     sent = unfaded(frame, 4, 20)
     time = np.arange(sent.samples.shape[-1])
@@ -110,7 +110,7 @@ def test_a_wandering_phase_is_followed_and_reported(waveform, model, iterations)
     assert ber(estimate, sent) < 1e-3
 
 
-def test_a_steady_carrier_is_given_no_wander():
+def test_a_steady_carrier_is_given_no_drift():
     frame = uf.Frame(uf.OFDM())
     estimate = uf.ALS(frame, 3, track_cfo=True)(unfaded(frame, 20, 15).samples)
     assert (estimate.phase.abs().amax(1) == 0).sum() >= 19

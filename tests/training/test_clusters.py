@@ -14,12 +14,29 @@ from tests.cli.decoding import run
 from tests.training.black_boxes import OnGrid
 from unfolded.io.results import read_results
 from unfolded.launch import cluster, hardware, start_method
+from unfolded.training import trainer
 
 LINK = "waveform=ofdm waveform.subcarriers=8 waveform.prefix=2 frame.symbols=6 progress=false --config-dir conf"
 TRAIN = f"train {LINK} receiver=mine training.steps=9 training.validate_every=3 training.validation_frames=2"
 EVALUATE = f"evaluate {LINK} receivers=[informed] frames=4 snr_db=[0,5]"
 JOB = {"JOB_ID": 7, "JOB_NAME": "job", "NODELIST": "127.0.0.1", "NTASKS": 1, "PROCID": 0, "LOCALID": 0, "NODEID": 0}
 FOUR = {"NTASKS": 4, "NTASKS_PER_NODE": 4}
+
+
+def write_config():
+    Path("conf/receiver").mkdir(parents=True)
+    Path("conf/receiver/mine.yaml").write_text("_target_: tests.training.black_boxes.OnGrid")
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    """The weights of a run outside SLURM that no signal stops."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("unbroken"))
+        patch.setattr(trainer, "_draw", lambda *_: None)
+        write_config()
+        run(f"{TRAIN} out=w")
+        return weights("w")
 
 
 @pytest.fixture
@@ -31,8 +48,7 @@ def slurm(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(os, "isatty", lambda _: False)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: Path(path).touch())
-    Path("conf/receiver").mkdir(parents=True)
-    Path("conf/receiver/mine.yaml").write_text("_target_: tests.training.black_boxes.OnGrid")
+    write_config()
     return set_variables
 
 
@@ -48,7 +64,9 @@ def stopped(command, step, number, monkeypatch):
 
 
 @pytest.mark.parametrize(("number", "status", "step"), [(signal.SIGTERM, 143, 2), (signal.SIGINT, 130, 6)])
-def test_a_signal_saves_and_a_requeued_job_ends_as_an_unbroken_one(number, status, step, slurm, monkeypatch, capsys):
+def test_a_signal_saves_and_a_requeued_job_ends_as_an_unbroken_one(
+    number, status, step, unbroken, slurm, monkeypatch, capsys
+):
     slurm()
     handlers = [signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)]
     assert stopped(TRAIN, step, number, monkeypatch) == status
@@ -61,9 +79,8 @@ def test_a_signal_saves_and_a_requeued_job_ends_as_an_unbroken_one(number, statu
     slurm(RESTART_COUNT=1)
     assert stopped(TRAIN, 2, number, monkeypatch) == status
     run(TRAIN)
-    run(f"{TRAIN} out=unbroken")
     assert list(out.parent.iterdir()) == [out]
-    torch.testing.assert_close(weights(out), weights("unbroken"), rtol=0, atol=0)
+    torch.testing.assert_close(weights(out), unbroken, rtol=0, atol=0)
     assert len(torch.load(out / "last.ckpt")["history"]["losses"]) == 9
 
 
@@ -87,15 +104,14 @@ def test_a_requeued_evaluation_runs_only_what_is_missing(slurm):
     assert kept["receiver"] == "kept" and str(rows) == str(whole)
 
 
-def test_a_stray_hpc_checkpoint_is_not_resumed(slurm):
-    run(f"{TRAIN} out=plain")
+def test_a_stray_hpc_checkpoint_is_not_resumed(unbroken, slurm):
     run(f"{TRAIN} seed=1 out=other")
     Path("fresh").mkdir()
     for folder in (".", "fresh"):
         shutil.copy("other/last.ckpt", f"{folder}/hpc_ckpt_1.ckpt")
     slurm()
     run(f"{TRAIN} out=fresh")
-    torch.testing.assert_close(weights("fresh"), weights("plain"))
+    torch.testing.assert_close(weights("fresh"), unbroken)
 
 
 def test_a_shell_in_an_allocation_runs_plain_commands(slurm):

@@ -72,7 +72,7 @@ def test_other_receivers_warn_of_offsets_and_not_of_noise(name, options):
 
 
 @pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
-def test_a_second_opinion_keeps_the_bits_of_several_streams():
+def test_the_fallback_receiver_keeps_the_bits_of_several_streams():
     frame = uf.Frame(uf.OFDM(), 20, tx=2)
     sent = uf.Simulator(frame, "flat", 4)(2, 20)
     phases = torch.exp(2j * torch.pi * torch.rand(32, 1, generator=torch.Generator().manual_seed(0)))
