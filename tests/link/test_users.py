@@ -82,7 +82,7 @@ def test_a_users_large_offset_costs_the_matched_filter_nothing():
 def test_genie_warns_of_a_user_beyond_the_prefix():
     sent = uf.Simulator(PAIR, "veha", 4, users=[uf.User(), uf.User(delay=16)])(2, 40)
     assert torch.equal(uf.make_receiver("matched_filter", PAIR)(sent).bits, sent.bits)
-    with pytest.warns(uf.UnfoldedWarning, match="only matched_filter"):
+    with pytest.warns(uf.UnfoldedWarning, match="use matched_filter"):
         uf.make_receiver("genie", PAIR)(sent)
 
 
