@@ -1,5 +1,6 @@
 import pytest
 
+from tests.cli.decoding import folder  # noqa: F401
 from unfolded.cli.verbs import evaluate
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import unfolded as uf
-from tests.cli.decoding import decode, folder, refusal, report, run  # noqa: F401
+from tests.cli.decoding import decode, refusal, report, run
 from unfolded.io.recordings import FORMATS
 
 pytestmark = pytest.mark.usefixtures("folder")

@@ -1,4 +1,4 @@
-"""The keys for speed, fading, replayed taps and standard sizes."""
+"""The link's keys: speed, fading, replayed taps, standard sizes, impairments and users."""
 
 import shutil
 from pathlib import Path
@@ -6,19 +6,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+import yaml
 
 import unfolded as uf
-from tests.cli.decoding import decode, folder, refusal, report, run  # noqa: F401
+from tests.cli.decoding import decode, refusal, report, run
 from unfolded.cli.main import config_folder
 from unfolded.cli.verbs import evaluate
 from unfolded.evaluation.plots import plot
-from unfolded.io.results import read_results
+from unfolded.io.results import read_results, write_table
 from unfolded.io.weights import read_config
 from unfolded.link import Fading, Replay, make_channel, standard_frame
 from unfolded.link.standards import STANDARDS
 
 SHORT = "waveform=ofdm frame.symbols=6"
 SCORE = f"evaluate {SHORT} receivers=[training] frames=4 compiled=false out=out"
+SMALL = "waveform=ofdm frame.symbols=8 frames=4 progress=false"
+USERS = "users=[{channel:tdl_c,delay_spread_ns:300,doppler_hz:100},{power_db:-6,delay:[0,3]}]"
 pytestmark = pytest.mark.usefixtures("folder")
 
 
@@ -29,7 +32,7 @@ def figures(monkeypatch):
     return saved
 
 
-def test_simulate_writes_the_moving_link_of_the_keys():
+def test_simulate_writes_the_time_varying_link_of_the_keys():
     keys = "channel=tdl_c channel.delay_spread_ns=300 rician_k_db=3 rx_correlation=[[1,0.5],[0.5,1]]"
     run(f"simulate {SHORT} {keys} speed_kmh=[30,90] carrier_hz=1e9 frames=3 snr_db=30 out=sent")
     channel = Fading(make_channel("tdl_c", 300), rician_k_db=3, rx_correlation=0.5)
@@ -64,8 +67,8 @@ def test_a_range_is_labelled_as_one(figures):
     assert "30 to 120 km/h" in figures["ber"].get_suptitle()
 
 
-def test_a_run_from_before_these_keys_does_not_resume_at_speed(capsys):
-    shutil.copytree(Path(__file__).parents[1] / "stored/version1/evaluate", "out")
+def test_a_run_saved_without_a_speed_does_not_resume_with_one(capsys):
+    shutil.copytree(Path(__file__).parents[2] / "stored/version1/evaluate", "out")
     keys = "waveform.subcarriers=8 frame.symbols=20 receivers=[informed] frames=4 resume=true out=out"
     assert "had another speed_kmh" in refusal(f"evaluate {keys} speed_kmh=120", capsys)
 
@@ -154,3 +157,53 @@ def test_bad_input_gets_one_line(keys, message, capsys):
     np.save("flat.npy", np.ones((4, 3)))
     assert message in refusal(f"evaluate {keys} out=out", capsys)
     assert not Path("out").exists()
+
+
+@pytest.mark.usefixtures("plotless_folder")
+def test_rows_say_what_ran_and_give_each_users_errors(tmp_path, capsys):
+    run(f"evaluate {SMALL} {USERS} radio.clock_ppm=[-5,5] receivers=[perfect] snr_db=3 out={tmp_path}")
+    (row,) = read_results(tmp_path / "results.csv")
+    assert row["radio"] == "clock_ppm=[-5,5]" and "user2 BER" in capsys.readouterr().out
+    assert row["users"] == "{channel:tdl_c,delay_spread_ns:300,doppler_hz:100} {power_db:-6,delay:[0,3]}"
+    assert row["user1_bit_errors"] + row["user2_bit_errors"] == row["bit_errors"] and row["tx"] == 2
+
+
+@pytest.mark.usefixtures("plotless_folder")
+def test_a_run_saved_without_the_radio_and_user_keys_resumes(tmp_path):
+    command = f"evaluate {SMALL} tx=2 receivers=[perfect] out={tmp_path}"
+    run(f"{command} snr_db=3")
+    table, record = tmp_path / "results.csv", tmp_path / "config.yaml"
+    write_table(table, [{key: value for key, value in read_results(table)[0].items() if "user" not in key}])
+    config = yaml.safe_load(record.read_text())
+    record.write_text(yaml.dump({key: config[key] for key in config.keys() - {"radio", "users", "neighbour"}}))
+    with pytest.raises(SystemExit):
+        run(f"{command} snr_db=[3,4] resume=true radio.iq_gain_db=1")
+    run(f"{command} snr_db=[3,4] resume=true")
+    old, new = read_results(table)
+    assert np.isnan(old["user1_ber"]) and new["user1_ber"] > 0
+
+
+def test_simulated_header_and_prefixes_are_decoded(tmp_path):
+    mask = np.zeros((32, 8), bool)
+    mask[:, 1] = True
+    np.savez(tmp_path / "header.npz", unknown_mask=mask)
+    keys = "waveform.prefix=[12,8,8]"
+    run(f"simulate {SMALL} {keys} frame.file={tmp_path}/header.npz radio.adc_bits=[8,9] snr_db=40 out={tmp_path}/a")
+    run(f"decode waveform=ofdm {keys} receiver=informed input={tmp_path}/a/frames.npz out={tmp_path}/b")
+    sent, found = np.load(tmp_path / "a/frames.npz"), np.load(tmp_path / "b/estimate.npz")
+    assert sent["bits"].shape == (4, 2 * 32 * 6) and np.array_equal(sent["bits"], found["bits"])
+    assert set(sent["radio_adc_bits"]) <= {8, 9}
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("users=[{dealy:3}]", "unknown user key 'dealy'"),
+        ("users=2", "must be a list"),
+        ("neighbour=3", "group of keys"),
+    ],
+)
+def test_bad_user_keys_get_one_line(keys, message, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        run(f"simulate {keys} out={tmp_path}")
+    assert message in capsys.readouterr().err

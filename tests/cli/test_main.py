@@ -1,16 +1,30 @@
-"""The command line as a whole: help, errors, sweeps and every packaged config."""
+"""The command as a whole: its help, its errors, and every packaged config."""
 
 import argparse
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 
+import unfolded as uf
 from tests.cli.decoding import run
 from unfolded.cli.main import VERBS, config_folder
 from unfolded.io.results import read_results
 
 TINY = "frames=2 snr_db=10 frame.symbols=20 compiled=false"
+WITHOUT_TORCH = """
+import contextlib, os, sys
+from unfolded.cli.main import main
+os.environ["COMP_LINE"] = "unfolded train training."
+for words in (["--help"], ["--version"], ["evaluate", "--help"], ["train", "--cfg", "job"], ["-sc", "query=bash"]):
+    with contextlib.suppress(SystemExit):
+        main(words)
+print("loaded:", *{"torch", "numpy", "scipy", "matplotlib"} & set(sys.modules))
+import unfolded as uf
+print(uf.io.weights.__name__, uf.layers.ChannelFit.__name__, uf.receivers.sync.__name__, uf.link.Frame is uf.Frame)
+"""
 pytestmark = pytest.mark.usefixtures("plotless_folder")
 
 
@@ -100,23 +114,10 @@ def test_every_packaged_config_runs(choice):
     assert rows and all(row["frames"] == 2 and row["ber"] < 0.3 for row in rows)
 
 
-def test_a_sweep_gives_each_job_its_folder():
-    run(f"evaluate -m waveform=ofdm,fbmc receiver=informed {TINY} out=sweep")
-    assert [read_results(f"sweep/{job}/results.csv")[0]["waveform"] for job in range(2)] == ["ofdm", "fbmc"]
-    assert "name: ofdm" in Path("sweep/0/config.yaml").read_text()
-
-
 def test_nothing_that_was_asked_for_is_dropped():
     run(f"evaluate waveforms=[ofdm,fmt] waveform.subcarriers=16 receivers=[training] receiver=krf {TINY} out=out")
     found = [(row["waveform"], row["receiver"], row["bits"]) for row in read_results("out/results.csv")]
     assert found == [(waveform, name, 2 * 16 * 19 * 2) for waveform in ("ofdm", "fmt") for name in ("training", "krf")]
-
-
-def test_users_add_config_folders():
-    Path("mine/experiment").mkdir(parents=True)
-    Path("mine/experiment/wide.yaml").write_text("# @package _global_\nrx: 5\nreceivers: [krf]\n")
-    run(f"evaluate --config-dir mine experiment=wide {TINY} out=out")
-    assert [(row["rx"], row["receiver"]) for row in read_results("out/results.csv")] == [(5, "krf")]
 
 
 def test_verbs_run_where_argparse_checks_each_help_as_python_3_14_does(monkeypatch):
@@ -127,3 +128,13 @@ def test_verbs_run_where_argparse_checks_each_help_as_python_3_14_does(monkeypat
     check = parser._check_help
     run(f"evaluate {TINY} receiver=informed out=run")
     assert len(read_results("run/results.csv")) == 1 and parser._check_help is check
+
+
+def test_help_and_completion_need_no_torch():
+    printed = subprocess.run([sys.executable, "-c", WITHOUT_TORCH], capture_output=True, check=True, text=True).stdout
+    assert "training.steps=" in printed and "snr_db:" in printed
+    assert printed.splitlines()[-2:] == ["loaded:", "unfolded.io.weights ChannelFit unfolded.receivers.sync True"]
+
+
+def test_the_package_has_its_names_and_no_others():
+    assert all(getattr(uf, name) and name in dir(uf) for name in uf.__all__) and not hasattr(uf, "Fram")

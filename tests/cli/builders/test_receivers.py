@@ -1,5 +1,9 @@
+"""The receivers' keys: which receivers take the shared ones, the prior's span, and weights."""
+
 import pytest
 
+import unfolded as uf
+from tests.cli.building import build, write
 from tests.cli.decoding import run
 from unfolded.cli.verbs import train
 from unfolded.io.results import read_results
@@ -14,7 +18,7 @@ TRAINING = (
 )
 
 
-def test_baseline_and_bound_run_with_the_shared_keys(tmp_path):
+def test_lmmse_and_the_matched_filter_bound_run_with_the_shared_keys(tmp_path):
     run(
         "evaluate waveform=ofdm receivers=[informed,lmmse,matched_filter] receiver.iterations=2 receiver.span=20 "
         f"track_cfo=true cfo=0.1 snr_db=10 frames=4 out={tmp_path}"
@@ -39,3 +43,13 @@ def test_training_takes_the_channels_span_but_resumes_with_the_checkpoints(monke
     for key, span in (("resume", 30), ("overwrite", 24)):
         run(f"{TRAINING} {key}=true")
         assert read_config("out/receiver.safetensors")["options"]["span"] == span
+
+
+def test_weights_go_to_the_waveform_that_they_fit_whatever_its_label():
+    write("waveform/longcp", {"name": "ofdm", "prefix": 16})
+    receiver = uf.make_receiver("unfolded", uf.Frame(uf.OFDM(prefix=16)), iterations=2)
+    uf.save_weights(receiver, "long.safetensors")
+    found = build(
+        "evaluate --config-dir mine waveforms=[ofdm,longcp] receiver=unfolded weights=long.safetensors"
+    ).receivers
+    assert [len(found[name]["unfolded"].layers) for name in ("ofdm", "longcp")] == [4, 2]

@@ -12,11 +12,11 @@ from safetensors.torch import load_file
 
 import unfolded as uf
 from tests.cli.building import build, write
-from tests.cli.decoding import folder, refusal, run  # noqa: F401
+from tests.cli.decoding import refusal, run
 from unfolded.io.results import read_results
 
 pytestmark = pytest.mark.usefixtures("folder", "plotless_folder")
-STORED = Path(__file__).parents[1] / "stored" / "version1"
+STORED = Path(__file__).parents[2] / "stored" / "version1"
 SMALL = "waveform=ofdm frame.symbols=6"
 
 

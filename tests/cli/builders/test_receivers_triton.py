@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import unfolded as uf
-from tests.cli.decoding import decode, folder, refusal, report, run  # noqa: F401
+from tests.cli.decoding import decode, refusal, report, run
 from tests.compiled.kernels import needs_triton
 from unfolded.compiled.gpu.launch import TritonALS
 from unfolded.io.results import read_results
@@ -21,8 +21,9 @@ def decoded(monkeypatch):
 
 
 def test_evaluate_counts_the_errors_of_the_modules(decoded):
+    keys = "receivers=[informed,unfolded] frame.symbols=24 frames=3 snr_db=4"
     for compiled in ("false", "triton"):
-        run(f"evaluate receivers=[informed,unfolded] frames=3 snr_db=4 compiled={compiled} out={compiled}")
+        run(f"evaluate {keys} compiled={compiled} out={compiled}")
         assert decoded.count(3) == (2 if compiled == "triton" else 0)
     for eager, tuned in zip(read_results("false/results.csv"), read_results("triton/results.csv"), strict=True):
         assert tuned["bit_errors"] == eager["bit_errors"] > 0 and tuned["iterations"] == eager["iterations"]
@@ -35,10 +36,8 @@ def test_decode_counts_the_errors_of_the_modules(decoded):
     keys = "input=in.npz waveform=ofdm frame.symbols=12 constellation=16qam receiver=informed"
     eager, tuned = (decode(f"{keys} compiled={compiled}", compiled) for compiled in ("false", "triton"))
     assert decoded.count(3) == 1 and np.array_equal(tuned["bits"], eager["bits"])
-    assert (
-        list(report("triton")["bit_errors"]) == list(report("false")["bit_errors"])
-        and report("false")["bit_errors"].any()
-    )
+    errors = report("false")["bit_errors"]
+    assert errors.any() and list(report("triton")["bit_errors"]) == list(errors)
     np.testing.assert_allclose(tuned["llr"], eager["llr"], rtol=1e-3, atol=1e-3)
 
 
