@@ -11,7 +11,7 @@ from torch import nn
 from unfolded.atomic import atomic_path
 from unfolded.errors import UnfoldedError
 from unfolded.layers import Bounded
-from unfolded.receivers import ALS
+from unfolded.receivers.network import Network
 from unfolded.receivers.sharing import retire, stored_name
 
 CHECKPOINT_VERSION = 3  # earlier versions differ only for the models of time-varying channels
@@ -42,7 +42,7 @@ def parameter_groups(module: nn.Module) -> tuple[list[nn.Parameter], list[nn.Par
     return scalars, [parameter for parameter in module.parameters() if id(parameter) not in known]
 
 
-def migrate(checkpoint: dict[str, Any], training: nn.Module, receiver: ALS) -> None:
+def migrate(checkpoint: dict[str, Any], training: nn.Module, receiver: Network) -> None:
     """Make a checkpoint of an earlier version fit the module, in place.
 
     Parameters that still exist keep their values and Adam moments, and new ones keep their initial values. Those that

@@ -17,7 +17,7 @@ from unfolded.launch import ignore_lightning_warnings
 from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import channel_error
 from unfolded.link.ranges import Range, limits
-from unfolded.receivers import ALS, Estimate, Receiver
+from unfolded.receivers import Estimate, Receiver
 from unfolded.receivers.network import PLUGINS, Network
 from unfolded.receivers.sharing import on_frame
 from unfolded.training.checkpoints import CHECKPOINT_VERSION, migrate, parameter_groups
@@ -54,7 +54,7 @@ class ReceiverTraining(LightningModule):
         self._unreached: dict[str, nn.Parameter] = {}
         self.simulators = nn.ModuleList()
         self.ranges = [snr_db for _, snr_db in links]
-        self.others = [on_frame(cast(ALS, receiver), simulator.frame) for simulator, _ in links]
+        self.others = [on_frame(cast(Network, receiver), simulator.frame) for simulator, _ in links]
         if links:
             self.simulators.extend(simulator for simulator, _ in links)
         elif isinstance(source, Simulator):
