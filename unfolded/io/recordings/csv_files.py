@@ -25,7 +25,7 @@ from unfolded.io.recordings.source import Axes, Hints, Source
 _DELIMITERS = (";", "\t", "|", ",", " ")  # commas and spaces last: they also occur inside other files' cells
 _COMMENTS = ("#", "%", "//")
 _LOOK_AHEAD = 500  # lines, within which the numbers must start
-_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
+_PLAIN = str.maketrans("\u2212\u2013\uff0e\u00a0\u202f", "--.  ", "\ufeff\x1a")
 _MISSING = re.compile(r"#?N/?A\b|#[A-Z/0]+[!?]|(?i:n/a|null|none)\b")  # how spreadsheets and R mark a lost value
 _IMAGINARY = ("i", "j", "I", "J", "i)", "j)", "I)", "J)")
 _MARKED_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")  # in this order: the marks overlap
@@ -65,14 +65,13 @@ def _table(path: Path) -> tuple[str, list[list[str]], Rows]:
         delimiter = ";"
     else:
         delimiter = max(_DELIMITERS, key=lambda mark: sum(_holds_samples(_cells(line, mark)) for line in text))
-    rows = (
-        (n, cells) for n, line in chain(head, lines) if not _is_comment(line) and (cells := _cells(line, delimiter))
-    )
-    previous = [""]
+    rows, previous = _rows(chain(head, lines), delimiter), list[str]()
     for first, cells in takewhile(lambda row: row[0] <= head[-1][0], rows):
         if _holds_samples(cells) or _is_damaged_row(cells):
-            if len(cells) == len(previous) == 1 and _MISSING.fullmatch(previous[0]):
+            if len(cells) == len(previous) == 1 and (not previous[0] or _MISSING.fullmatch(previous[0])):
                 raise UnfoldedError(f"{path} has {previous[0]!r} above line {first}: fill in or remove that sample")
+            if len(cells) > 1:
+                rows = (row for row in rows if row[1] != [""])
             above = (line for number, line in head if number < first and _cells(line, delimiter))
             return delimiter, [_cells(line.lstrip("#%/ "), delimiter) for line in above], chain([(first, cells)], rows)
         previous = cells
@@ -91,6 +90,14 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
             raise UnfoldedError(f"{path} is not text: for raw IQ, rename it to .bin and set datatype")
         if line := line.translate(_PLAIN).strip(" \n"):
             yield number, line
+
+
+def _rows(lines: Iterator[tuple[int, str]], delimiter: str) -> Rows:
+    for number, line in lines:
+        if line == '""':  # how pandas writes a missing value in a table of one column
+            yield number, [""]
+        elif not _is_comment(line) and (cells := _cells(line, delimiter)):
+            yield number, cells
 
 
 def _is_comment(line: str) -> bool:
