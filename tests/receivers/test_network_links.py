@@ -152,9 +152,7 @@ def test_a_signal_from_one_direction_is_not_nulled_as_interference(frame, snr_db
         (uf.Frame(uf.FMT(32), 30, "16qam"), "pedb", 2, 120),
     ],
 )
-def test_tracking_from_a_preamble_nears_the_genie_on_dense_constellations(
-    frame, channel, rx, speed_kmh
-):
+def test_tracking_from_a_preamble_nears_the_genie_on_dense_constellations(frame, channel, rx, speed_kmh):
     sent = uf.Simulator(frame, channel, rx, speed_kmh=speed_kmh)(6, 2 + 3 * 2 * frame.constellation.axis_bits, seed=8)
     ours, genie = uf.pretrained(NET, frame)(sent.samples), uf.make_receiver("genie", frame)(sent)
     assert 0 < errors(ours, sent) < 1.3 * errors(genie, sent)

@@ -66,12 +66,12 @@ class Estimate:
         if isinstance(iterations, int):
             iterations = torch.full_like(state.scale, iterations, dtype=torch.int64)
         waveform, shift = state.frame.waveform, None if state.model is None else state.model.fastest()
-        moving = None if shift is None else state.link.response(state.frame) * scale[..., None]
+        over_time = None if shift is None else state.link.response(state.frame) * scale[..., None]
         joint = _joint_llr(state, iterations)
         error = None if state.model is None else state.model.error_variance()
         return cls(
             frame=state.frame,
-            channel=state.channel * scale if moving is None else moving.mean(-1),
+            channel=state.channel * scale if over_time is None else over_time.mean(-1),
             equalized=state.equalized,
             variance=state.equalized_variance,
             noise_variance=state.reported_noise() * state.scale * state.scale,
@@ -83,7 +83,7 @@ class Estimate:
             image=state.image,
             phase=state.phase if state.phase is None or state.jumps is None else state.phase + state.jumps,
             exceeds_span=exceeds_span,
-            moving_channel=moving,
+            moving_channel=over_time,
             channel_variance=None if error is None else (error * scale.square()).expand(state.symbols.shape),
             doppler_hz=None if shift is None else shift * (waveform.sample_rate / waveform.fft_size),
             prior=None if state.prior is None else state.frame.gather(state.prior).flatten(1),

@@ -77,13 +77,13 @@ def _judge(estimate: Decoded, rows: slice) -> tuple[np.ndarray, ...]:
     local = [_local_mean(fit, payload, shape) for shape in shapes]
     lost = np.max([((part < LOST_FIT) * payload).sum((2, 3)).max(1) for part in local], 0) / payload.sum()
 
-    moving = None if estimate.moving_channel is None else estimate.moving_channel[rows].numpy(force=True)
+    over_time = None if estimate.moving_channel is None else estimate.moving_channel[rows].numpy(force=True)
     phase = None if estimate.phase is None else estimate.phase[rows].numpy(force=True)
-    broken = (local[1][:, :, 0].mean(1) < BROKEN_FIT) & payload.any(0) | _steps(frame, phase, moving)
-    if moving is None:
+    broken = (local[1][:, :, 0].mean(1) < BROKEN_FIT) & payload.any(0) | _steps(frame, phase, over_time)
+    if over_time is None:
         channel = estimate.channel[rows].numpy(force=True)[..., None]
     else:
-        channel = moving[..., np.linspace(0, frame.symbols - 1, INSTANTS).round().astype(int)]
+        channel = over_time[..., np.linspace(0, frame.symbols - 1, INSTANTS).round().astype(int)]
     return (
         fit.sum(2).mean(1) / payload.sum(0),
         lost > ASTRAY_SHARE,
@@ -104,12 +104,12 @@ def _local_mean(values: np.ndarray, mask: np.ndarray, shape: tuple[int, int]) ->
     return np.where(counts > 1e-4, sums / counts, 1)
 
 
-def _steps(frame: Frame, phase: np.ndarray | None, moving: np.ndarray | None) -> np.ndarray:
+def _steps(frame: Frame, phase: np.ndarray | None, over_time: np.ndarray | None) -> np.ndarray:
     """bool [batch, symbol]: where what the receiver followed turned so fast that it may have gone the wrong way."""
     steps = np.zeros((1, frame.symbols - 1)) if phase is None else np.diff(phase)
-    if moving is not None:
-        moving = moving[:, :, :, frame.active] / np.abs(moving).max((1, 2, 3, 4), keepdims=True)
-        steps = steps + np.angle((moving[..., 1:] * moving[..., :-1].conj()).sum((1, 2, 3)))
+    if over_time is not None:
+        over_time = over_time[:, :, :, frame.active] / np.abs(over_time).max((1, 2, 3, 4), keepdims=True)
+        steps = steps + np.angle((over_time[..., 1:] * over_time[..., :-1].conj()).sum((1, 2, 3)))
     boundary = np.pi / (2 * frame.constellation.axes * (2 if frame.waveform.real else 1))
     return np.pad(np.abs(steps) > BROKEN_STEP * boundary, ((0, 0), (1, 0)))
 

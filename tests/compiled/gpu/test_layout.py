@@ -8,7 +8,6 @@ import unfolded as uf
 from tests.compiled.gpu.interpreter import Access, Watched, races
 from tests.compiled.kernels import assert_agree, grid_of, interpreted, perturbed
 from unfolded.compiled.gpu import launch
-from unfolded.compiled.gpu.layout import traffic
 
 pytestmark = [interpreted, pytest.mark.filterwarnings("ignore::unfolded.errors.UnfoldedWarning")]
 
@@ -65,6 +64,21 @@ def test_offsets_have_64_bits_and_nothing_is_read_before_it_is_written(learnable
             known.update(access.offsets.tolist())
         elif not access.array.startswith(("Y", "tables", "scalars", "calibration")):
             assert known.issuperset(access.offsets.tolist()), access.array
+
+
+def traffic(link, real):
+    """The bytes that the large launches of `informed` read and write for a frame, in the arrays with a symbol axis.
+
+    The tables, which all frames share, stay in the cache.
+    """
+    grid, symbols = 8 * link.rx * link.M * link.N, (4 if real else 8) * link.tx * link.M * link.N
+    bits = link.payload * link.axes * link.axis_bits
+    return {
+        "sound": (grid, 0),
+        "combine": (grid, 2 * symbols),
+        "iterate": (grid + symbols, 2 * symbols),
+        "read_out": (symbols, 2 * symbols + 5 * bits),
+    }
 
 
 @pytest.mark.parametrize("waveform", [uf.FBMC(8), uf.OFDM(8)], ids=str)

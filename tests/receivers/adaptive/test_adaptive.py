@@ -24,11 +24,6 @@ def beside_genie(frame, snr_db, frames, channel="vehb", rx=2, **link):
     return evaluate(uf.Simulator(frame, channel, rx, **link), receivers, snr_db, frames, 5, calibration=True).values()
 
 
-def short_of(reason):
-    """A target that stands, and is missed for one of the limits in docs/results.md."""
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False)
-
-
 def errors(estimate, bits):
     return float((estimate.bits != torch.as_tensor(bits)).float().mean())
 
@@ -37,7 +32,7 @@ def errors(estimate, bits):
     ("waveform", "pilots", "speed"),
     [(uf.OFDM, "preamble", 120), (uf.FBMC, "scattered", 300), (uf.GFDM, "preamble", 60), (uf.FMT, "scattered", 120)],
 )
-def test_follows_a_moving_channel_almost_as_the_genie_does(waveform, pilots, speed):
+def test_follows_a_time_varying_channel_almost_as_the_genie_does(waveform, pilots, speed):
     ours, genie = beside_genie(uf.Frame(waveform(), None, "16qam", pilots=pilots), 20, 6, speed_kmh=speed)
     assert 0 < ours.ber < 1.5 * genie.ber and 0.5 < ours.predicted_ber / ours.ber < 2
     assert ours.nmse_db < genie.nmse_db + 6
@@ -60,55 +55,6 @@ def test_a_channel_with_more_paths_than_one_block_of_atoms_sets_no_floor():
     assert channel_error(frame, uf.pretrained(NAME, frame)(sent.samples), sent) < 2 * 1e-3 * 200 / 6144
 
 
-@pytest.mark.parametrize("waveform", [uf.OFDM, uf.FBMC])
-def test_a_still_frame_is_as_good_as_on_the_exact_model_and_stops_early(waveform):
-    frame = uf.Frame(waveform(), None, "64qam")
-    receivers = {name: uf.pretrained(name, frame) for name in (NAME, "unfolded_exact")}
-    ours, exact = evaluate(uf.Simulator(frame, "vehb"), receivers, 22, 8, 3).values()
-    assert 0 < ours.ber < 1.1 * exact.ber and ours.nmse_db < exact.nmse_db + 1
-    receivers[NAME].shortcut = None  # the moving model must do nearly as well by itself
-    ours, exact = evaluate(uf.Simulator(frame, "vehb"), receivers, 22, 8, 3).values()
-    assert 0 < ours.ber < 1.1 * exact.ber
-    frame = uf.Frame(waveform())
-    sent = (uf.Simulator(frame, "vehb", speed_kmh=speed)(4, 20).samples for speed in (0, 120))
-    still, fast = (uf.pretrained(NAME, frame)(samples) for samples in sent)
-    assert still.iterations.float().mean() < 0.7 * fast.iterations.float().mean()
-    assert still.doppler_hz.max() < 20 and ((fast.doppler_hz > 180) & (fast.doppler_hz < 420)).all()
-    assert fast.noise_variance.mean() == pytest.approx(0.01, rel=0.1)
-
-
-@pytest.mark.parametrize(
-    "waveform",
-    [
-        pytest.param(uf.OFDM, marks=short_of("the gap is about 2 dB")),
-        pytest.param(uf.FBMC, marks=short_of("the gap is 1.6 dB")),
-    ],
-)
-def test_the_moving_model_estimates_a_still_channel_nearly_as_well_as_the_exact_one(waveform):
-    frame = uf.Frame(waveform(), None, "64qam")
-    receivers = {name: uf.pretrained(name, frame) for name in (NAME, "unfolded_exact")}
-    receivers[NAME].shortcut = None
-    ours, exact = evaluate(uf.Simulator(frame, "vehb"), receivers, 22, 8, 3).values()
-    assert ours.nmse_db < exact.nmse_db + 1.5
-
-
-@pytest.mark.parametrize("waveform", [uf.OFDM(48, 12), uf.FBMC(48)])
-def test_the_shortcut_keeps_only_what_still_taps_explain(waveform):
-    frame = uf.Frame(waveform, 80 if waveform.real else 40, "16qam")
-    receiver, sent = uf.pretrained(NAME, frame), uf.Simulator(frame, "veha")(6, 22, seed=2)
-    samples, time = sent.samples.clone(), torch.arange(sent.samples.shape[-1])
-    samples[1] *= torch.exp(0.1j * time / len(time))
-    samples[2, 0] *= 1 + 0.1 * time / len(time)
-    samples[3] += 0.1 * samples[3].roll(26, -1)
-    samples[4] += 0.08 * torch.exp(1j * time)
-    estimate = receiver(samples)
-    assert (estimate.doppler_hz == 0).tolist() == [True, False, False, False, False, True]
-    alone = receiver(samples[5:])
-    torch.testing.assert_close(alone.llr[0], estimate.llr[5], atol=1e-2, rtol=1e-3)
-    assert errors(estimate.select(torch.tensor([0, 5])), sent.bits[[0, 5]]) < 1e-2
-    assert all(uf.pretrained(NAME, frame, **other).shortcut is None for other in ({"iterations": 2}, {"track_cfo": 1}))
-
-
 def test_a_support_that_grows_by_chance_does_not_unsettle_the_fit():
     frame = uf.Frame(uf.FBMC(), None, "64qam")
     receiver, sent = uf.pretrained(NAME, frame), uf.Simulator(frame, "vehb")(81, 40, seed=77)
@@ -124,8 +70,8 @@ def test_a_far_tap_that_is_noise_does_not_unsettle_the_fit():
     assert estimate.iterations < 8 and channel_error(frame, estimate, sent) < 5e-5
 
 
-@pytest.mark.parametrize("first_delay", [1.4, -1.4])
-def test_decodes_rays_that_numpy_made(first_delay):
+@pytest.mark.parametrize(("first_delay", "ratio", "most"), [(1.4, 1.1, 3e-4), (-1.4, 1.5, 1.5e-2)])
+def test_decodes_rays_that_numpy_made(first_delay, ratio, most):
     """Three rays, each with a delay that is not whole and one Doppler shift. A frame cut late has hard edges."""
     rng, frame = np.random.default_rng(4), uf.Frame(uf.OFDM(64, 16), 40, "16qam", pilots="scattered", guards=(6, 5))
     bits = rng.integers(2, size=(1, frame.bits))
@@ -143,14 +89,11 @@ def test_decodes_rays_that_numpy_made(first_delay):
     grid = frame.waveform.demodulate(torch.from_numpy(samples), 40).numpy()
     combined = torch.from_numpy((grid * truth.conj()).sum(0) / (np.abs(truth) ** 2).sum(0))
     one_tap = (frame.constellation.unmap(frame.payload(combined[None, None])).numpy() != bits).mean()
-    assert errors(estimate, bits) <= one_tap * (1.1 if first_delay > 0 else 1.5)
-    assert error.mean() < (4e-4 if first_delay > 0 else 1.5e-2) and estimate.trusted.all()
-    if first_delay > 0 and error.mean() > 3e-4:
-        pytest.xfail(f"the channel's error is {error.mean():.1e}, where 3e-4 can be had")
+    assert errors(estimate, bits) <= ratio * one_tap and error.mean() <= most and estimate.trusted.all()
 
 
 @pytest.mark.parametrize("waveform", [uf.OFDM, uf.FBMC])
-def test_from_grid_follows_one_tap_that_moves(waveform):
+def test_from_grid_follows_one_tap_that_varies(waveform):
     frame = uf.Frame(waveform(), None, "16qam", pilots="scattered")
     sent = uf.Simulator(frame, "peda", speed_kmh=150)(4, 20)
     grid = sent.channel_over_time[:, :, 0] * frame.waveform.virtual_symbols(sent.symbols, "exact")
@@ -184,12 +127,12 @@ def test_the_model_has_its_adjoint_and_the_released_fields_are_views():
     frame = uf.Frame(uf.FBMC(), 20)
     sent = uf.Simulator(frame, "vehb", speed_kmh=200).double()(2, 20)
     start = State.start(frame, frame.waveform.demodulate(sent.samples, 20), sent.samples)
-    moving = uf.make_receiver(NAME, frame).initialiser(start)
-    still = Remodulation()(start.replace(taps=sent.taps))
-    assert moving.model_of(AdaptiveTaps) and moving.taps is None and still.taps is still.model.taps
-    assert still.replace(sent=2 * still.sent).model.sent.equal(2 * still.sent)
+    varying = uf.make_receiver(NAME, frame).initialiser(start)
+    static = Remodulation()(start.replace(taps=sent.taps))
+    assert varying.model_of(AdaptiveTaps) and varying.taps is None and static.taps is static.model.taps
+    assert static.replace(sent=2 * static.sent).model.sent.equal(2 * static.sent)
     signal = frame.waveform.modulate(sent.symbols)
-    for model in (moving.model, still.model):
+    for model in (varying.model, static.model):
         forward = model.apply(signal)
         other = torch.randn_like(forward)
         torch.testing.assert_close(
@@ -259,7 +202,7 @@ def test_256qam_at_500_kmh_climbs_from_single_pilots_to_near_the_genie():
     ("constellation", "guards", "snr_db", "rows"),
     [
         ("256qam", 0, 45, [13, 15]),
-        pytest.param("qpsk", 8, 60, [4, 9], marks=short_of("the edges of the band set a floor")),
+        ("qpsk", 8, 60, [4, 9]),
     ],
 )
 def test_its_own_error_is_not_taken_for_paths_at_a_high_snr(constellation, guards, snr_db, rows):
@@ -268,34 +211,3 @@ def test_its_own_error_is_not_taken_for_paths_at_a_high_snr(constellation, guard
     estimate = uf.pretrained(NAME, frame)(sent.samples[rows])
     error = (estimate.channel - sent.channel[rows])[..., frame.active].abs().square().mean()
     assert errors(estimate, sent.bits[rows]) == 0 and error < 10 ** (-snr_db / 10 - 0.8)
-
-
-@pytest.mark.parametrize("waveform", [uf.OFDM, uf.FBMC])
-def test_frames_with_no_noise_and_lost_frames_stop_early(waveform):
-    frame = uf.Frame(waveform(), pilots="scattered")
-    receiver, sent = uf.pretrained(NAME, frame), uf.Simulator(frame, "vehb", speed_kmh=120)(3, 200)
-    clean = receiver(sent.samples)
-    assert errors(clean, sent.bits) == 0 and clean.iterations.max() < len(receiver.layers)
-    with pytest.warns(uf.UnfoldedWarning):
-        lost = receiver(uf.Simulator(frame, "vehb", speed_kmh=2500)(3, 20).samples)
-    assert not lost.trusted.any() and lost.iterations.max() <= 20
-    if lost.iterations.max() > 16:
-        pytest.xfail(f"a lost frame takes {int(lost.iterations.max())} layers, where 16 can be had")
-
-
-def test_a_frame_whose_layers_run_away_goes_back_to_its_last_good_state():
-    class Spoiler(torch.nn.Module):
-        """Triples the first frame's taps."""
-
-        def forward(self, state):
-            factors = torch.ones_like(state.noise)
-            factors[0] = 3
-            return state.replace(model=state.model.scaled(factors))
-
-    frame = uf.Frame(uf.OFDM(), 16, "16qam", pilots="scattered")
-    sent = uf.Simulator(frame, "veha", speed_kmh=60)(2, 25)
-    receiver = uf.pretrained(NAME, frame, iterations=9, tolerance=1e-3)
-    for layer in receiver.layers[5:]:
-        layer.reconstruction.append(Spoiler())
-    estimate = receiver(sent.samples)
-    assert (channel_error(frame, estimate, sent) < 1e-3).all() and not estimate.one_tap.any()

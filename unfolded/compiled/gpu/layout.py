@@ -91,7 +91,7 @@ class State(NamedTuple):
     symbols: Array  # D, [tx, M, N]
     symbol_variance: Array  # [tx, M, N], of soft decisions
     missing: Array  # [tx, M], what that adds to CCᴴ
-    slope: Array  # [tx, M], of the soft projection: `State.doubt` of the modules
+    slope: Array  # [tx, M], of the soft projection: `State.mean_slope` of the modules
     change: Array  # [part, (‖ΔH‖², ‖H‖²)]: the flag by which a frame stops
 
 
@@ -106,18 +106,3 @@ class Results(NamedTuple):
     symbols: Array
     bits: Array
     llr: Array
-
-
-def traffic(link: Link, real: bool) -> dict[str, tuple[int, int]]:
-    """The bytes that the large launches of `informed` read and write for a frame, in the arrays with a symbol axis.
-
-    The tables, which all frames share, stay in the cache.
-    """
-    grid, symbols = 8 * link.rx * link.M * link.N, (4 if real else 8) * link.tx * link.M * link.N
-    bits = link.payload * link.axes * link.axis_bits
-    return {
-        "sound": (grid, 0),
-        "combine": (grid, 2 * symbols),
-        "iterate": (grid + symbols, 2 * symbols),
-        "read_out": (symbols, 2 * symbols + 5 * bits),
-    }

@@ -35,7 +35,7 @@ def convolution_fails(state: State) -> Tensor | None:
     model = state.model
     if not isinstance(model, AdaptiveTaps):
         return None
-    if state.samples is None:  # a grid has no convolution to doubt, but its response may still be one that no taps make
+    if state.samples is None:  # a grid has no convolution to test, but its response may be one that no taps make
         return torch.zeros_like(state.scale, dtype=torch.bool)
     weight = state.frame.active_weight(like=state.noise)[:, None]
     plain = state.grid - mix(model.gain, model.virtual)
@@ -97,8 +97,8 @@ def _on_grid(receiver: Receiver, state: State, channel: Tensor, cheapest: bool) 
         state.replace(grid=waveform.demodulate(advanced(frame, samples, delay), frame.symbols))
     )
     ramp = delays.advance(-delay, 1, like=channel)[:, None, None]
-    moving = None if estimate.moving_channel is None else estimate.moving_channel * ramp[..., None]
-    return replace(estimate, channel=estimate.channel * ramp, moving_channel=moving)
+    over_time = None if estimate.moving_channel is None else estimate.moving_channel * ramp[..., None]
+    return replace(estimate, channel=estimate.channel * ramp, moving_channel=over_time)
 
 
 def _is_better(theirs: Estimate, ours: Estimate, unproven: Tensor) -> Tensor:
