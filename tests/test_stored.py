@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from safetensors.torch import load_file
 
 import unfolded as uf
 from tests.cli.decoding import decode, run
+from tests.receivers.common import errors
 from tests.receivers.plugins import scaled_net
 from unfolded.io.results import read_results
 from unfolded.training import Settings, train
@@ -21,6 +22,13 @@ ADAPTIVE, NETWORK = STORED.with_name("version1_adaptive"), STORED.with_name("ver
 TRAINED = STORED.with_name("version2_trained")
 LINK = "waveform.subcarriers=8 frame.symbols=20"
 TRAINING = f"train {LINK} receiver.iterations=2 training.steps=4 training.batch=2 training.validation_frames=2"
+
+
+@pytest.fixture(autouse=True)
+def unsaved_figures(monkeypatch):
+    """The figures are built from the stored results, but not rendered, which takes longer than these runs."""
+    for module in "unfolded.cli.verbs.evaluate", "unfolded.training.trainer":
+        monkeypatch.setattr(f"{module}.save_figure", lambda *_: None)
 
 
 @pytest.mark.parametrize("name", ["unfolded", "unfolded_prior", "unfolded_exact"])
@@ -112,29 +120,39 @@ def test_version_2_loads_whole_and_resumes(tmp_path):
 
 
 SLOT = uf.Frame(uf.OFDM(), 14, "16qam", pilots="scattered")
+TRAINED_LINKS = {  # how the receiver is built, its frame, and the speed in km/h
+    "ofdm": (partial(uf.make_receiver, "unfolded_net"), SLOT, 120),
+    "scaled": (scaled_net, SLOT, 120),
+    "fbmc_adaptive": (partial(uf.make_receiver, "unfolded_adaptive"), uf.Frame(uf.FBMC(), 40, "16qam"), 60),
+}
+RETIRED_RULES = pytest.mark.xfail(raises=AssertionError, reason="up to 2% more errors, as some weights are retired")
+
+
+@cache
+def trained(name):
+    """The receiver, and its errors over those in errors.json, which the release that wrote the weights made."""
+    build, frame, speed_kmh = TRAINED_LINKS[name]
+    sent = uf.Simulator(frame, "veha", speed_kmh=speed_kmh)(64, 14, seed=566)
+    with pytest.warns(uf.UnfoldedWarning, match="fine-tune") as said:
+        receiver = uf.load_weights(build(frame), TRAINED / f"{name}.safetensors")
+    assert len(said) == 1
+    with torch.no_grad():
+        return receiver, errors(receiver(sent.samples), sent) / json.loads((TRAINED / "errors.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", TRAINED_LINKS)
+def test_trained_weights_of_version_2_lose_under_two_percent_and_save_again(name, tmp_path):
+    receiver, ratio = trained(name)
+    assert ratio < 1.02
+    uf.save_weights(receiver, tmp_path / "again.safetensors")
+    assert_holds(tmp_path / "again.safetensors", TRAINED / f"{name}.safetensors")
 
 
 @pytest.mark.parametrize(
-    ("name", "build", "frame", "speed_kmh"),
-    [
-        ("ofdm", partial(uf.make_receiver, "unfolded_net"), SLOT, 120),
-        ("scaled", scaled_net, SLOT, 120),
-        ("fbmc_adaptive", partial(uf.make_receiver, "unfolded_adaptive"), uf.Frame(uf.FBMC(), 40, "16qam"), 60),
-    ],
+    "name", [pytest.param("ofdm", marks=RETIRED_RULES), pytest.param("scaled", marks=RETIRED_RULES), "fbmc_adaptive"]
 )
-def test_trained_weights_of_version_2_decode_their_link_as_well_as_they_did(name, build, frame, speed_kmh, tmp_path):
-    """errors.json has what the release that wrote them made of these frames."""
-    path, sent = TRAINED / f"{name}.safetensors", uf.Simulator(frame, "veha", speed_kmh=speed_kmh)(64, 14, seed=566)
-    with pytest.warns(uf.UnfoldedWarning, match="fine-tune") as said:
-        receiver = uf.load_weights(build(frame), path)
-    with torch.no_grad():
-        errors = (receiver(sent.samples).bits != sent.bits).sum()
-    ratio = int(errors) / json.loads((TRAINED / "errors.json").read_text())[name]
-    assert len(said) == 1 and ratio < 1.02
-    uf.save_weights(receiver, tmp_path / "again.safetensors")
-    assert_holds(tmp_path / "again.safetensors", path)
-    if ratio > 1:
-        pytest.xfail(f"{ratio:.3f} times the errors that the earlier network made with them")
+def test_trained_weights_of_version_2_decode_their_link_as_well_as_they_did(name):
+    assert trained(name)[1] <= 1
 
 
 def test_a_checkpoint_of_version_2_goes_on_with_the_moments_of_the_rules_that_remain(tmp_path):

@@ -9,7 +9,6 @@ from torch import nn
 
 import unfolded as uf
 from tests.compiled.gpu.memoised import speed_up_interpreter
-from unfolded.compiled import path
 from unfolded.compiled.gpu.launch import has_triton
 
 FIELDS = ("channel", "equalized", "variance", "noise_variance", "symbols", "llr")
@@ -19,11 +18,6 @@ interpreted = pytest.mark.skipif(not INTERPRETED, reason="needs Triton, and TRIT
 
 if INTERPRETED:
     speed_up_interpreter()
-
-
-@pytest.fixture
-def unwarned(monkeypatch):
-    monkeypatch.setattr(path, "_reasons_given", set())
 
 
 def skewed_bank():

@@ -10,15 +10,12 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded as uf
-from tests.compiled.kernels import Branching, Counting, assert_agree, received, unwarned  # noqa: F401
+from tests.compiled.kernels import Branching, Counting, assert_agree, received
 from tests.devices import map_nested, tensors_in, traits_of
 from unfolded.compiled import graphed, path
 from unfolded.evaluation.memory import conjugates_honoured
 
-pytestmark = [
-    pytest.mark.usefixtures("unwarned"),
-    pytest.mark.filterwarnings("ignore::unfolded.errors.UnfoldedWarning", "error:.*runs eagerly"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::unfolded.errors.UnfoldedWarning", "error:.*runs eagerly")
 
 
 class Recording(TorchDispatchMode):

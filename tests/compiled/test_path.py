@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import unfolded as uf
-from tests.compiled.kernels import assert_agree, interpreted, received, unwarned  # noqa: F401
+from tests.compiled.kernels import assert_agree, interpreted, received
 from unfolded.compiled import path, repays_compiling
 from unfolded.compiled.gpu import launch
 from unfolded.compiled.gpu.launch import TritonALS
@@ -18,7 +18,6 @@ from unfolded.layers import Projection
 
 CUDA = torch.device("cuda")
 FRAME = uf.Frame(uf.OFDM(8, 4), symbols=12)
-pytestmark = pytest.mark.usefixtures("unwarned")
 
 
 class Own(Projection):

@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import unfolded as uf
 from tests.devices import META, Strict, tensors_in
 from unfolded.compiled import native, traced
+from unfolded.layers.network import PilotFit
 
 WAVEFORMS = {
     "ofdm": lambda: uf.OFDM(8, [3, 2]),
@@ -25,8 +26,16 @@ def make_frame(waveform, tx=1, constellation="qpsk"):
 
 
 def network(*link, iterations=3, **options):
-    """On a frame of its own, so that no table has been built. The third layer is the first with every step."""
+    """On a frame of its own, so that no table has been built."""
     return uf.pretrained("unfolded_net", make_frame(*link), iterations=iterations, **options)
+
+
+def shortest(*link):
+    """One round on the pilots and one layer. The others repeat the same operations, and tracing each takes seconds."""
+    receiver = network(*link, iterations=1)
+    (fit,) = (step for step in receiver.initialiser.modules() if isinstance(step, PilotFit))
+    del fit.updates[1:], fit.noise_estimates[1:]
+    return receiver
 
 
 def received(*link, on_grid=False, seed=0):
@@ -73,14 +82,25 @@ class OnHost(Strict):
         return result
 
 
+def operations(receiver, signal):
+    """The names of those that a call makes once the tables are built."""
+    llr(receiver, signal)
+    with Dispatched() as calls:
+        llr(receiver, signal)
+    return {operation.name() for operation in calls.operations}
+
+
+@pytest.mark.parametrize(("link", "on_grid"), [(("fbmc", 2, "16qam"), False), (("ofdm", 1, "qpsk"), True)], ids=str)
+def test_the_shortest_network_has_every_operation_of_the_whole(link, on_grid):
+    signal = received(*link, on_grid=on_grid)
+    assert operations(shortest(*link), signal) == operations(network(*link, iterations=6), signal)
+
+
 @pytest.mark.parametrize("link", LINKS, ids=str)
 def test_no_operation_reads_the_data_or_solves_an_eigenproblem(link):
-    receiver = network(*link)
+    receiver = shortest(*link)
     for signal in received(*link), received(*link, on_grid=True):
-        llr(receiver, signal)
-        with Dispatched() as calls:
-            llr(receiver, signal)
-        names = {operation.name() for operation in calls.operations}
+        names = operations(receiver, signal)
         assert "aten::linalg_cholesky_ex" in names
         assert not {name for name in names if any(word in name for word in FORBIDDEN)}
 
@@ -112,22 +132,21 @@ def test_a_receiver_that_was_never_called_compiles_to_one_graph():
         graphs.append(graph)
         return graph.forward
 
-    compiled, receiver = torch.compile(llr, fullgraph=True, backend=backend), network(*link, iterations=1)
+    compiled, receiver = torch.compile(llr, fullgraph=True, backend=backend), shortest(*link)
     for seed in range(2):
         signal = received(*link, seed=seed)
-        assert_close(compiled(receiver, signal), llr(network(*link, iterations=1), signal))
+        assert_close(compiled(receiver, signal), llr(shortest(*link), signal))
     assert len(graphs) == 1
 
 
 @pytest.mark.skipif(native.compiler() is None, reason="needs a C++ compiler")
-def test_tracing_agrees_and_builds_like_layers_once(monkeypatch):
+def test_it_can_be_traced_and_lowered_to_real_arithmetic(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)  # trace and lower as always, with no build
     monkeypatch.setattr(traced, "_builds", {})
-    receiver, signal = network("ofdm", iterations=6), received("ofdm", on_grid=True)
+    receiver, signal = shortest("ofdm"), received("ofdm", on_grid=True)
     solver = traced.Traced(receiver, signal, None)
     assert_close(solver(signal, None).llr, llr(receiver, signal))
-    *_, fourth, _, sixth, _ = solver.stages.values()
-    assert len(solver.stages) == 8 and fourth.build is sixth.build
+    assert len(solver.stages) == 3
 
 
 @pytest.mark.cuda

@@ -105,12 +105,12 @@ def test_every_loss_trains_each_layers_step_and_damping_and_the_pilots_and_the_p
 
 @pytest.mark.parametrize("name", [NAME, "unfolded_adaptive"])
 @pytest.mark.parametrize(("tx", "options"), [(1, {}), (2, {}), (1, {"track_cfo": True}), (1, {"iterations": 13})])
+@torch.no_grad()
 def test_both_ways_of_loading_give_the_same_receiver(name, tx, options):
     frame = uf.Frame(uf.OFDM(), 30, tx=tx)
     samples = uf.Simulator(frame, "veha", speed_kmh=0 if tx == 1 else 60)(2, 15).samples
     loaded = uf.load_weights(uf.make_receiver(name, frame, **options), shipped_weights(name, frame))
-    with torch.no_grad():
-        assert torch.equal(loaded(samples).llr, uf.pretrained(name, frame, **options)(samples).llr)
+    assert torch.equal(loaded(samples).llr, uf.pretrained(name, frame, **options)(samples).llr)
 
 
 def test_the_adaptive_receiver_is_the_network():
@@ -151,13 +151,14 @@ def test_one_set_of_weights_trains_on_several_links():
 
 
 def test_fine_tuning_on_a_channel_file_improves_the_estimate(tmp_path, monkeypatch):
-    """The recipe of the docs, on three fixed echoes that the shipped weights never saw."""
+    """On three fixed echoes that the shipped weights never saw."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("unfolded.training.trainer.save_figure", lambda *_: None)  # rendering it takes a second
     taps = np.zeros((400, 2, 1, 12), complex)
     taps[..., [1, 6, 11]] = np.random.default_rng(0).normal(size=(400, 2, 1, 3, 2)) @ [1, 1j] / 6**0.5
     np.save("taps.npy", taps)
     link = "waveform=ofdm frame.symbols=8 channel=file channel.file=taps.npy snr_db=5"
-    schedule = "training.steps=40 training.batch=8 training.validation_frames=4 training.learning_rate=0.02"
+    schedule = "training.steps=6 training.batch=8 training.validation_frames=4 training.learning_rate=0.1"
     run(f"train {link} receiver={NAME} weights=shipped {schedule} out=tuned")
     frame = uf.Frame(uf.OFDM(), 8)
     fresh = np.zeros((64, 2, 1, 12), complex)

@@ -1,8 +1,8 @@
 """`unfolded.sionna` on links that Sionna's blocks build."""
 
+import functools
 import importlib
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,7 +17,17 @@ from unfolded.evaluation.benchmark.uplink import Uplink  # noqa: E402
 from unfolded.sionna import GridDetector, PUSCHReceiver  # noqa: E402
 from unfolded.sionna.pusch import Extrinsic, transport_decoder  # noqa: E402
 
-ROOT, CPU = Path(__file__).parents[2], {"device": "cpu"}
+CPU = {"device": "cpu"}
+
+
+@pytest.fixture(autouse=True, scope="module")
+def cached_gold_sequences():
+    """Sionna makes the same few again for each DMRS symbol of each transmitter, in a Python loop."""
+    generate = functools.cache(phy.nr.utils.generate_prng_seq)
+    with pytest.MonkeyPatch.context() as patch:
+        for module in phy.nr.utils, phy.nr.pusch_config:
+            patch.setattr(module, "generate_prng_seq", lambda *given, **named: generate(*given, **named).copy())
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -106,16 +116,18 @@ def test_one_flipped_point_far_above_the_noise_loses_no_block(turbo):
     assert torch.equal(PUSCHReceiver(transmitter, turbo)(y), bits)
 
 
-@pytest.mark.parametrize("own", [None, phy.nr.TBDecoder, transport_decoder])
 @pytest.mark.parametrize("gain", [0, 0.003])
-def test_a_silent_or_faint_user_fails_its_crc_and_received_zeros_pass(gain, own):
+def test_a_silent_or_faint_user_fails_its_crc_and_received_zeros_pass(gain):
     transmitter = pusch(([0], [2]), mcs=14, bits=False)
     bits = torch.randint(2, (6, 2, transmitter._tb_size)).float()
     bits[:3, 0] = 0
     y = faded(transmitter(bits) * torch.tensor([1, gain]).view(2, 1, 1, 1), transmitter.resource_grid, 0.05)
-    decoder = own(transmitter._tb_encoder, **CPU) if own else None
-    found, status = PUSCHReceiver(transmitter, tb_decoder=decoder, return_tb_crc_status=True)(y)
-    assert torch.equal(found[:, 0], bits[:, 0]) and status.tolist() == [[True, False]] * 6
+    llr = PUSCHReceiver(transmitter).detector(y)
+    for decoder in None, *(make(transmitter._tb_encoder, **CPU) for make in (phy.nr.TBDecoder, transport_decoder)):
+        receiver = PUSCHReceiver(transmitter, tb_decoder=decoder, return_tb_crc_status=True)
+        receiver.detector.forward = lambda *_: llr  # the same for every decoder
+        found, status = receiver(y)
+        assert torch.equal(found[:, 0], bits[:, 0]) and status.tolist() == [[True, False]] * 6
 
 
 def test_zeros_pass_only_if_every_code_block_was_received():
@@ -204,7 +216,7 @@ def unequal_masks():
 def test_without_the_extra_one_line_says_how_to_install_it(monkeypatch):
     monkeypatch.delitem(sys.modules, "unfolded.sionna")
     monkeypatch.setitem(sys.modules, "sionna.phy.fec", None)
-    with pytest.raises(uf.UnfoldedError, match=r"unfolded.sionna needs Sionna.*unfolded\[sionna\]"):
+    with pytest.raises(uf.UnfoldedError, match=r"unfolded.sionna needs Sionna.*pip install 'sionna-no-rt"):
         importlib.import_module("unfolded.sionna")
 
 
