@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PLACES = ("unfolded/**/*.py", "conf/**/*.yaml", "*.md", "docs/*.md", "examples/*.*")
+PLACES = ("unfolded/**/*.py", "conf/**/*.yaml", "*.md", "docs/*.md", "examples/*.py", "examples/*.ipynb")
 FROM_PYPI = re.compile(
     r"""\b(?:pip[3x]?\s+install|uv\s+add)\s(?:[^\n`]*\s)?[\\'"]*unfolded(?![\w/.@-])|\bunfolded\\?\[[a-z,{} ]+\\?\]"""
 )
