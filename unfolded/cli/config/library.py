@@ -5,10 +5,9 @@ Hydra's own file source would need each name spelt exactly, and each file in UTF
 
 from __future__ import annotations
 
-import builtins
 import copy
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import ClassVar
@@ -90,9 +89,9 @@ class Library(ConfigSource):
         places = (self._places(group) for group in ("", "logger", *GROUPS))
         return any(find_stem(name, packaged) for *own, packaged in places for names in own for name in names)
 
-    def _places(self, group: str) -> builtins.list[dict[str, Path | None]]:
+    def _places(self, group: str) -> Sequence[Mapping[str, Path | None]]:
         """The group's files by name, for each place in order of precedence. A saved run's have no path."""
-        return [dict.fromkeys(self._saved.get(group, ())), *({**files_in(folder / group)} for folder in self.folders)]
+        return [dict.fromkeys(self._saved.get(group, ())), *(files_in(folder / group) for folder in self.folders)]
 
     def _find(self, group: str, name: object) -> tuple[str | None, Path | None]:
         for paths in self._places(group):
@@ -127,7 +126,7 @@ class Library(ConfigSource):
         group, _, name = config_path.rpartition("/")
         return self.option(group, name) is not None
 
-    def list(self, config_path: str, results_filter: ObjectType | None = ObjectType.CONFIG) -> builtins.list[str]:
+    def list(self, config_path: str, results_filter: ObjectType | None = ObjectType.CONFIG) -> list[str]:
         configs = {name for names in self._places(config_path) for name in names}
         inside = (path for folder in self.folders for path in (folder / config_path).glob("*") if path.is_dir())
         groups = {path.name for path in inside if not path.name.startswith((".", "__"))}
