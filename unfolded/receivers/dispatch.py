@@ -12,7 +12,7 @@ NETWORKS: dict[str, type[Network]] = {"net": Network, "adaptive": Adaptive}
 
 def build_network(receiver: Any, model: str, *arguments: Any, **options: Any) -> None:
     """Make an `ALS` that is being constructed a network. A user's subclass of `ALS` keeps its own methods on top."""
-    receiver.__class__ = _class_of(type(receiver), model)
+    receiver.__class__ = _class_of(receiver.__class__, model)
     NETWORKS[model].__init__(receiver, *arguments, **options)
 
 

@@ -92,7 +92,8 @@ def network(kind: type[Network], frame: Frame, **options: Any) -> ALS:
     if "model" not in options:
         return kind(frame, **options)
     defaults: dict[str, Any] = {"iterations": kind.default_depth(frame), "learnable": True}
-    return ALS(frame, **(defaults | {"tolerance": 0.0 if kind.static else TOLERANCE} | options))
+    defaults["tolerance"] = 0.0 if kind.static else TOLERANCE
+    return ALS(frame, **(defaults | options))
 
 
 def lmmse(frame: Frame, **options: Any) -> LMMSE:

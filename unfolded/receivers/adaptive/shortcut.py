@@ -61,7 +61,8 @@ class Shortcut:
 
     def __call__(self, acquired: State) -> tuple[list[tuple[Tensor, Estimate]], Tensor]:
         """The rows that static taps explain, in groups with their estimates, and the rows that are left."""
-        (first, second, *others), parts = self._exact.layers, []
+        first, second, *others = self._exact.layers
+        parts: list[tuple[Tensor, Estimate]] = []
         rows = torch.arange(len(acquired.scale), device=acquired.scale.device)
         left = torch.ones_like(rows, dtype=torch.bool)
 
