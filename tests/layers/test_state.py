@@ -63,3 +63,12 @@ def test_a_state_built_by_position_is_traced_and_mapped():
     torch.testing.assert_close(found, tuple(2 * values for values in given))
     mapped = map_tensors(torch.neg, State(*LEADING, *given[:2], least_noise=given[2]))
     torch.testing.assert_close((mapped.taps, mapped.cfo, mapped.least_noise), tuple(-values for values in given))
+
+
+def test_a_model_that_overrides_a_released_name_is_heeded():
+    class Halved(StaticTaps):
+        def credence(self):
+            return super().credence() / 2
+
+    model = Halved(RELEASED["taps"])
+    assert model.reliability_weight() == model.credence() == 0.5 and not model.moves

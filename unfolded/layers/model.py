@@ -11,6 +11,12 @@ from unfolded.link.multipath import Multipath
 from unfolded.tensors import power
 
 AnyState: TypeAlias = Any  # a `State`, which cannot be imported here because it holds a model
+_RENAMED = (
+    ("credence", "reliability_weight"),
+    ("unrest", "convergence_metric"),
+    ("merit", "objective"),
+    ("moves", "time_varying"),
+)
 
 
 class Bands(NamedTuple):
@@ -119,6 +125,15 @@ class ChannelModel(ABC):
     def objective(self, state: AnyState) -> Tensor | None:
         """[batch]: a score in nats that rises while the layers improve the estimate, if the model has one."""
         return None
+
+    credence, unrest, merit, moves = reliability_weight, convergence_metric, objective, time_varying  # released names
+
+    def __init_subclass__(cls) -> None:
+        """A subclass may override a member under its released name or under today's."""
+        for names in _RENAMED:
+            for defined, other in (names, names[::-1]):
+                if defined in vars(cls) and other not in vars(cls):
+                    setattr(cls, other, vars(cls)[defined])
 
 
 def missing_share(state: AnyState) -> Tensor:
