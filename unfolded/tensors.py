@@ -105,9 +105,12 @@ def map_tensors(function: Callable[..., Tensor], value: Nested, *others: Any) ->
     if isinstance(value, Tensor):
         mapped = function(value, *others)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = [field.name for field in dataclasses.fields(value)]
-        parts = ([getattr(holder, name, None) for holder in (value, *others)] for name in fields)
-        mapped = type(value)(*(map_tensors(function, *part) for part in parts))
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        for place, field in enumerate(dataclasses.fields(value)):
+            if parts[place] is not None:
+                theirs = [getattr(other, field.name, None) for other in others]
+                parts[place] = map_tensors(function, parts[place], *theirs)
+        mapped = type(value)(*parts)
     return mapped
 
 

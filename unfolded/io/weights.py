@@ -3,7 +3,6 @@
 import json
 import warnings
 import zlib
-from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,7 +19,7 @@ from unfolded.receivers.banded import Banded
 from unfolded.receivers.custom import OwnReceiver
 from unfolded.receivers.network import PLUGINS, Network
 from unfolded.receivers.presets import LEARNED, make_receiver, refuse_command_line_name
-from unfolded.receivers.sharing import SHIPPED, matched, retire, spread_over, stored_name, waveform_kind
+from unfolded.receivers.sharing import SHIPPED, matched, retire, spread_over, stored_name, stored_tensors, waveform_kind
 from unfolded.waveforms import FilterBank
 from unfolded.waveforms.base import Neighbourhood
 
@@ -255,10 +254,9 @@ def _frame_of(receiver: nn.Module) -> Frame | None:
 
 def _own_tensors(receiver: nn.Module) -> dict[str, Tensor]:
     """Each once, and without those of the frame."""
-    module, frame = _bare(receiver), _frame_of(receiver)
-    persistent, others = module.state_dict().keys(), set(map(id, [] if frame is None else frame.parameters()))
-    tensors = chain(module.named_parameters(), module.named_buffers())
-    return {name: tensor for name, tensor in tensors if name in persistent and id(tensor) not in others}
+    frame = _frame_of(receiver)
+    others = set(map(id, [] if frame is None else frame.parameters()))
+    return {name: tensor for name, tensor in stored_tensors(_bare(receiver)).items() if id(tensor) not in others}
 
 
 def _learnable(frame: Frame) -> dict[str, Tensor]:

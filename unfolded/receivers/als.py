@@ -27,6 +27,7 @@ from unfolded.layers.parameters import correction
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.assembly import LAYER_STEPS, Assembly, Own, check_step_names
+from unfolded.receivers.dispatch import build_network
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.receivers.turbo import Decoder
@@ -91,8 +92,6 @@ class ALS(Receiver):
         shared |= {"compiled": compiled, "decoder": decoder, "turbo": turbo, "neighbourhood": neighbourhood}
         plugins = {"detector": detector, "denoiser": denoiser, "without": without or None}
         if model in NETWORK_MODELS:
-            from unfolded.receivers.dispatch import build_network  # its classes derive from this one
-
             shared |= plugins | {"without": without, "pure_delays": pure_delays, "soft": soft, "span": span}
             build_network(self, model, frame, iterations, learnable=learnable, **shared, **steps)
             return

@@ -19,11 +19,17 @@ Finish = Callable[[State, Any], Estimate]
 """The readout, given a state and the layers that its frames took."""
 
 
+def _call(stage: Callable[..., Any], *arguments: Any) -> Any:
+    """`operator.call`, which torch.compile cannot trace."""
+    return stage(*arguments)
+
+
 class Depth:
     """Every frame takes every layer."""
 
     def __init__(self, state: State, run: Run = operator.call) -> None:
-        self.state, self.run, self.taken, self.finished = state, run, 0, False
+        self.state, self.taken, self.finished = state, 0, False
+        self.run = _call if run is operator.call else run
 
     def advance(self, layer: nn.Module) -> None:
         self.state, self.taken = self.run(layer, self.state), self.taken + 1

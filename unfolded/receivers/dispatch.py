@@ -3,11 +3,7 @@
 from functools import cache
 from typing import Any
 
-from unfolded.receivers.adaptive import Adaptive
-from unfolded.receivers.als import ALS
-from unfolded.receivers.network import Network
-
-NETWORKS: dict[str, type[Network]] = {"net": Network, "adaptive": Adaptive}
+NETWORKS: dict[str, Any] = {}  # by model. They derive from `ALS`, so they enter themselves
 
 
 def build_network(receiver: Any, model: str, *arguments: Any, **options: Any) -> None:
@@ -18,10 +14,10 @@ def build_network(receiver: Any, model: str, *arguments: Any, **options: Any) ->
 
 @cache
 def _class_of(own: type, model: str) -> type:
-    if own is ALS:
+    if issubclass(NETWORKS[model], own):  # `ALS` itself
         return NETWORKS[model]
 
-    def reduce(receiver: ALS, _: int) -> tuple[Any, ...]:  # pickle cannot find this class by its name
+    def reduce(receiver: Any, _: int) -> tuple[Any, ...]:  # pickle cannot find this class by its name
         return _blank, (own, model), receiver.__getstate__()
 
     return type(own.__name__, (own, NETWORKS[model]), {"__module__": own.__module__, "__reduce_ex__": reduce})

@@ -18,6 +18,7 @@ from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.als import ALS
 from unfolded.receivers.assembly import Assembly, Own, check_step_names
+from unfolded.receivers.dispatch import NETWORKS
 from unfolded.receivers.turbo import Decoder
 from unfolded.sync.users import UserOffsets
 from unfolded.waveforms.base import Neighbourhood
@@ -104,6 +105,9 @@ class Network(ALS):
     @staticmethod
     def default_depth(frame: Frame) -> int:
         return net_depth(frame)
+
+
+NETWORKS["net"] = Network
 
 
 @dataclass

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.layers.resolution import net_depth
@@ -31,6 +31,13 @@ def waveform_kind(frame: Frame) -> str:
 def stored_name(name: str) -> str:
     """What a file calls a tensor of the receiver."""
     return "initialiser." + name[found.end() :] if (found := WRAPPED.match(name)) else name
+
+
+def stored_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """What its `state_dict` holds, with a shared tensor under its first name only."""
+    buffers = dict(module.named_buffers())
+    persistent = module.state_dict() if buffers else {}  # it is slow, as it visits a repeated layer each time
+    return dict(module.named_parameters()) | {name: buffers[name] for name in buffers if name in persistent}
 
 
 def step_of(name: str) -> str:
@@ -76,10 +83,9 @@ def spread_over(
     """
     placed, others = matched(receiver, weights)
     own, learnable = receiver.own_steps, receiver.options["learnable"]
-    absent = receiver.state_dict(keep_vars=True).keys() - placed.keys()
-    for name, tensor in (*receiver.named_parameters(), *receiver.named_buffers()):
+    for name, tensor in stored_tensors(receiver).items():
         optional = step_of(name) in plugins or (name.endswith(".logit") and step_of(name) not in own)
-        if optional and name in absent:
+        if optional and name not in placed:
             placed[name] = tensor
     for name, tensor in others.items():
         deeper = (found := LAYER.match(name)) and int(found[1]) >= len(receiver.layers)

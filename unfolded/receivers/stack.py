@@ -103,7 +103,7 @@ class Receiver(Tunable):
             batch.advance(layer)
             if batch.finished:
                 break
-        if self.turbo is None or state.grid.is_meta:
+        if self.turbo is None or state.scale.is_meta:
             return batch.read_out(self._finish)
         return self.turbo(*batch.whole(), self.layers[-1], self._finish)
 
@@ -167,7 +167,7 @@ class Receiver(Tunable):
         return self.initialiser(self._acquire(signal, noise))
 
     def _depth(self, state: State, run: Run) -> Depth:
-        if not (self.tolerance and len(self.layers)) or state.grid.is_meta:  # a meta tensor has no values to stop on
+        if not (self.tolerance and len(self.layers)) or state.scale.is_meta:  # a meta tensor has no values to stop on
             return Depth(state, run)
         return self._early_exit(state) if run is operator.call else MaskedExit(state, run, self.tolerance)
 

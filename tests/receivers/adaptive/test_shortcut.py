@@ -31,7 +31,7 @@ def test_a_static_frame_is_as_good_as_on_the_exact_model_and_stops_early(wavefor
     assert fast.noise_variance.mean() == pytest.approx(0.01, rel=0.1)
 
 
-@pytest.mark.xfail(reason="the gap is 1.6 to 2 dB, which is why the shortcut stays", raises=AssertionError)
+@pytest.mark.xfail(reason="the gap is 1.5 to 2.7 dB, which is why the shortcut stays", raises=AssertionError)
 @pytest.mark.parametrize("waveform", [uf.OFDM, uf.FBMC])
 def test_the_network_estimates_a_static_channel_nearly_as_well_as_the_exact_model(waveform):
     _, network, exact = static_scores(waveform)

@@ -91,7 +91,8 @@ class Library(ConfigSource):
 
     def _places(self, group: str) -> Sequence[Mapping[str, Path | None]]:
         """The group's files by name, for each place in order of precedence. A saved run's have no path."""
-        return [dict.fromkeys(self._saved.get(group, ())), *(files_in(folder / group) for folder in self.folders)]
+        saved: Mapping[str, Path | None] = dict.fromkeys(self._saved.get(group, ()))
+        return [saved, *(files_in(folder / group) for folder in self.folders)]
 
     def _find(self, group: str, name: object) -> tuple[str | None, Path | None]:
         for paths in self._places(group):

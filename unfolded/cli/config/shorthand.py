@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from unfolded.cli.config.files import GLOBAL, ConfigFile, find_stem, packaged_files
 from unfolded.cli.config.keys import GROUPS, PARTS, PRESETS, Config, assign, leaves, lookup
 from unfolded.errors import UnfoldedError
 
-if TYPE_CHECKING:
-    from unfolded.cli.config.library import Library
+
+class Library(Protocol):
+    """Finds config files by their group and name."""
+
+    def option(self, group: str, name: object) -> str | None: ...
+    def file(self, group: str, name: object) -> ConfigFile | None: ...
 
 
 def expanded(file: ConfigFile, group: str, library: Library) -> ConfigFile:

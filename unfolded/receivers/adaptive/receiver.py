@@ -18,6 +18,7 @@ from unfolded.receivers.adaptive.fallback import convolution_fails, with_fallbac
 from unfolded.receivers.adaptive.shortcut import shortcut_for
 from unfolded.receivers.als import ALS, CLASSICAL
 from unfolded.receivers.depth import Depth
+from unfolded.receivers.dispatch import NETWORKS
 from unfolded.receivers.network import Network
 from unfolded.receivers.stack import Receiver
 
@@ -77,6 +78,9 @@ class Adaptive(Network):
 
     def _beyond_stack(self) -> str:
         return "it chooses a model for each frame"
+
+
+NETWORKS["adaptive"] = Adaptive
 
 
 def adaptive_depth(length: int, fft_size: int) -> int:
