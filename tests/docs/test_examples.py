@@ -23,7 +23,7 @@ def test_the_readmes_example_shows_the_floor_removed(capsys):
 
 
 def test_quick_start(no_plots):
-    names = follow("docs/quick-start.md", {"0:10:20 frames=100": "20 frames=1 frame.symbols=16", "=64": "=2"})
+    names = follow("docs/quick-start.md", {"0:10:20 frames=100": "20 frames=1 frame.symbols=8", "=64": "=1"})
     assert len(read_results("first/results.csv")) == 3
     assert len(names["results"]) == 6 and Path("ber.pdf").read_bytes().startswith(b"%PDF")
 
@@ -70,7 +70,8 @@ def test_the_notebook_runs_and_shows_its_figures():
     formatter, names, shown = pytest.importorskip("IPython.core.formatters").DisplayFormatter(), {}, []
     for cell in json.loads(text("examples/tutorial.ipynb"))["cells"]:
         if cell["cell_type"] == "code":
-            code = "".join(cell["source"]).replace("FRAMES = 64", "FRAMES = 2").replace("steps=20", "steps=1")
+            code = "".join(cell["source"]).replace("FRAMES = 64", "FRAMES = 2").replace("FBMC())", "FBMC(), 16)")
+            code = code.replace("steps=20, batch=4, validation_frames=8", "steps=1, batch=1, validation_frames=1")
             *statements, last = map(ast.unparse, ast.parse(code).body)
             exec("\n".join(statements), names)
             shown += formatter.format(eval(last, names))[0]

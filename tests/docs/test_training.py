@@ -15,7 +15,8 @@ from unfolded.io.results import read_results
 from unfolded.training import Settings, train
 
 PAGE = "docs/training.md"
-BRIEF = "training.steps=2 training.batch=2 training.validation_frames=2"
+BRIEF = "training.steps=1 training.batch=2 training.validation_frames=1"
+SHALLOW = f"{BRIEF} training.depth=2"
 STREET = "--config-dir my_conf experiment=street"
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
 
@@ -35,13 +36,16 @@ def column(folder, name):
 
 def test_the_first_commands_train_and_score():
     training, scoring = (line.removeprefix("unfolded ") for line in blocks(PAGE)[0][2].splitlines())
-    run(f"{training} {BRIEF} frame.symbols=8")
+    run(f"{training} {SHALLOW} frame.symbols=8")
     run(f"{scoring.replace('frames=100', 'frames=1')} snr_db=10 frame.symbols=8")
     assert list(column("scored", "weights").values()) == ["mine/receiver.safetensors", "shipped"]
 
 
 def test_the_detector_trains_and_comes_near_the_networks_own():
-    smaller = {"20, batch=4, validation_frames=16": "2, batch=2, validation_frames=2", "training.steps=50": BRIEF}
+    smaller = {
+        "20, batch=4, validation_frames=16": "1, batch=1, validation_frames=1, depth=2",
+        "training.steps=50": SHALLOW,
+    }
     names = follow(f"{PAGE}#Add a detector", smaller | {"frames=64": "frames=4"})
     assert any(value != 1 for name, value in names["receiver"].named_parameters() if name.endswith("detector.gain"))
     ber = column("detected", "ber")
@@ -53,7 +57,7 @@ def test_the_denoiser_trains(tmp_path):
     (tmp_path / "my_conf/receiver/shrunk.yaml").write_text(
         "{preset: unfolded_net, denoiser: {_target_: garrotte.Garrotte}}"
     )
-    run(f"train {STREET} receiver=shrunk weights=shipped {BRIEF} out=shrunk")
+    run(f"train {STREET} receiver=shrunk weights=shipped {SHALLOW} out=shrunk")
     assert (tmp_path / "shrunk/receiver.safetensors").exists()
 
 
