@@ -33,7 +33,7 @@ class Format:
         return signal * np.exp(2j * np.pi * spacings * np.arange(signal.shape[-1]) / self.size)
 
     def heard(self, signal, snr_db=27):
-        """Through two paths, with noise."""
+        """Through a two-path channel, with white noise."""
         signal = 0.9j * signal + 0.3 * np.roll(signal, 2, -1)
         noise = self.rng.normal(size=(*signal.shape, 2)) @ [1, 1j] * 10 ** (-snr_db / 20) / 2**0.5
         return (signal + noise).astype(np.complex64)

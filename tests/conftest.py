@@ -30,3 +30,10 @@ def inference():
     """For tests that take no gradient. Each operation costs less in this mode than under `no_grad`."""
     with torch.inference_mode():
         yield
+
+
+@pytest.fixture
+def unsaved_figures(monkeypatch):
+    """Figures are built but not rendered, which takes longer than a small run."""
+    for module in "cli.verbs.evaluate", "decoding.results", "training.trainer":
+        monkeypatch.setattr(f"unfolded.{module}.save_figure", lambda *_: None)

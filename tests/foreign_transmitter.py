@@ -53,14 +53,14 @@ def capture(rng, samples, *, snr_db=25, cfo=0.1, drift=0.03, taps=(1,), late=0, 
 
     Args:
         cfo: in subcarrier spacings.
-        drift: the phase walks at random by this many radians a symbol.
+        drift: Wiener phase noise, as the standard deviation in radians that it gains in one symbol.
         late: the cut starts this many samples after the frame does; negative is early.
-        dc: the receiver's own offset, where the signal has an RMS of about one.
+        dc: the receiver's DC offset, where the signal has an RMS of about one.
     """
     margin = abs(late)
     signal = np.convolve(np.pad(samples, margin), taps)[margin + late :][: len(samples)]
-    walk = np.cumsum(rng.normal(0, drift / np.sqrt(FFT_SIZE + PREFIX), len(signal)))
-    phase = rng.uniform(0, 2 * np.pi) + 2 * np.pi * cfo * np.arange(len(signal)) / FFT_SIZE + walk
+    phase_noise = np.cumsum(rng.normal(0, drift / np.sqrt(FFT_SIZE + PREFIX), len(signal)))
+    phase = rng.uniform(0, 2 * np.pi) + 2 * np.pi * cfo * np.arange(len(signal)) / FFT_SIZE + phase_noise
     noise = rng.normal(0, 10 ** (-snr_db / 20) / np.sqrt(2), (len(signal), 2)) @ [1, 1j]
     return signal * np.exp(1j * phase) + noise + dc
 

@@ -51,13 +51,13 @@ def draw(seed, frames=4, **fixed):
     gaps[[0, -1]] = rng.integers(2 * size, 6 * size, 2)
     starts = np.cumsum(gaps[:-1]) + len(bursts[0]) * np.arange(frames) + len(before)
     sent = np.concatenate([np.r_[np.zeros(gap), burst] for gap, burst in zip(gaps, [*bursts, []], strict=True)])
-    samples = _aired(rng, trait, sent, size, active, name)
+    samples = _received(rng, trait, sent, size, active, name)
     scored = np.repeat(~header.T[free.T], width)
     return Capture(dict(trait), samples, layout, bits.reshape(frames, -1), scored, starts, modulate(pilots.T))
 
 
 def correlated(capture):
-    """bool [frame]: whether a correlator that is told the offset peaks at the frame, above all that is elsewhere.
+    """bool [frame]: whether a correlator that knows the CFO peaks at the frame, above all that is elsewhere.
 
     It is not asked to tell equal training symbols apart, so it may peak on any sample of the training.
     """
@@ -183,8 +183,8 @@ def _fbmc(trait, size):
     return modulate
 
 
-def _aired(rng, trait, signal, size, active, constellation):
-    """Through the sender's amplifier and filter, the air, and the receiver's mixer and converter."""
+def _received(rng, trait, signal, size, active, constellation):
+    """Through the sender's amplifier and filter, the channel, and the receiver's mixer and converter."""
     level, dense = active.mean() ** 0.5, constellation in ("16qam", "64qam")
     if (backoff_db := trait("backoff_db", None, None, (9, 12) if dense else (4, 9))) is not None:
         signal = signal / (1 + (np.abs(signal) / level / 10 ** (backoff_db / 20)) ** 4) ** 0.25
@@ -197,11 +197,11 @@ def _aired(rng, trait, signal, size, active, constellation):
     response = response * (np.exp(-2j * np.pi * np.outer(frequency, delays)) @ gains) / np.linalg.norm(gains)
     signal = np.fft.ifft(np.fft.fft(signal) * response)
 
-    # With no guards, a preamble that repeats along the band leaves nothing to tell a whole offset by.
+    # With no guards, a preamble that repeats along the band leaves nothing to tell the integer CFO by.
     reach = 0.45 if trait["band"] == "full" and trait["training"] == "iam" else 3.5
     offset = trait("offset", (-0.05, 0.05), (-0.45, 0.45), (0.42, 0.45 if reach < 1 else 0.58), (-reach, reach))
-    walk = np.cumsum(rng.normal(0, trait("drift", 0, 0, (0, 0.02)) / size**0.5, len(signal)))
-    signal = signal * np.exp(1j * (2 * np.pi * offset / size * np.arange(len(signal)) + walk))
+    phase_noise = np.cumsum(rng.normal(0, trait("drift", 0, 0, (0, 0.02)) / size**0.5, len(signal)))
+    signal = signal * np.exp(1j * (2 * np.pi * offset / size * np.arange(len(signal)) + phase_noise))
     noise = rng.normal(size=(len(signal), 2)) @ [1, 1j] / 2**0.5
     signal = signal + noise * 10 ** (-trait("snr_db", SNR_DB[constellation]) / 20)
     signal = signal + level * trait("dc", 0, (0, 0.5)) * np.exp(2j * np.pi * rng.random())

@@ -1,4 +1,4 @@
-"""What `decode` makes of a random transmitter, counted against the truth."""
+"""Scoring `decode` on the recordings of `random_radios`: missed frames, wrong verdicts and bit errors."""
 
 import warnings
 
@@ -29,7 +29,7 @@ def decoded(capture, receiver):
 
 
 def tally(capture, learned=True):
-    """A frame is found if it is cut within a quarter of a symbol, at the right whole offset."""
+    """A frame is found if it is cut within a quarter of a symbol, at the right integer CFO."""
     findable = correlated(capture)
     results = [decoded(capture, name) for name in ("informed", "unfolded_adaptive")[: 1 + learned]]
     errors, rates = np.stack([one[0] for one in results]), np.concatenate([one[1] for one in results])

@@ -17,18 +17,12 @@ from tests.receivers.plugins import scaled_net
 from unfolded.io.results import read_results
 from unfolded.training import Settings, train
 
+pytestmark = pytest.mark.usefixtures("unsaved_figures")
 STORED = Path(__file__).parent / "stored" / "version1"
 ADAPTIVE, NETWORK = STORED.with_name("version1_adaptive"), STORED.with_name("version2")
 TRAINED = STORED.with_name("version2_trained")
 LINK = "waveform.subcarriers=8 frame.symbols=20"
 TRAINING = f"train {LINK} receiver.iterations=2 training.steps=4 training.batch=2 training.validation_frames=2"
-
-
-@pytest.fixture(autouse=True)
-def unsaved_figures(monkeypatch):
-    """The figures are built from the stored results, but not rendered, which takes longer than these runs."""
-    for module in "unfolded.cli.verbs.evaluate", "unfolded.training.trainer":
-        monkeypatch.setattr(f"{module}.save_figure", lambda *_: None)
 
 
 @pytest.mark.parametrize("name", ["unfolded", "unfolded_prior", "unfolded_exact"])

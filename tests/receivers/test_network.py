@@ -150,10 +150,10 @@ def test_one_set_of_weights_trains_on_several_links():
         train(uf.make_receiver("unfolded", frames[0]), links)
 
 
+@pytest.mark.usefixtures("unsaved_figures")
 def test_fine_tuning_on_a_channel_file_improves_the_estimate(tmp_path, monkeypatch):
     """On three fixed echoes that the shipped weights never saw."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("unfolded.training.trainer.save_figure", lambda *_: None)  # rendering it takes a second
     taps = np.zeros((400, 2, 1, 12), complex)
     taps[..., [1, 6, 11]] = np.random.default_rng(0).normal(size=(400, 2, 1, 3, 2)) @ [1, 1j] / 6**0.5
     np.save("taps.npy", taps)

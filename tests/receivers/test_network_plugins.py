@@ -124,6 +124,7 @@ def test_plugins_train_on_several_links_and_each_layer_keeps_its_own(tmp_path):
         uf.pretrained(NET, frames[0], path, detector=QPSKDetector())
 
 
+@pytest.mark.usefixtures("unsaved_figures")
 def test_plugins_and_parts_come_from_a_receivers_file(tmp_path):
     (tmp_path / "receiver").mkdir()
     for name, gain in (("mine", 1.0), ("flipped", -1.0)):

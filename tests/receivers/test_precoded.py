@@ -6,6 +6,7 @@ import torch
 from scipy.linalg import hadamard
 
 import unfolded as uf
+from tests.devices import Strict
 from tests.receivers.common import build
 from unfolded.cli.main import main
 from unfolded.io.results import read_results
@@ -85,9 +86,12 @@ def test_a_recording_with_an_offset_is_found_and_decoded(waveform, precoder):
 def test_the_network_reads_nothing_back_to_the_host():
     frame = uf.Frame(uf.OFDM(), 14, precoder="alamouti")
     samples = torch.zeros(2, 1, frame.length, dtype=torch.complex64, device="meta")
-    assert uf.pretrained("unfolded_net", frame)(samples).llr.shape == (2, frame.bits)
+    receiver = uf.pretrained("unfolded_net", frame)
+    with Strict():
+        assert receiver(samples).llr.shape == (2, frame.bits)
 
 
+@pytest.mark.usefixtures("unsaved_figures")
 def test_a_matrix_is_trained_and_stored_with_the_receiver(tmp_path):
     def frame_with(matrix):
         return uf.Frame(uf.OFDM(), 8, tx=2, precoder=torch.nn.Parameter(torch.tensor(matrix, dtype=torch.complex64)))
@@ -104,6 +108,7 @@ def test_a_matrix_is_trained_and_stored_with_the_receiver(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["npz", "mat"])
+@pytest.mark.usefixtures("unsaved_figures")
 def test_the_command_simulates_and_decodes(tmp_path, kind):
     main(["simulate", "precoder=alamouti", "rx=1", "snr_db=30", "frames=2", f"format={kind}", f"out={tmp_path}/a"])
     main(["decode", f"input={tmp_path}/a/frames.{kind}", "receiver=unfolded_net", f"out={tmp_path}/b"])

@@ -48,16 +48,22 @@ def test_shipped_weights_serve_other_lengths_antennas_and_constellations(wavefor
 @pytest.mark.parametrize(("rx", "snr_db"), [(2, 15), (4, 0)])
 @pytest.mark.parametrize("waveform", WAVEFORMS)
 def test_two_streams_stay_stable_when_noisy_or_hard_to_separate(waveform, rx, snr_db):
-    for names, frames in ((LEARNED[1:-1], 96), (LEARNED[-1:], 8)):  # the adaptive one is slow
-        found = scores(uf.Frame(waveform(), tx=2), "veha", snr_db, ["informed", *names], frames, rx)
+    """Divergence shows on few channels, so the network, which is slow, gets as many draws in a shorter frame."""
+    whole, short = uf.Frame(waveform(), tx=2), uf.Frame(waveform(), 14 * (1 + waveform().real), tx=2)
+    for names, frame, frames in (
+        (["unfolded_prior", "unfolded_exact"], whole, 96),
+        (["unfolded_net"], short, 96),
+        (["unfolded_adaptive"], whole, 8),
+    ):
+        found = scores(frame, "veha", snr_db, ["informed", *names], frames, rx)
         for name in names:
             assert found[name].nmse_db < found["informed"].nmse_db and found[name].ber < found["informed"].ber
 
 
-@pytest.mark.parametrize("snr_db", [0, 12])
+@pytest.mark.parametrize(("snr_db", "frames"), [(0, 32), (12, 128)])  # errors are rare and bursty only at 12 dB
 @pytest.mark.parametrize("waveform", WAVEFORMS)
-def test_learned_receivers_improve_on_informed_with_calibrated_llrs(waveform, snr_db):
-    found = scores(uf.Frame(waveform()), "veha", snr_db, ["informed", *LEARNED], 128)
+def test_learned_receivers_improve_on_informed_with_calibrated_llrs(waveform, snr_db, frames):
+    found = scores(uf.Frame(waveform()), "veha", snr_db, ["informed", *LEARNED], frames)
     for name in LEARNED:
         assert found[name].nmse_db < found["informed"].nmse_db and found[name].ber < 1.05 * found["informed"].ber
         assert 1 / 1.5 < found[name].predicted_ber / found[name].ber < 1.5
@@ -78,12 +84,11 @@ def test_scale_changes_no_decision(name, waveform):
 @pytest.mark.parametrize("waveform", WAVEFORMS)
 def test_a_channel_past_the_span_is_reported(waveform):
     frame = uf.Frame(waveform())
-    receiver = uf.pretrained("unfolded_exact", frame)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        receiver(uf.Simulator(frame, "vehb")(16, [0, 50]).samples)
+        build("unfolded_exact", frame)(uf.Simulator(frame, "vehb")(16, [0, 50]).samples)
     with pytest.warns(uf.UnfoldedWarning, match="span of 24 taps"):
-        receiver(uf.Simulator(frame, DelayProfile([0, 55000], [0, -10]))(16, 20).samples)
+        build("unfolded_exact", frame)(uf.Simulator(frame, DelayProfile([0, 55000], [0, -10]))(16, 20).samples)
 
 
 @pytest.mark.parametrize("waveform", WAVEFORMS)
