@@ -1,10 +1,13 @@
 """The classical presets beyond the paper's simulations: other waveforms, MIMO, pilots and the other receivers."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import torch
 
 import unfolded as uf
+from tests.devices import Strict
 from tests.waveforms.examples import WAVEFORMS
 from unfolded.evaluation.monte_carlo import evaluate
 from unfolded.layers import ChannelFit, Combining, State, Unstructured
@@ -145,7 +148,8 @@ def fixed_depth(name, **options):
 def test_gradients_reach_the_samples(name, device):
     receiver, simulator = fixed_depth(name)
     samples = simulator(2, 10).samples.to(device).requires_grad_()
-    receiver.to(device)(samples).llr.tanh().sum().backward()
+    with Strict() if device == "meta" else contextlib.nullcontext():
+        receiver.to(device)(samples).llr.tanh().sum().backward()
     assert samples.grad.shape == samples.shape
     assert device == "meta" or (samples.grad.isfinite().all() and samples.grad.any())
 
