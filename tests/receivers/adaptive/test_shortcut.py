@@ -32,10 +32,9 @@ def test_a_static_frame_is_as_good_as_on_the_exact_model_and_stops_early(wavefor
 
 
 @pytest.mark.xfail(reason="the gap is 1.5 to 2.7 dB, which is why the shortcut stays", raises=AssertionError)
-@pytest.mark.parametrize("waveform", [uf.OFDM, uf.FBMC])
-def test_the_network_estimates_a_static_channel_nearly_as_well_as_the_exact_model(waveform):
-    _, network, exact = static_scores(waveform)
-    assert network.nmse_db < exact.nmse_db + 1.5
+def test_the_network_estimates_a_static_channel_nearly_as_well_as_the_exact_model():
+    for _, network, exact in map(static_scores, (uf.OFDM, uf.FBMC)):
+        assert network.nmse_db < exact.nmse_db + 1.5
 
 
 @pytest.mark.parametrize("waveform", [uf.OFDM(48, 12), uf.FBMC(48)])
