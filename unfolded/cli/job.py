@@ -172,7 +172,10 @@ def _changed_keys(before: Config, now: Config, free: Collection[str]) -> list[st
 
 
 def _resume_if_requeued(config: Config, composed: DictConfig) -> None:
-    """If SLURM has requeued this job, set `resume`, and point a time-stamped `out` to the folder of its first start."""
+    """If SLURM has requeued this job, set `resume`, and point a time-stamped `out` to the folder of its first start.
+
+    A job does not requeue itself, and Lightning's `hpc_ckpt_*.ckpt` files are neither written nor read.
+    """
     if "resume" not in config or os.environ.get("SLURM_RESTART_COUNT", "0") in ("", "0"):
         return
     out, job = Path(str(config["out"])), _slurm_job()

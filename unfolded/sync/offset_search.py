@@ -1,4 +1,10 @@
-"""A maximum-likelihood search for the CFO, from the pilots, the payload and the cyclic prefix jointly."""
+"""A maximum-likelihood search for the CFO, from the pilots, the payload and the cyclic prefix jointly.
+
+The frame is demodulated at a few coarse CFOs: the one that the prefix indicates, or else a grid over ±0.5 spacings. At
+each, the pilots give a channel estimate that is denoised over delay. The likelihood of a symbol's phase is then a short
+Fourier series, so one FFT for each term evaluates all fine CFOs. The prior gives each octave of the CFO above 0.01 the
+same weight.
+"""
 
 import math
 from typing import NamedTuple

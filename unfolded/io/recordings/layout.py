@@ -1,4 +1,9 @@
-"""Which axis of an array is time, antenna, batch or I/Q, and which names of arrays or columns mean I and Q."""
+"""Which axis of an array is time, antenna, batch or I/Q, and which names of arrays or columns mean I and Q.
+
+Time is the axis that is at least a frame long. If several are, `time_axis` decides, and a three-axis `samples` or .npy
+array defaults to the last. The order [time, batch, rx] needs `rx`, and a batch size other than `rx`. If a real array
+has several axes of size 2, I and Q are on its last axis or on `iq_axis`.
+"""
 
 import re
 from collections import defaultdict

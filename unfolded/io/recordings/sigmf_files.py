@@ -168,7 +168,10 @@ def _starts(name: str, meta: sigmf.SigMFFile) -> tuple[int, list[int]]:
 
 
 def _captures(name: str, meta: sigmf.SigMFFile, length: int) -> tuple[Capture, ...]:
-    """The file's captures, joined wherever no sample was lost and the frequency stayed."""
+    """The file's captures, joined wherever no sample was lost and the frequency stayed.
+
+    A missing `core:global_index` counts as the capture's `core:sample_start`, and a missing frequency as unchanged.
+    """
     origin, starts = _starts(name, meta)
     runs: list[Capture] = []
     for fields, start in zip(meta.get_captures(), starts, strict=True):

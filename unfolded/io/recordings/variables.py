@@ -1,4 +1,8 @@
-"""Find the samples and the sample rate among the named arrays of a .npz or .mat file."""
+"""Find the samples and the sample rate among the named arrays of a .npz or .mat file.
+
+Real arrays whose names differ only in I and Q, such as `y_re` and `y_im`, count as one. Cells, struct arrays and text
+are ignored.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

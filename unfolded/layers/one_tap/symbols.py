@@ -112,6 +112,12 @@ def _estimate_noise(state: State, scatter: Tensor) -> Tensor:
 class Reconstruction(nn.Module):
     """`eq:tildeC(X)`, corrected: C = D + I(D), the decisions plus their intrinsic interference.
 
+    The paper's matrix form swaps sums and differences. On the 3×3 neighbourhood, the one that equals the filter bank is
+
+        C̃ = D − j(B₀ Z⁻ D S − Γ D 𝔷⁻ + Im{Δ₀} Z⁺ D S 𝔷⁺)
+
+    PHYDYAS with K = 4 has B₀ = 0.2393, Γ = 0.5644 and Δ₀ = −0.2058j, and that neighbourhood leaves an error of −14 dB.
+
     Training scales each weight of the interference. The paper's weights are right for a channel with no delay, so
     the learned factors fade in with each frame's mean delay, in full from a sixth of a symbol on.
     """
