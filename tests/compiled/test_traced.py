@@ -49,11 +49,17 @@ def test_steps_that_cannot_be_traced_warn_once_and_run_eagerly(unbuilt, step):
     assert_same(loud, eagerly(receiver, lambda r: r(1e4 * samples)), 0)
 
 
+@pytest.fixture
+def lean_inductor():
+    """A pool of compilers, a precompiled header and trial builds repay only a process that builds much."""
+    from torch._inductor import config
+
+    with config.patch({"compile_threads": 1, "cpp_cache_precompile_headers": False, "cpp.vec_isa_ok": True}):
+        yield
+
+
+@pytest.mark.usefixtures("lean_inductor")
 def test_torch_compile_equals_the_modules(monkeypatch):
-    # A pool of compilers, a precompiled header and trial builds repay only a process that builds much.
-    monkeypatch.setattr("torch._inductor.config.compile_threads", 1)
-    monkeypatch.setattr("torch._inductor.config.cpp_cache_precompile_headers", False)
-    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", True)
     compilers = [lambda graph, **_: graph, torch.compile, lambda graph, **_: graph]  # only the layer gets a slow build
     monkeypatch.setattr(torch, "compile", lambda graph, **options: compilers.pop()(graph, **options))
     monkeypatch.setattr(traced, "_builds", {})

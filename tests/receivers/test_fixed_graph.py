@@ -8,7 +8,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded as uf
 from tests.devices import META, Strict, tensors_in
-from unfolded.compiled import native, traced
 from unfolded.layers.network import PilotFit
 
 WAVEFORMS = {
@@ -137,16 +136,6 @@ def test_a_receiver_that_was_never_called_compiles_to_one_graph():
         signal = received(*link, seed=seed)
         assert_close(compiled(receiver, signal), llr(shortest(*link), signal))
     assert len(graphs) == 1
-
-
-@pytest.mark.skipif(native.compiler() is None, reason="needs a C++ compiler")
-def test_it_can_be_traced_and_lowered_to_real_arithmetic(monkeypatch):
-    monkeypatch.setattr(torch, "compile", lambda graph, **_: graph)  # trace and lower as always, with no build
-    monkeypatch.setattr(traced, "_builds", {})
-    receiver, signal = shortest("ofdm"), received("ofdm", on_grid=True)
-    solver = traced.Traced(receiver, signal, None)
-    assert_close(solver(signal, None).llr, llr(receiver, signal))
-    assert len(solver.stages) == 3
 
 
 @pytest.mark.cuda

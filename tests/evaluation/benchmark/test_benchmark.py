@@ -64,7 +64,8 @@ def test_the_verb_writes_a_table_and_a_plot_and_skips_a_missing_sionna(tmp_path,
 )
 def test_sionna_does_the_same_work(step, frames, batches, count):
     bench = Bench(BENCH.device, dataclasses.replace(QUICK, frames=frames, batches=batches))
-    assert [row.agrees for row in suite.run_step(suite.steps(bench)[step])] == [True] * count
+    with torch.compiler.set_stance("force_eager"):  # Sionna's K-best would compile a function, for many seconds
+        assert [row.agrees for row in suite.run_step(suite.steps(bench)[step])] == [True] * count
 
 
 def test_a_receiver_that_does_less_work_is_caught(monkeypatch):
