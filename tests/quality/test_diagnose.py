@@ -111,3 +111,12 @@ def test_a_short_frame_is_not_blamed_on_the_transmitter(symbols):
     receiver = uf.pretrained("unfolded_exact", frame)
     for seed in range(3):
         assert not diagnosed(receiver, uf.Simulator(frame, "peda", 1)(8, 40, seed).samples)
+
+
+def test_a_few_lost_subcarriers_in_trusted_frames_are_named():
+    frame = uf.Frame(uf.FBMC(), constellation="16qam")
+    samples = uf.Simulator(frame, radio=uf.Radio(phase_slope_deg=-17))(4, 20).samples
+    assert "no linear convolution" in diagnosed(uf.pretrained("unfolded_exact", frame), samples)
+    frame = uf.Frame(uf.OFDM(), 14, "64qam", pilots="comb", pilot_spacing=4)
+    samples = uf.Simulator(frame, "vehb")(8, 35).samples
+    assert "too sparse" in diagnosed(uf.pretrained("unfolded_exact", frame), samples)

@@ -28,11 +28,12 @@ def test_als_and_a_users_subclass_of_it_still_build_the_network(model, kind):
     expected, own = kind(FRAME, 2)(samples), Counting(FRAME, model)
     plain = uf.ALS(FRAME, 2, model=model, learnable=True, tolerance=own.tolerance)
     assert type(plain) is kind and type(uf.make_receiver(f"unfolded_{model}", FRAME)) is kind
-    assert plain(samples).llr.equal(expected.llr)
+    assert plain(samples).llr.equal(expected.llr) and type(plain)(FRAME, **plain.options).options == plain.options
     for receiver in (copy.deepcopy(own), pickle.loads(pickle.dumps(own)), own):
         estimate = receiver(samples)
         assert isinstance(receiver, Counting) and receiver.calls == 1 and estimate.llr.equal(expected.llr)
         assert (estimate.one_tap is None) == (model == "net")
+    assert type(own)(FRAME, model)(samples).llr.equal(expected.llr)
 
 
 def test_als_keeps_its_own_defaults_and_a_preset_takes_another_model():

@@ -11,15 +11,17 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.layers import State
+from unfolded.layers.algebra import channel_gram, diagonal, invert, loaded
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.one_tap.pilots import PilotEstimate
+from unfolded.layers.one_tap.symbols import decision_scatter
 from unfolded.layers.resolution import pilot_limits
 from unfolded.quality.doppler import blind_doppler_hz, fades_within_a_symbol, varies_in_time
 from unfolded.quality.estimate import Estimate, split_bands, untrusted
 from unfolded.quality.interference import is_interfered, power_gap_db
 from unfolded.quality.measures import delay_profile, snr_db, steadied_grid, unsure_share
 from unfolded.sync.users import UserOffsetSearch
-from unfolded.tensors import as_complex, map_tensors
+from unfolded.tensors import as_complex, map_tensors, median
 
 FRAMES, POINTS = 4, 2**14  # the most that a test of the grid looks at
 LOST_FRAMES, PILOT_FRAMES = 8, 64  # the same, for the network's lost frames and for the PDP
@@ -31,6 +33,7 @@ FAR_DB = 15.0  # two antennas on flat Rayleigh fading seldom hear users so far a
 TURNS = 0.05  # of a user's phase in a frame
 CYCLES = 0.2  # of the Doppler shift in a frame
 STRONG_DB = 6.0
+UNEVEN = 10  # times the noise on the subcarriers that were decoded well
 
 
 @torch.no_grad()
@@ -158,12 +161,13 @@ def _sparse_pilots(estimate: Estimate) -> str | None:
     smear, _ = outside(np.ones((1, 1, 1, frame.subcarriers)))
     strays = stray > (STRAY_SHARE + 2 * smear.clip(0)) * total + estimate.noise_variance.numpy(force=True)
     span = 0 if estimate.taps is None else estimate.taps.shape[-1]
-    unfilled = span >= width and _is_common(estimate.exceeds_span)  # a longer span would not help
-    return _too_sparse(width) if strays.mean() > 0.25 or unfilled else None
+    # A longer span than the pilots resolve would not help.
+    unfitted = span >= width if _is_common(estimate.exceeds_span) else _fits_unevenly(estimate)
+    return _too_sparse(width) if strays.mean() > 0.25 or unfitted else None
 
 
 def _beyond_span(estimate: Estimate) -> str | None:
-    if estimate.taps is None or not _is_common(estimate.exceeds_span):
+    if estimate.taps is None or not (_is_common(estimate.exceeds_span) or _fits_unevenly(estimate)):
         return None
     sparse = 0 < pilot_limits(estimate.frame).taps < estimate.frame.waveform.fft_size
     return (
@@ -171,6 +175,23 @@ def _beyond_span(estimate: Estimate) -> str | None:
         "linear convolution (it may window its symbols or shift them cyclically): use unfolded_adaptive, train with a "
         f"larger receiver.span, or check that the samples start no later than the frame{', or add pilots' * sparse}"
     )
+
+
+def _fits_unevenly(estimate: Estimate) -> bool:
+    """On the exact model: decisions fail on subcarriers that are strong enough for the noise that the others show."""
+    frame, estimate = estimate.frame, _first(estimate, PILOT_FRAMES)
+    rows = torch.from_numpy(frame.payload_mask.sum(1) >= 8)
+    if estimate.exceeds_span is None or not rows.any():  # one tap per subcarrier fits unevenly in any case
+        return False
+    channel = estimate.channel.to("cpu", torch.complex128)[..., rows]
+    gram = channel_gram(channel / channel.abs().amax((1, 2, 3), keepdim=True))
+    scatter = decision_scatter(frame, estimate.equalized).cpu()[..., rows, 0].flatten(1) / frame.constellation.step**2
+    # A stream's gain lies between that of zero forcing and that with the other streams cancelled.
+    least, most = diagonal(invert(loaded(gram))).reciprocal().flatten(1), diagonal(gram).flatten(1)
+    clean = scatter < SURE
+    noise = median((scatter * most).where(clean, torch.nan), 1, keepdim=True)
+    failing = (scatter > 2 * SURE) & (scatter * least > UNEVEN * noise)
+    return _is_common((clean.float().mean(1) > 0.25) & failing.any(1))
 
 
 def _lost_track(estimate: Estimate, signal: Tensor) -> str | None:

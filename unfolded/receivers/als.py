@@ -64,6 +64,8 @@ class ALS(Receiver):
     torch.Size([4, 2, 1, 32])
     """
 
+    shortcut: Any = None  # only an `Adaptive` has one
+
     def __init__(
         self,
         frame: Frame,

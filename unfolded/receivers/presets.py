@@ -169,7 +169,10 @@ def refuse_command_line_name(name: str) -> None:
 
 
 def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
-    """A receiver by name, with the `options` of `ALS` or `Network`. Learned ones are untrained; see `pretrained`."""
+    """A receiver by name, with the `options` of `ALS` or `Network`.
+
+    Learned ones are untrained, apart from the shortcut of `unfolded_adaptive`. See `pretrained`.
+    """
     refuse_command_line_name(name)
     name = known_name("receiver", name, PRESETS)
     check_frame("a receiver", frame)

@@ -108,8 +108,7 @@ def retire(receiver: Network, values: Mapping[str, Tensor], origin: str) -> None
 
 def on_frame(receiver: Network, frame: Frame) -> Network:
     """The network for another frame, at that frame's depth, with the very same Parameters, detectors and denoisers."""
-    options: dict[str, Any] = receiver.options | {"iterations": net_depth(frame)}
-    del options["model"]
+    options: dict[str, Any] = receiver.options | {"iterations": net_depth(frame), "model": "net"}
     layers = list(receiver.layers)
     layers = (layers + layers[-1:] * options["iterations"])[: options["iterations"]]
     for name, path in (("detector", "symbol_update.detector"), ("denoiser", "channel_update.update.denoiser")):

@@ -6,7 +6,9 @@ import torch
 
 import unfolded as uf
 from tests.receivers.adaptive.test_adaptive import NAME, errors
+from unfolded.cli.main import main
 from unfolded.evaluation import evaluate
+from unfolded.io.results import read_results
 from unfolded.io.weights import SHIPPED
 
 
@@ -81,3 +83,10 @@ def test_building_it_does_not_freeze_pilots_that_are_being_learned():
     pilots = torch.nn.Parameter(torch.tensor(fixed.pilots))
     uf.pretrained(NAME, uf.Frame(uf.OFDM(), pilots=pilots, pilot_mask=~fixed.payload_mask))
     assert pilots.requires_grad
+
+
+def test_the_commands_untrained_receiver_has_no_trained_shortcut(tmp_path):
+    keys = "waveform=ofdm channel=veha receivers=[unfolded_adaptive] weights=[untrained,shipped] snr_db=5 frames=4"
+    main(["evaluate", *keys.split(), f"out={tmp_path}/run"])
+    untrained, shipped = read_results(tmp_path / "run" / "results.csv")
+    assert untrained["weights"] == "untrained" and untrained["nmse_db"] > shipped["nmse_db"] + 1

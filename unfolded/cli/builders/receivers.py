@@ -20,6 +20,7 @@ from unfolded.evaluation.results.names import short_paths
 from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config, weights_model
 from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
+from unfolded.receivers.adaptive import Adaptive
 from unfolded.receivers.als import NETWORK_MODELS
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.network import PLUGINS
@@ -98,6 +99,9 @@ def _build(
             options.setdefault("span", span if path is None else files[path]["options"].get("span"))
         receiver = make_receiver(preset, frame, **options, **loop)
         receiver = load_weights(receiver, path) if path and isinstance(receiver, Receiver) else receiver
+        for part in receiver.modules() if path is None else ():
+            if isinstance(part, Adaptive):  # its shortcut is trained, and the row will say "untrained"
+                part.shortcut = None
     return receiver, path or (UNTRAINED if list(receiver.parameters()) else None)
 
 

@@ -18,9 +18,7 @@ from unfolded.layers.network.basis import TapEstimator
 from unfolded.layers.network.fit import DecisionFit, PilotFit
 from unfolded.layers.network.reliability import Correction, Reliability
 from unfolded.layers.network.taps import AdaptiveTaps
-from unfolded.layers.network.weights import ReliabilityWeights
-
-Admission = ReliabilityWeights  # its released name
+from unfolded.layers.network.weights import Admission, ReliabilityWeights
 
 __all__ = [
     "AdaptiveTaps",

@@ -109,3 +109,6 @@ class ReliabilityWeights(nn.Module):
         sounded, symbols = np.flatnonzero(self._has_pilots), np.arange(len(self._has_pilots))
         places = np.searchsorted(sounded, symbols) if later else np.searchsorted(sounded, symbols, "right") - 1
         return sounded[places.clip(0, len(sounded) - 1)]
+
+
+Admission = ReliabilityWeights  # its released name

@@ -35,8 +35,10 @@ class Adaptive(Network):
     With several streams it also searches for each user's frequency offset. The options are those of `Network`.
 
     Attributes:
-        shortcut: set it to None, or `tolerance` to 0, to send every frame through the network.
-        fallbacks: the receivers without weights that a doubtful frame goes to.
+        shortcut: set it to None, or `tolerance` to 0, to send every frame through the network. Its weights are
+            its own, so turn it off to measure an untrained network.
+        falls_back: set it to False to keep the network's result for every frame.
+        fallbacks: the receivers without weights that a suspect frame goes to.
         closing: the number of the layer that was trained to come last. A frame that stops at another ends with it.
     """
 
@@ -48,6 +50,7 @@ class Adaptive(Network):
         super().__init__(frame, iterations, tolerance=tolerance, **options)
         self.shortcut = shortcut_for(self)
         self.closing = net_depth(frame) if self.options["learnable"] and not self.options["tied"] else 0
+        self.falls_back = True
         self.fallbacks: list[Receiver] = []
         with contextlib.suppress(UnfoldedError):  # its pilots must separate the streams on single subcarriers
             self.fallbacks.append(ALS(frame, **CLASSICAL, track_cfo=options.get("track_cfo", False)))
@@ -55,6 +58,15 @@ class Adaptive(Network):
     @staticmethod
     def default_depth(frame: Frame) -> int:
         return adaptive_depth(frame.length, frame.waveform.fft_size)
+
+    @property
+    def second_opinion(self) -> bool:
+        """The released name of `falls_back`."""
+        return self.falls_back
+
+    @second_opinion.setter
+    def second_opinion(self, wanted: object) -> None:
+        self.falls_back = bool(wanted)
 
     def solve(self, signal: Tensor, noise: Tensor | None, run: Run = operator.call) -> Estimate:
         if run is not operator.call or signal.is_meta:  # neither can branch on a frame's values
@@ -65,7 +77,7 @@ class Adaptive(Network):
             estimate = in_order([*static, (rest, self.from_state(state.select(rest)))] if len(rest) else static)
         else:
             estimate = self.from_state(state)
-        return with_fallback(estimate, state, [self, *self.fallbacks])
+        return with_fallback(estimate, state, [self, *self.fallbacks]) if self.falls_back else estimate
 
     def _early_exit(self, state: State) -> Depth:
         return StallExit(state, self.tolerance, self.layers, self.closing)
