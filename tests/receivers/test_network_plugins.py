@@ -1,6 +1,7 @@
 """What a user puts into the network takes effect, or is refused."""
 
 import functools
+import warnings
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ import unfolded as uf
 from tests.cli.decoding import run
 from tests.receivers.common import errors
 from tests.receivers.plugins import QPSKDetector, Scale, Shrinkage, scaled_net
+from unfolded.evaluation import evaluate
 from unfolded.io.results import read_results
 from unfolded.receivers.network import PARTS
 from unfolded.training import Settings, train
@@ -217,3 +219,25 @@ def test_training_names_a_parameter_that_gets_no_gradient():
     receiver = uf.make_receiver(NET, frame, detector=detector, iterations=1)
     with pytest.warns(uf.UnfoldedWarning, match=r"no gradient reaches \S+detector.forgotten, \S+forgotten: "):
         train(receiver, uf.Simulator(frame), Settings(2, 2, validation_frames=1), progress=False)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (torch.neg, "mine: the detector contradicts"),
+        (lambda llr: llr.mT, "mine: the detector contradicts"),
+        (lambda llr: llr * torch.nan, "mine returns NaN"),
+        (torch.clone, None),
+    ],
+    ids=["sign", "axes", "nan", "none"],
+)
+def test_a_newcomers_mistakes_in_a_detector_are_named(fault, message):
+    class Mine(nn.Module):
+        def forward(self, y, h, variance):
+            estimate = torch.linalg.solve(h.mH @ h, h.mH @ y[..., None])[..., 0]
+            return fault(frame.constellation.llr(estimate, variance[..., None]).unflatten(-1, (2, 2)))
+
+    frame = uf.Frame(uf.OFDM(), 14, pilots="scattered", tx=2)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        evaluate(uf.Simulator(frame, "veha", 4), {"mine": uf.pretrained(NET, frame, detector=Mine())}, 15, 4)
+    assert any(message in str(warning.message) for warning in said) if message else not said

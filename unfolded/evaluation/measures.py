@@ -10,7 +10,7 @@ from unfolded.errors import UnfoldedWarning
 from unfolded.link import LDPC, Transmission
 from unfolded.link.metrics import channel_error
 from unfolded.quality.diagnose import diagnose
-from unfolded.receivers import Bound, Estimate
+from unfolded.receivers import Bound, Estimate, Receiver
 from unfolded.receivers.ambiguity import resolve_ambiguity
 from unfolded.receivers.custom import OwnEstimate
 from unfolded.tensors import power
@@ -24,10 +24,15 @@ def measure(receiver: nn.Module, sent: Transmission, calibration: bool, code: LD
 
     With a name as `judged`, it runs `diagnose`, and warns if the receiver does not trust many of the first frames.
     """
+    if isinstance(receiver, Receiver):
+        receiver._first_call.due = False  # the warning is given here, with the receiver's name
     estimate = receiver(sent if isinstance(receiver, Bound) else sent.samples)
+    if judged and estimate.llr.isnan().any():
+        message = f"{judged} returns NaN among its LLRs, which count as bits of 0: look for a division by zero in it"
+        warnings.warn(message, UnfoldedWarning, stacklevel=1)
     if not isinstance(receiver, Bound) and not isinstance(estimate, OwnEstimate):
         if judged:
-            diagnose(estimate, sent.samples)
+            diagnose(estimate, sent.samples, judged)
         if not estimate.frame.pilots.any():
             estimate = resolve_ambiguity(estimate, sent.channel)
         elif judged:

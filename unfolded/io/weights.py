@@ -15,9 +15,10 @@ from unfolded.errors import UnfoldedError, UnfoldedWarning, known_name
 from unfolded.link import Frame
 from unfolded.receivers import ALS, Receiver
 from unfolded.receivers.als import NETWORK_MODELS
+from unfolded.receivers.assembly import PLUGINS
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.custom import OwnReceiver
-from unfolded.receivers.network import PLUGINS, Network
+from unfolded.receivers.network import Network
 from unfolded.receivers.presets import LEARNED, make_receiver, refuse_command_line_name
 from unfolded.receivers.sharing import SHIPPED, matched, retire, spread_over, stored_name, stored_tensors, waveform_kind
 from unfolded.waveforms import FilterBank

@@ -1,6 +1,7 @@
 """Warnings for a link that a receiver does not suit. `diagnose` names one cause, the likeliest."""
 
 import contextlib
+import dataclasses
 import warnings
 from typing import Any
 
@@ -33,11 +34,12 @@ FAR_DB = 15.0  # two antennas on flat Rayleigh fading seldom hear users so far a
 TURNS = 0.05  # of a user's phase in a frame
 CYCLES = 0.2  # of the Doppler shift in a frame
 STRONG_DB = 6.0
+CONTRADICTED = 0.15  # a sound detector flips next to none of the surest bits, and one with swapped axes a quarter
 UNEVEN = 10  # times the noise on the subcarriers that were decoded well
 
 
 @torch.no_grad()
-def diagnose(estimate: Estimate, signal: Any) -> str | None:
+def diagnose(estimate: Estimate, signal: Any, name: str = "") -> str | None:
     """Warn if the receiver does not suit the link, and return the warning's text, or else None.
 
     It names one cause, the likeliest, from the first few frames of the batch. It waits on the device, and takes a few
@@ -46,6 +48,7 @@ def diagnose(estimate: Estimate, signal: Any) -> str | None:
 
     Args:
         signal: the samples or the grid that the estimate was made from.
+        name: of the receiver, for the warning to begin with.
 
     >>> import unfolded as uf
     >>> frame = uf.Frame(uf.OFDM())
@@ -58,7 +61,8 @@ def diagnose(estimate: Estimate, signal: Any) -> str | None:
     fits = signal.shape[2:] == points or (signal.ndim == 3 and signal.shape[2] >= frame.length)
     if not fits or signal.shape[:2] != estimate.channel.shape[:2]:
         raise UnfoldedError(f"diagnose needs the samples or the grid of this estimate, not {list(signal.shape)}")
-    return _warn(_likeliest_cause(estimate, signal.to(estimate.channel)))
+    cause = _likeliest_cause(estimate, signal.to(estimate.channel))
+    return _warn(f"{name}: {cause}" if name and cause else cause)
 
 
 class FirstCall:
@@ -87,11 +91,29 @@ def _likeliest_cause(estimate: Estimate, signal: Tensor) -> str | None:
         return next(filter(None, (_likeliest_cause(band, signal) for band in bands)), None)
     count = min(FRAMES, max(1, POINTS // estimate.frame.payload_mask.size))
     few = _first(estimate, count), signal[:count]
-    if cause := _user_fault(_first(estimate, FRAMES), signal[:FRAMES]) or _interference(*few):
+    if (
+        cause := _detector_fault(few[0])
+        or _user_fault(_first(estimate, FRAMES), signal[:FRAMES])
+        or _interference(*few)
+    ):
         return cause
     if estimate.moving_channel is None:
         return _time_variation(*few) or _sparse_pilots(_first(estimate, PILOT_FRAMES)) or _beyond_span(estimate)
     return None if estimate.channel_variance is None else _lost_track(estimate, signal)
+
+
+def _detector_fault(estimate: Estimate) -> str | None:
+    """Any detector must agree with the linear estimate on the quarter of the bits that this is surest of."""
+    if estimate.joint_llr is None:
+        return None
+    linear = dataclasses.replace(estimate, joint_llr=None).llr
+    surest = linear.abs().topk(linear.shape[1] // 4, 1).indices
+    if not _is_common((estimate.joint_llr * linear < 0).gather(1, surest), CONTRADICTED):
+        return None
+    return (
+        "the detector contradicts the surest bits of the linear estimate: check that it returns "
+        "log P(1)/P(0) as [batch, point, tx, bit], and train it if it has weights"
+    )
 
 
 def _user_fault(estimate: Estimate, signal: Tensor) -> str | None:

@@ -1,7 +1,7 @@
 """Making a receiver's layers from a model's default steps and a user's own."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from torch import nn
@@ -11,6 +11,7 @@ from unfolded.layers import Layer
 from unfolded.link import Frame
 
 LAYER_STEPS = ("symbol_update", "projection", "reconstruction", "channel_update")
+PLUGINS = ("detector", "denoiser")  # the network takes these within its steps
 
 Own = nn.Module | Sequence[nn.Module]
 """A user's module, which is copied to every layer, or a list with one for each layer."""
@@ -45,6 +46,6 @@ class Assembly:
         return given[index]
 
 
-def check_step_names(steps: Mapping[str, Own]) -> None:
-    for name in steps:
-        check_name("receiver option or step", name, (*LAYER_STEPS, "initialiser", "readout"))
+def check_step_names(names: Iterable[str]) -> None:
+    for name in names:
+        check_name("receiver option or step", name, (*LAYER_STEPS, "initialiser", "readout", *PLUGINS))

@@ -17,13 +17,12 @@ from unfolded.layers.resolution import net_depth, pilot_limits
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.als import ALS
-from unfolded.receivers.assembly import Assembly, Own, check_step_names
+from unfolded.receivers.assembly import PLUGINS, Assembly, Own, check_step_names
 from unfolded.receivers.dispatch import NETWORKS
 from unfolded.receivers.turbo import Decoder
 from unfolded.sync.users import UserOffsets
 from unfolded.waveforms.base import Neighbourhood
 
-PLUGINS = ("detector", "denoiser")
 PARTS = (  # that `without` switches off
     *("whitening", "noise_levels", "delay_prior", "doppler_prior", "blind_doppler", "path_subspace"),
     *("admission", "decision_weights", "reliability", "joint_detection"),

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.layers.resolution import net_depth
 from unfolded.link import Frame
-from unfolded.receivers.network import PLUGINS, Network
+from unfolded.receivers.assembly import PLUGINS
+from unfolded.receivers.network import Network
 
 SHIPPED = Path(__file__).parent.parent / "weights"
 WAVEFORMS = ("fbmc", "ofdm", "fmt", "gfdm")

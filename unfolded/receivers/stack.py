@@ -98,13 +98,13 @@ class Receiver(Tunable):
 
     def iterate(self, state: State, run: Run = operator.call) -> Estimate:
         """The layers and the readout, from a state that holds a first channel estimate."""
-        batch, turbo = self._depth(state, run), None if state.scale.is_meta else self.turbo
+        depth, turbo = self._depth(state, run), None if state.scale.is_meta else self.turbo
         del state  # or its tensors would outlive the first layer
         for layer in self.layers:
-            batch.advance(layer)
-            if batch.finished:
+            depth.advance(layer)
+            if depth.finished:
                 break
-        return batch.read_out(self._finish) if turbo is None else turbo(*batch.whole(), self.layers[-1], self._finish)
+        return depth.read_out(self._finish) if turbo is None else turbo(*depth.whole(), self.layers[-1], self._finish)
 
     def trace(
         self,

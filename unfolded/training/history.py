@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_POINTS, MOST_BARS = 2000, 24
+MOST_POINTS, MOST_BARS, MOST_SCALARS = 2000, 24, 8
 
 
 @dataclass
@@ -115,12 +115,24 @@ def _draw_validation(axes: Axes, history: History) -> None:
 
 
 def _draw_scalars(axes: Axes, scalars: dict[str, dict[int, Bounded]]) -> None:
-    for index, (name, parts) in enumerate(scalars.items()):
-        values = np.array([torch.as_tensor(part()).flatten().tolist() for part in parts.values()])
-        colour, start = f"C{index}", [part.value for part in parts.values()]
+    """Those that moved furthest from their untrained values, by ratio."""
+    learned = {
+        name: np.array([torch.as_tensor(part()).flatten().tolist() for part in parts.values()])
+        for name, parts in scalars.items()
+    }
+    starts = {name: np.array([[part.value] for part in parts.values()]) for name, parts in scalars.items()}
+    moved = {
+        name: (abs(learned[name] - start) / (abs(learned[name]) + abs(start))).mean() for name, start in starts.items()
+    }
+    shown = sorted(moved, key=moved.__getitem__)[-MOST_SCALARS:]
+    for index, name in enumerate(name for name in scalars if name in shown):
+        parts, values, start, colour = scalars[name], learned[name], starts[name], f"C{index}"
         style = {"linewidth": 0.6, "markersize": 2} if values.shape[1] > 1 else {"markersize": 4}
         axes.semilogy(list(parts), values, "o-", color=colour, **style)[0].set_label(name.replace("_", " "))
         axes.plot(list(parts), start, ":", color=colour, linewidth=0.8)
-    axes.set(title="What each layer learned (dotted: untrained)", xlabel="Layer")
+    title = "What each layer learned" if len(shown) == len(scalars) else f"The {len(shown)} most changed scalars"
+    axes.set(title=f"{title} (dotted: untrained)", xlabel="Layer")
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.legend(fontsize=7, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16))
+    axes.legend(
+        fontsize=7, ncols=2 if max(map(len, shown)) < 30 else 1, loc="upper center", bbox_to_anchor=(0.5, -0.16)
+    )

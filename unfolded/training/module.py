@@ -18,7 +18,8 @@ from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import channel_error
 from unfolded.link.ranges import Range, limits
 from unfolded.receivers import Estimate, Receiver
-from unfolded.receivers.network import PLUGINS, Network
+from unfolded.receivers.assembly import PLUGINS
+from unfolded.receivers.network import Network
 from unfolded.receivers.sharing import on_frame
 from unfolded.training.checkpoints import CHECKPOINT_VERSION, migrate, parameter_groups
 from unfolded.training.history import History, learned_scalars

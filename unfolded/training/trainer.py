@@ -26,8 +26,9 @@ from unfolded.layers import ChannelPrior
 from unfolded.link import Simulator
 from unfolded.link.streams import Stream
 from unfolded.receivers import Receiver
+from unfolded.receivers.assembly import PLUGINS
 from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver, modes_kept
-from unfolded.receivers.network import PLUGINS, Network
+from unfolded.receivers.network import Network
 from unfolded.tensors import as_complex
 from unfolded.training.checkpoints import SafeCheckpoints
 from unfolded.training.history import History, plot_training

@@ -22,8 +22,8 @@ from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
 from unfolded.receivers.adaptive import Adaptive
 from unfolded.receivers.als import NETWORK_MODELS
+from unfolded.receivers.assembly import PLUGINS, check_step_names
 from unfolded.receivers.banded import Banded
-from unfolded.receivers.network import PLUGINS
 from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
 
 SHIPPED, UNTRAINED = "shipped", "untrained"
@@ -82,6 +82,7 @@ def _build(
         receiver, path = _own_receiver(config, frame, name, options | loop, files, alone)
     elif preset in LEARNED and config["weights"] != UNTRAINED:
         own_steps = sorted(key for key, value in options.items() if _is_step(value))
+        check_step_names(own_steps)
         path = _file_for(files, name, (weights_model(options.get("model", MODEL_OF[preset])), own_steps))
         if path is None and set(own_steps) - set(PLUGINS):
             raise UnfoldedError(f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors")
