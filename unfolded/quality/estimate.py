@@ -194,12 +194,12 @@ def in_order(parts: Iterable[tuple[Tensor, Estimate]]) -> Estimate:
 
 
 def in_chunks(
-    solve: Solver, frame: Frame, signal: Tensor, noise: Tensor | None, shrinking: bool = False, footprint: int = 1
+    solve: Solver, frame: Frame, signal: Tensor, noise: Tensor | None, shrinking: bool = False, footprint: float = 1
 ) -> Estimate:
     """Solve a batch in pieces of the size that suits its device, and on a CPU twice that if they are `shrinking`."""
     keep_freed_memory()
     values = signal.shape[1] * frame.subcarriers * frame.symbols * (footprint if signal.is_cpu else 1)
-    fitting = chunk_frames(values, signal.device)
+    fitting = chunk_frames(math.ceil(values), signal.device)
     fitting *= 2 if shrinking and signal.is_cpu else 1
     size = math.ceil(len(signal) / math.ceil(len(signal) / fitting))
     chunks = [slice(start, start + size) for start in range(0, len(signal), size)]

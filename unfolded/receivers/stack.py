@@ -46,7 +46,8 @@ class Receiver(Tunable):
         footprint: the steps' largest tensors, in grids. On a CPU, fewer frames then go through at once.
     """
 
-    static, footprint = False, 1
+    static: bool = False
+    footprint: float = 1
 
     def __init__(
         self,

@@ -40,6 +40,8 @@ class LMMSE(Receiver):
     torch.Size([4, 2, 1, 32, 53])
     """
 
+    footprint = 0.25  # much of its time is the same for any batch, so larger chunks pay
+
     def __init__(
         self,
         frame: Frame,
