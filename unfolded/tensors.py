@@ -105,11 +105,11 @@ def map_tensors(function: Callable[..., Tensor], value: Nested, *others: Any) ->
     if isinstance(value, Tensor):
         mapped = function(value, *others)
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):
-        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        for place, field in enumerate(dataclasses.fields(value)):
-            if parts[place] is not None:
-                theirs = [getattr(other, field.name, None) for other in others]
-                parts[place] = map_tensors(function, parts[place], *theirs)
+        parts = []
+        for field in dataclasses.fields(value):
+            if (part := getattr(value, field.name)) is not None:
+                part = map_tensors(function, part, *[getattr(other, field.name, None) for other in others])
+            parts.append(part)
         mapped = type(value)(*parts)
     return mapped
 
@@ -145,6 +145,11 @@ def median(values: Tensor, axis: int, keepdim: bool = False) -> Tensor:
     middle = ((~values.isnan()).sum(axis, keepdim=True) - 1).clamp_min(0) // 2
     found = values.sort(axis).values.gather(axis, middle)  # NaN sorts last
     return found if keepdim else found.squeeze(axis)
+
+
+def indices(chosen: Tensor) -> Tensor:
+    """Where a vector of bools is true."""
+    return chosen.nonzero()[:, 0]
 
 
 def phasor(angle: Tensor) -> Tensor:

@@ -240,6 +240,8 @@ def _decode_all(
 ) -> tuple[Preview | None, Counter[str], int]:
     """Append to `results`. Returns the first batch, the frames that failed each check, and the ambiguous frames."""
     preview, failures, ambiguous = None, Counter[str](), 0
+    if isinstance(receiver, Receiver):
+        receiver._first_call.due = False  # or the first batch would be diagnosed twice
     for cut in cuts:
         scaled, levels = levelled(cut.samples)
         samples = torch.from_numpy(scaled).to(device, precision.to_complex())

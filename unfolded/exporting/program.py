@@ -1,7 +1,6 @@
 """A receiver as one graph from real samples to LLRs, for any batch."""
 
 import copy
-import gc
 import logging
 import warnings
 from collections.abc import Iterator
@@ -94,7 +93,7 @@ def failing_in_one_line(tool: str, fix: str) -> Iterator[None]:
     earlier = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
-        with warnings.catch_warnings(), redirect_stderr(StringIO()), _no_stack_traces(), _no_collection():
+        with warnings.catch_warnings(), redirect_stderr(StringIO()), _no_stack_traces():
             warnings.simplefilter("ignore")
             yield
     except Exception as error:  # the receiver ran eagerly, so the input is not at fault
@@ -116,15 +115,3 @@ def _no_stack_traces() -> Iterator[None]:
         yield
     finally:
         fx_config.do_not_emit_stack_traces = earlier
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Tracing keeps millions of objects alive, which every full pass of the garbage collector would traverse."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -16,13 +16,13 @@ from unfolded.layers.algebra import channel_gram, diagonal, invert, loaded
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.layers.one_tap.symbols import decision_scatter
-from unfolded.layers.resolution import pilot_limits
+from unfolded.layers.resolution import PilotLimits, pilot_limits
 from unfolded.quality.doppler import blind_doppler_hz, fades_within_a_symbol, varies_in_time
 from unfolded.quality.estimate import Estimate, split_bands, untrusted
 from unfolded.quality.interference import is_interfered, power_gap_db
 from unfolded.quality.measures import delay_profile, snr_db, steadied_grid, unsure_share
 from unfolded.sync.users import UserOffsetSearch
-from unfolded.tensors import as_complex, map_tensors, median
+from unfolded.tensors import as_complex, indices, map_tensors, median
 
 FRAMES, POINTS = 4, 2**14  # the most that a test of the grid looks at
 LOST_FRAMES, PILOT_FRAMES = 8, 64  # the same, for the network's lost frames and for the PDP
@@ -42,9 +42,9 @@ UNEVEN = 10  # times the noise on the subcarriers that were decoded well
 def diagnose(estimate: Estimate, signal: Any, name: str = "") -> str | None:
     """Warn if the receiver does not suit the link, and return the warning's text, or else None.
 
-    It names one cause, the likeliest, from the first few frames of the batch. It waits on the device, and takes a few
-    milliseconds. A receiver runs it on its first call on a CPU, `evaluate` on the first batch of each point, and
-    `decode` on every batch. Call it yourself when you use one receiver on several links.
+    It names one cause, the likeliest, from the first few frames of the batch. It waits on the device. A receiver runs
+    it on its first call on a CPU, `evaluate` on the first batch of each point, and `decode` on every batch. Call it
+    yourself when you use one receiver on several links.
 
     Args:
         signal: the samples or the grid that the estimate was made from.
@@ -82,7 +82,7 @@ class FirstCall:
 
 def warn_of_long_channel(estimate: Estimate) -> None:
     """The one check of `diagnose` that needs no signal."""
-    _warn(_beyond_span(estimate))
+    _warn(_beyond_span(estimate, pilot_limits(estimate.frame), _fits_unevenly(estimate)))
 
 
 def _likeliest_cause(estimate: Estimate, signal: Tensor) -> str | None:
@@ -90,16 +90,16 @@ def _likeliest_cause(estimate: Estimate, signal: Tensor) -> str | None:
     if bands := split_bands(estimate):
         return next(filter(None, (_likeliest_cause(band, signal) for band in bands)), None)
     count = min(FRAMES, max(1, POINTS // estimate.frame.payload_mask.size))
-    few = _first(estimate, count), signal[:count]
-    if (
-        cause := _detector_fault(few[0])
-        or _user_fault(_first(estimate, FRAMES), signal[:FRAMES])
-        or _interference(*few)
-    ):
+    few, limits = _first(estimate, count), pilot_limits(estimate.frame)
+    cause = _detector_fault(few) or _user_fault(_first(estimate, FRAMES), signal[:FRAMES], limits)
+    if cause := cause or _interference(few, signal[:count], limits):
         return cause
-    if estimate.moving_channel is None:
-        return _time_variation(*few) or _sparse_pilots(_first(estimate, PILOT_FRAMES)) or _beyond_span(estimate)
-    return None if estimate.channel_variance is None else _lost_track(estimate, signal)
+    if estimate.moving_channel is not None:
+        return None if estimate.channel_variance is None else _lost_track(estimate, signal, limits)
+    if cause := _time_variation(few, signal[:count]):
+        return cause
+    uneven = _fits_unevenly(estimate)
+    return _sparse_pilots(_first(estimate, PILOT_FRAMES), limits, uneven) or _beyond_span(estimate, limits, uneven)
 
 
 def _detector_fault(estimate: Estimate) -> str | None:
@@ -116,13 +116,13 @@ def _detector_fault(estimate: Estimate) -> str | None:
     )
 
 
-def _user_fault(estimate: Estimate, signal: Tensor) -> str | None:
+def _user_fault(estimate: Estimate, signal: Tensor, limits: PilotLimits) -> str | None:
     """Several streams are lost to frequency offsets of their own, or to the near-far problem."""
     frame = estimate.frame
     if frame.tx == 1 or frame.precoder is not None or not _is_common(lost := ~estimate.trusted, 0.4):
         return None
     state = State.start(frame, steadied_grid(estimate, signal, phase=False))
-    if estimate.user_cfo is None and pilot_limits(frame).taps:
+    if estimate.user_cfo is None and limits.taps:
         offsets = UserOffsetSearch(frame, DopplerPrior(frame))(state.grid[lost])
         if _is_common(offsets.abs().amax(1) * (frame.length / frame.waveform.fft_size) > TURNS, 0.5):
             return (
@@ -140,10 +140,10 @@ def _user_fault(estimate: Estimate, signal: Tensor) -> str | None:
     )
 
 
-def _interference(estimate: Estimate, signal: Tensor) -> str | None:
+def _interference(estimate: Estimate, signal: Tensor, limits: PilotLimits) -> str | None:
     """Only if the decisions are unsure. The network estimates interference, so it must have lost frames too."""
     frame, network = estimate.frame, estimate.channel_variance is not None
-    if estimate.image is not None or not unsure_share(estimate, SURE).mean() > UNSURE or not pilot_limits(frame).taps:
+    if estimate.image is not None or not unsure_share(estimate, SURE).mean() > UNSURE or not limits.taps:
         return None
     if _is_common(estimate.exceeds_span):  # a far echo is interference too, with a better cure
         return None
@@ -166,9 +166,9 @@ def _time_variation(estimate: Estimate, signal: Tensor) -> str | None:
     return None
 
 
-def _sparse_pilots(estimate: Estimate) -> str | None:
+def _sparse_pilots(estimate: Estimate, limits: PilotLimits, uneven: bool) -> str | None:
     """The channel estimate has more power than noise explains outside any window of delays that the pilots resolve."""
-    frame, size, width = estimate.frame, estimate.frame.waveform.fft_size, pilot_limits(estimate.frame).taps
+    frame, size, width = estimate.frame, estimate.frame.waveform.fft_size, limits.taps
     if not 0 < width < size:
         return None
 
@@ -184,14 +184,14 @@ def _sparse_pilots(estimate: Estimate) -> str | None:
     strays = stray > (STRAY_SHARE + 2 * smear.clip(0)) * total + estimate.noise_variance.numpy(force=True)
     span = 0 if estimate.taps is None else estimate.taps.shape[-1]
     # A longer span than the pilots resolve would not help.
-    unfitted = span >= width if _is_common(estimate.exceeds_span) else _fits_unevenly(estimate)
+    unfitted = span >= width if _is_common(estimate.exceeds_span) else uneven
     return _too_sparse(width) if strays.mean() > 0.25 or unfitted else None
 
 
-def _beyond_span(estimate: Estimate) -> str | None:
-    if estimate.taps is None or not (_is_common(estimate.exceeds_span) or _fits_unevenly(estimate)):
+def _beyond_span(estimate: Estimate, limits: PilotLimits, uneven: bool) -> str | None:
+    if estimate.taps is None or not (_is_common(estimate.exceeds_span) or uneven):
         return None
-    sparse = 0 < pilot_limits(estimate.frame).taps < estimate.frame.waveform.fft_size
+    sparse = 0 < limits.taps < estimate.frame.waveform.fft_size
     return (
         f"the channel seems to exceed the receiver's span of {estimate.taps.shape[-1]} taps, or the transmitter is no "
         "linear convolution (it may window its symbols or shift them cyclically): use unfolded_adaptive, train with a "
@@ -216,9 +216,9 @@ def _fits_unevenly(estimate: Estimate) -> bool:
     return _is_common((clean.float().mean(1) > 0.25) & failing.any(1))
 
 
-def _lost_track(estimate: Estimate, signal: Tensor) -> str | None:
+def _lost_track(estimate: Estimate, signal: Tensor, limits: PilotLimits) -> str | None:
     """Why the network does not trust its frames, where the link itself is beyond it."""
-    frame, rows, limits = estimate.frame, untrusted(estimate).nonzero()[:, 0], pilot_limits(estimate.frame)
+    frame, rows = estimate.frame, indices(untrusted(estimate))
     if len(rows) <= COMMON * len(signal):
         return None
     lost = estimate.select(rows[:LOST_FRAMES])

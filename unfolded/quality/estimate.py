@@ -16,7 +16,7 @@ from unfolded.layers.time_varying import TimeVaryingTaps
 from unfolded.link import Frame
 from unfolded.quality.measures import unsure_share
 from unfolded.quality.verdict import Verdict, judge
-from unfolded.tensors import chunk_frames, keep_freed_memory, map_tensors
+from unfolded.tensors import chunk_frames, indices, keep_freed_memory, map_tensors
 
 CONVERGED_BY = 16  # layers, by which joint decisions have converged if they will
 # Their variance is then inflated by 1 + min(INFLATION·(last change/σ² − TOLERATED), MOST_INFLATION).
@@ -159,7 +159,7 @@ def split_bands(estimate: Estimate) -> list[Estimate]:
 def untrusted(estimate: Estimate) -> Tensor:
     """bool [batch]. A static frame with sure decisions passes unjudged, as judging costs as much as decoding it."""
     suspect = ~(unsure_share(estimate, UNSURE) <= UNSURE_SHARE)
-    rows = (suspect if estimate.doppler_hz is None else suspect | (estimate.doppler_hz != 0)).nonzero()[:, 0]
+    rows = indices(suspect if estimate.doppler_hz is None else suspect | (estimate.doppler_hz != 0))
     return suspect.index_copy(0, rows, ~estimate.select(rows).trusted) if len(rows) else suspect
 
 

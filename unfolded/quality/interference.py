@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfolded.link import Frame
 from unfolded.quality.estimate import Estimate
-from unfolded.tensors import energy, median, power, tiny
+from unfolded.tensors import energy, indices, median, power, tiny
 
 LEAST_SHARE = (0.06, 0.02)  # of the power, with no prefix and with one: one tap leaves less of long echoes
 LEAST_COLOUR = 0.2  # as of an interferer as strong as the noise at two antennas
@@ -25,7 +25,7 @@ def is_interfered(estimate: Estimate, grid: Tensor) -> Tensor:
         grid: [batch, rx, subcarrier, symbol], without the offset and the phase that the receiver followed.
     """
     frame = estimate.frame
-    rows = torch.from_numpy(frame.active).nonzero()[:, 0]
+    rows = indices(torch.from_numpy(frame.active))
     sent = frame.waveform.virtual_symbols(estimate.symbols, "exact")
     received, sent = (part.cpu()[:, :, rows].transpose(1, 2).to(torch.complex128) for part in (grid, sent))
     received = received / (power(received).mean((1, 2, 3), keepdim=True) + tiny(received)).sqrt()

@@ -99,18 +99,16 @@ class ALS(Receiver):
             return
         check_frame("a receiver", frame)
         check_step_names(steps)
-        for name in (name for name, given in plugins.items() if given is not None):
-            raise UnfoldedError(f"{name} belongs to the network: leave it out, or use unfolded_net")
+        if asked := [name for name, given in plugins.items() if given is not None]:
+            raise UnfoldedError(f"{asked[0]} belongs to the network: leave it out, or use unfolded_net")
         if frame.precoder is not None and (learnable or model != "one_tap"):
             raise UnfoldedError("the learned receivers for static channels take no precoder: use unfolded_net")
-        if model == "one_tap" and span is not None:
-            raise UnfoldedError("span belongs to the prior and exact models: leave it out, or choose one of those")
         check_switch("learnable", learnable)
         if soft is None:
             soft = learnable or model != "one_tap" or "projection" in steps or frame.precoder is not None
         prior = None if model == "one_tap" else ChannelPrior(frame, span)
         assembly = _PaperSteps(frame, iterations, learnable, steps, soft, model == "exact", prior, neighbourhood)
-        self._assemble(assembly, soft=soft, model=model, span=None if prior is None else prior.span, **shared)
+        self._assemble(assembly, soft=soft, model=model, span=span if prior is None else prior.span, **shared)
 
     @property
     def own_steps(self) -> list[str]:
@@ -132,6 +130,8 @@ class ALS(Receiver):
     ) -> None:
         """Become the stack of these steps. `running` are the options of `Receiver`."""
         check_count("receiver.iterations", assembly.depth, 0, MAX_LAYERS)
+        if span is not None and model not in ("prior", "exact"):
+            raise UnfoldedError("span belongs to the prior and exact models: leave it out, or choose one of those")
         for name, value in {"tied": tied, "soft": soft, "track_cfo": track_cfo, "track_iq": track_iq}.items():
             check_switch(name, value)
         layers, readout = assembly.layers(), assembly.step("readout", -1)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from unfolded.compiled.tunable import Run
 from unfolded.layers import State
 from unfolded.quality.estimate import Estimate, in_order
-from unfolded.tensors import map_tensors
+from unfolded.tensors import indices, map_tensors
 
 COPY_COST = 0.5  # of a batch's state, in layers on one tap per subcarrier
 
@@ -118,10 +118,6 @@ class EarlyExit(Depth):
 
     def _parts(self) -> Iterable[Part]:
         return self.left
-
-
-def indices(chosen: Tensor) -> Tensor:
-    return chosen.nonzero()[:, 0]
 
 
 def selected(state: State, rows: Tensor) -> State:

@@ -81,8 +81,6 @@ class Network(ALS):
         check_switch("learnable", learnable)
         if soft is not None and not soft:
             raise UnfoldedError("the network weighs decisions by their variance: leave soft out")
-        if span is not None:
-            raise UnfoldedError("span belongs to the prior and exact models: leave it out, or choose one of those")
         plugins = {name: given for name, given in zip(PLUGINS, (detector, denoiser), strict=True) if given is not None}
         _check_plugins(frame, plugins, steps)
         depth, without = self.default_depth(frame) if iterations is None else iterations, _checked_parts(without)
@@ -91,7 +89,7 @@ class Network(ALS):
             tied=tied,
             soft=True if soft is None else soft,
             model=self._model,
-            span=None,
+            span=span,
             neighbourhood=neighbourhood,
             track_cfo=track_cfo,
             track_iq=track_iq,

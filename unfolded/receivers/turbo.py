@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.layers import State
 from unfolded.quality.estimate import Estimate, in_order
-from unfolded.receivers.depth import Finish, indices
+from unfolded.receivers.depth import Finish
+from unfolded.tensors import indices
 
 Decoder = Callable[[Tensor], Tensor]
 """From LLRs [batch, bits] in the frame's order to extrinsic LLRs of the same shape."""

@@ -13,7 +13,7 @@ from torch.nn.functional import avg_pool1d, pad
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
 from unfolded.sync.band import Band
-from unfolded.tensors import as_complex, phasor, power
+from unfolded.tensors import as_complex, indices, phasor, power
 
 REACH = 0.5  # the fractional CFO searched on either side of an integer one, in subcarrier spacings
 OFFSET_LOSS = 0.08  # the share of the correlation's power that the nearest trial offset may lose
@@ -132,7 +132,7 @@ class Marker:
 
 def peaks(strongest: Tensor, loud: Tensor) -> np.ndarray:
     """The local maxima of `strongest`, within three samples, at which `loud` is true."""
-    places = loud.nonzero()[:, 0]
+    places = indices(loud)
     around = (places[:, None] + torch.arange(-3, 4)).clamp(0, len(strongest) - 1)
     return places[strongest[places] >= strongest[around].amax(1)].numpy()
 

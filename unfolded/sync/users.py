@@ -18,7 +18,7 @@ from unfolded.layers.resolution import pilot_limits, soundings
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.sync.phase_likelihood import PhaseLikelihood, unbiased
-from unfolded.tensors import constant, phasor, power, table_of, tiny
+from unfolded.tensors import constant, indices, phasor, power, table_of, tiny
 from unfolded.waveforms.learnable import rebuilt_before
 
 OVERSAMPLING = 8
@@ -82,7 +82,7 @@ class UserOffsetSearch:
         symbols, error = self._separated(grid, cancelled)
         tones = self._tones(symbols, error, shift)
         detected = (tones.strength > DETECTION_NATS) & ~cancelled
-        if rounds == 1 or not len(rows := (detected.any(1) & ~(detected | cancelled).all(1)).nonzero()[:, 0]):
+        if rounds == 1 or not len(rows := indices(detected.any(1) & ~(detected | cancelled).all(1))):
             return tones
         turn = phasor(tones.phase[..., None] + 2 * math.pi * tones.offset[..., None] * self._elapsed(like=shift))
         rest = self._residual(*(values[rows] for values in (grid, symbols, error, turn[:, :, None], detected)))

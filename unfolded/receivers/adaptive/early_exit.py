@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.layers import State
-from unfolded.receivers.depth import EarlyExit, Part, indices, regrouped, selected
+from unfolded.receivers.depth import EarlyExit, Part, regrouped, selected
+from unfolded.tensors import indices
 
 LEAST_GAIN = 0.03  # nats, by which the objective must rise
 LOST_GAIN = 0.5  # more, times the noise's share of the power: a lost frame's reliability weights rise to no avail

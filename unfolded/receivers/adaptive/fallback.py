@@ -12,10 +12,9 @@ from unfolded.layers.network import AdaptiveTaps
 from unfolded.link.propagation import mix
 from unfolded.quality.estimate import Estimate, untrusted
 from unfolded.quality.measures import boundary_evm, expected_errors, snr_db
-from unfolded.receivers.depth import indices
 from unfolded.receivers.stack import Receiver
 from unfolded.sync.delays import Delays, advanced
-from unfolded.tensors import map_tensors, median, power, tiny
+from unfolded.tensors import indices, map_tensors, median, power, tiny
 
 MATTERS = 0.05  # of the noise: two models that differ by less decode alike
 CONFIRMED = 0.8  # of the interference that the convolution predicts must be there

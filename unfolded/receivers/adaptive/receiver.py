@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -43,6 +44,7 @@ class Adaptive(Network):
     """
 
     static, _model = False, "adaptive"
+    fallbacks: Sequence[Receiver] = ()
 
     def __init__(
         self, frame: Frame, iterations: int | None = None, *, tolerance: float = TOLERANCE, **options: Any
@@ -51,9 +53,9 @@ class Adaptive(Network):
         self.shortcut = shortcut_for(self)
         self.closing = net_depth(frame) if self.options["learnable"] and not self.options["tied"] else 0
         self.falls_back = True
-        self.fallbacks: list[Receiver] = []
+        self.fallbacks = []
         with contextlib.suppress(UnfoldedError):  # its pilots must separate the streams on single subcarriers
-            self.fallbacks.append(ALS(frame, **CLASSICAL, track_cfo=options.get("track_cfo", False)))
+            self.fallbacks = [ALS(frame, **CLASSICAL, track_cfo=options.get("track_cfo", False))]
 
     @staticmethod
     def default_depth(frame: Frame) -> int:
@@ -86,7 +88,7 @@ class Adaptive(Network):
         return dataclasses.replace(super()._finish(state, iterations), one_tap=convolution_fails(state))
 
     def _inner_receivers(self) -> list[Receiver]:
-        return vars(self).get("fallbacks", [])  # tracking asks before they are built
+        return list(self.fallbacks)
 
     def _beyond_stack(self) -> str:
         return "it chooses a model for each frame"

@@ -20,10 +20,10 @@ from unfolded.link import Frame
 from unfolded.quality.estimate import Estimate
 from unfolded.quality.interference import LEAST_COLOUR, colour
 from unfolded.receivers.als import ALS
-from unfolded.receivers.depth import indices, selected
+from unfolded.receivers.depth import selected
 from unfolded.receivers.network import Network
 from unfolded.receivers.sharing import SHIPPED, waveform_kind
-from unfolded.tensors import power, tiny
+from unfolded.tensors import indices, power, tiny
 
 SPAN, LAYERS = 24, 5  # of the shipped weights
 UNLIKELY = 1e-4  # blind posterior probability of a static channel, below which a frame skips the last three layers
@@ -53,10 +53,10 @@ class Shortcut:
         """False wherever it would skip what the user asked for: a step, a hook, a decoder, a depth or a gradient."""
         if state.samples is None or network.turbo or not network.tolerance or len(network.layers) < LAYERS:
             return False
-        steps = dict.fromkeys([network.initialiser, *network.layers, network.readout])
-        parts = [part for step in steps for part in step.modules()]
         if torch.is_grad_enabled() and any(weight.requires_grad for weight in network.parameters()):
             return False
+        steps = dict.fromkeys([network.initialiser, *network.layers, network.readout])
+        parts = (part for step in steps for part in step.modules())
         return all(part in self._replaced and not (part._forward_hooks or part._forward_pre_hooks) for part in parts)
 
     def __call__(self, acquired: State) -> tuple[list[tuple[Tensor, Estimate]], Tensor]:
