@@ -11,7 +11,7 @@ import torch
 
 import unfolded as uf
 from unfolded.evaluation import evaluate
-from unfolded.link.frame import frame_energy
+from unfolded.link.energy import frame_energy
 from unfolded.training import Settings, train
 
 SNR_DB = 30

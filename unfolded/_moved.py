@@ -87,7 +87,6 @@ MOVED = {
     "layers.weighting": "layers.one_tap.weighted",
     "link.antennas": "link.channels",
     "link.bands": "link.layout",
-    "link.energy": "link.frame",
     "link.following": "waveforms.learnable",
     "link.profiles": "link.standards",
     "quality.diagnostics": "quality.diagnose",

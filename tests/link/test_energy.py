@@ -7,7 +7,7 @@ import pytest
 
 import unfolded as uf
 from unfolded.evaluation import evaluate
-from unfolded.link.frame import frame_energy
+from unfolded.link.energy import frame_energy
 
 UNKNOWN = np.arange(32 * 53).reshape(32, 53) % 7 == 0
 

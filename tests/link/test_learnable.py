@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import unfolded as uf
-from unfolded.link.frame import frame_energy
+from unfolded.link.energy import frame_energy
 from unfolded.receivers import Bound
 from unfolded.tensors import power
 

@@ -10,8 +10,15 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.link.constellation import Constellation
-from unfolded.link.layout import active_subcarriers, ascending_bins, checked_mask, occupancy, own_pilots
-from unfolded.link.pilots import pilot_pattern
+from unfolded.link.layout import (
+    active_subcarriers,
+    ascending_bins,
+    checked_mask,
+    occupancy,
+    own_pilots,
+    superimposed_share,
+)
+from unfolded.link.pilots import pilot_pattern, warn_of_one_burst
 from unfolded.link.precoders import Precoder, antennas_of, for_file, from_file, make_precoder
 from unfolded.tensors import constant, power
 from unfolded.waveforms import Waveform
@@ -38,10 +45,12 @@ class Frame(nn.Module):
         symbols: N; by default that of `pilots` if it is an array, else the waveform's.
         constellation: bpsk, qpsk, 16qam, 64qam or 256qam.
         tx: transmit antennas; by default those of `pilots`, else 1.
-        pilots: "preamble", "comb", "scattered", "none", or your own values [tx, subcarrier, symbol]. A Parameter,
-            or a tensor that requires a gradient, is read at every use. Each antenna's pilots then keep the energy
-            that they first had in the samples, and those that start at zero stay zero.
-        pilot_mask: bool [subcarrier, symbol], where your own pilots are. Known zeros count as pilots.
+        pilots: "preamble", "comb", "scattered", "sparse", "superimposed", "dmrs", "none", or your own values
+            [tx, subcarrier, symbol]. A Parameter, or a tensor that requires a gradient, is read at every use. Each
+            antenna's pilots then keep the energy that they first had in the samples, and zeros stay zero.
+        pilot_mask: bool [subcarrier, symbol], where your own pilots are. Known zeros count as pilots. If it is empty
+            they are superimposed: a point sends p + a·d, where the amplitude a keeps the mean energy at one.
+        pilot_share: of the energy, for sparse, superimposed and dmrs pilots. Superimposed arrays are scaled to it.
         unknown_mask: bool [subcarrier, symbol], points that hold something else, such as a header. They carry no bits,
             and receivers take them for Gaussian symbols of the payload's energy. A pattern's pilots keep their points.
         pilot_spacing: subcarriers from one comb or scattered pilot to the next.
@@ -54,6 +63,7 @@ class Frame(nn.Module):
     Attributes:
         pilots, pilot_mask, unknown_mask, active, payload_mask: NumPy arrays; the last is [subcarrier, symbol].
         open_mask: the payload and the unknown points together: all that a receiver has to estimate.
+        superimposed, amplitude, payload_energy: whether the pilots lie on the payload, a, and the mean of |a·d|².
         bits: payload bits in a frame.
         streams: `tx`, or the streams before the precoder, which the bits then fill as they would antennas.
         load: the payload's symbols for each of its points.
@@ -76,6 +86,7 @@ class Frame(nn.Module):
         guards: Sequence[int] = (0, 0),
         empty_dc: bool = False,
         precoder: Any = None,
+        pilot_share: float | None = None,
     ) -> None:
         super().__init__()
         precoder = from_file(precoder)
@@ -93,9 +104,10 @@ class Frame(nn.Module):
             check_count("tx", tx)
             if tx * symbols * self.subcarriers > MAX_POINTS:
                 raise UnfoldedError(f"a frame holds at most {MAX_POINTS} symbols in all: lower frame.symbols")
-            values, mask = pilot_pattern(pilots, waveform, symbols, tx, self.active, pilot_spacing)
+            values, mask = pilot_pattern(pilots, waveform, symbols, tx, self.active, pilot_spacing, pilot_share)
+            warn_of_one_burst(pilots, waveform, symbols, tx)
         else:
-            values, mask = own_pilots(waveform, pilots, pilot_mask, tx, symbols)
+            values, mask = own_pilots(waveform, pilots, pilot_mask, tx, symbols, self.active, pilot_share)
         self.tx, _, self.symbols = values.shape
         self.pilot_mask = mask & self.active[:, None]
         self.open_mask = ~mask & self.active[:, None]
@@ -106,7 +118,12 @@ class Frame(nn.Module):
             raise UnfoldedError("a point is in both pilot_mask and unknown_mask: take it out of one")
         self.unknown_mask, self.payload_mask = self.open_mask & unknown, self.open_mask & ~unknown
         self.has_unknown = bool(self.unknown_mask.any())
-        self._pilots = np.where(self.pilot_mask, values, 0)
+        self._pilots = np.where(self.active[:, None], values, 0)
+        self.superimposed = bool(self._pilots.any() and not mask.any())
+        self.amplitude: float = (1 - self.superimposed * superimposed_share(waveform, values, self.active)) ** 0.5
+        self.payload_energy = self.constellation.energy * self.amplitude**2
+        if self.superimposed and precoder is not None:
+            raise UnfoldedError("superimposed pilots take no precoder: leave it out, or use frame.pilots=sparse")
         self._learned = Learnable(pilots, self._pilots, self._pilots != 0) if is_learnable(pilots) else None
         self.learnable = waveform.learnable or self._learned is not None
         self._pilot_energy = None if self._learned is None else self._energy_of(self._learned()).numpy(force=True)
@@ -143,13 +160,19 @@ class Frame(nn.Module):
     def pilots(self) -> np.ndarray:
         return self._pilots if self._learned is None else self.pilot_values().numpy(force=True)
 
+    @property
+    def pilot_share(self) -> float:
+        """The pilots' share of the energy on the grid."""
+        pilots = float(np.sum(np.abs(self.pilots) ** 2)) / self.tx
+        return pilots / (pilots + self.payload_energy * int(self.open_mask.sum()))
+
     @cached_property
     def bands(self) -> list[Band]:
         """The sub-bands of a frame whose antennas have pilots on different subcarriers. Empty if all share them."""
         bins = self.ascending[self.active[self.ascending]]
         occupied = np.zeros((self.tx, self.subcarriers), dtype=bool)
         occupied[:, bins] = occupancy(np.any(self._pilots[:, bins], axis=-1))
-        if self.precoder is not None or occupied[:, bins].all():
+        if self.precoder is not None or self.superimposed or occupied[:, bins].all():
             return []
         bands = []
         for streams in map(np.array, sorted(set(map(tuple, occupied.T[bins])), reverse=True)):
@@ -247,11 +270,16 @@ class Frame(nn.Module):
         return llr.flatten(2, 3)[:, :, self._payload_points(like=llr)].flatten(1, 2)
 
     def with_pilots(self, symbols: Tensor, unknown: Tensor | None = None) -> Tensor:
-        """Overwrite all that is not payload with its known value, and the unknown points with `unknown` or zero."""
-        symbols = torch.addcmul(self.known_symbols(like=symbols), symbols, self.payload_weight(like=symbols))
+        """What is sent, p + a·d: d is `symbols` on the payload, `unknown` on the unknown points, and else zero."""
+        known, scale = self.known_symbols(like=symbols), self.amplitude
+        symbols = torch.addcmul(known, symbols, self.payload_weight(like=symbols), value=scale)
         if unknown is None or not self.has_unknown:
             return symbols
-        return torch.addcmul(symbols, unknown, self.unknown_weight(like=symbols))
+        return torch.addcmul(symbols, unknown, self.unknown_weight(like=symbols), value=scale)
+
+    def without_pilots(self, sent: Tensor) -> Tensor:
+        """d from p + a·d, where pilots are superimposed. Pilots on points of their own stay there."""
+        return (sent - self.known_symbols(like=sent)) / self.amplitude if self.superimposed else sent
 
     def decide(self, equalized: Tensor) -> Tensor:
         """The nearest symbols with the pilots in place. Unknown points have no constellation, and stay as they are."""
@@ -306,20 +334,6 @@ class Frame(nn.Module):
     def _payload_slots(self) -> np.ndarray:
         slots = np.cumsum(self._bit_mask.T).reshape(self.symbols, -1).T - 1
         return np.maximum(slots, 0).ravel()
-
-
-@torch.no_grad()
-def frame_energy(frame: Frame) -> float:
-    """The mean of Σ|sample|² of one transmit antenna, with its pilots, prefixes and unknown points."""
-    waveform, block = frame.waveform, frame.waveform.block
-    prefixes = waveform.prefixes(frame.symbols)
-    pulses = np.zeros((len(prefixes), block))
-    for first in np.unique(prefixes, return_index=True)[1]:
-        grids = torch.zeros(block, frame.subcarriers, (first + 1) * block, dtype=torch.float64, device="cpu")
-        grids[:, 0, -block:] = torch.eye(block, device="cpu")
-        pulses[prefixes == prefixes[first]] = power(waveform.modulate(grids)).sum(-1).numpy()
-    pilots = power(waveform.modulate(torch.from_numpy(frame.pilots))).sum(-1).mean()
-    return float(pilots) + frame.constellation.energy * float(frame.open_mask.sum(0) @ pulses.ravel())
 
 
 def check_frame(user: str, frame: object) -> None:

@@ -1,5 +1,6 @@
 """The layout of a frame: its active subcarriers, masks and pilots, and which antennas use which subcarriers."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.ndimage import label
 from torch import Tensor
 
-from unfolded.errors import UnfoldedError, check_count
+from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.waveforms import Waveform
 
 LEAST_HOLE, LEAST_PERIODS = 8, 4  # the least gap that means silence, in subcarriers and in pilot periods
@@ -44,9 +45,28 @@ def active_subcarriers(waveform: Waveform, active: Any, guards: Sequence[int], e
     return mask
 
 
+def checked_share(share: float, tx: int, points: int) -> float:
+    """Each stream needs the energy of one point at least."""
+    check_number("frame.pilot_share", share)
+    if not tx / points * (1 - 1e-9) <= share < 1:
+        digits = 10 ** (2 - math.floor(math.log10(tx / points)))
+        raise UnfoldedError(
+            f"frame.pilot_share must be at least {math.ceil(tx / points * digits) / digits:g} for {tx} stream(s) on "
+            f"{points} points, and below 1, not {share:g}"
+        )
+    return float(share)
+
+
 def own_pilots(
-    waveform: Waveform, pilots: Any, pilot_mask: Any, tx: int | None, symbols: int | None
+    waveform: Waveform,
+    pilots: Any,
+    pilot_mask: Any,
+    tx: int | None,
+    symbols: int | None,
+    active: np.ndarray,
+    share: float | None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """A user's pilots, zero where they are not sent, and their mask. With an empty mask they are superimposed."""
     values = _array(pilots)
     values = values[None] if values.ndim == 2 else values
     if values.ndim != 3 or values.shape[1] != waveform.subcarriers or values.dtype.kind not in "iufc":
@@ -58,14 +78,33 @@ def own_pilots(
         if given not in (None, found):
             raise UnfoldedError(f"{key} is {given} but the pilots have {found}: leave {key} out")
     waveform.check_symbols(values.shape[2])
-    if pilot_mask is None:
-        raise UnfoldedError("an array of pilots needs its pilot_mask [subcarrier, symbol]")
-    mask = checked_mask("pilot_mask", pilot_mask, values.shape[1:])
-    if not np.isfinite(values[:, mask]).all():
+    if pilot_mask is None and share is None:
+        raise UnfoldedError("an array of pilots needs its pilot_mask [subcarrier, symbol], empty to superimpose them")
+    shape = values.shape[1:]
+    mask = checked_mask("pilot_mask", np.zeros(shape) if pilot_mask is None else pilot_mask, shape)
+    values = np.where((mask | ~mask.any()) & active[:, None], values, 0)
+    if not np.isfinite(values).all():
         raise UnfoldedError("the pilots hold NaN or infinity: give every point of pilot_mask a finite value")
-    if waveform.real and np.abs(values[:, mask].imag).max(initial=0) > 1e-9:
+    if waveform.real and np.abs(values.imag).max() > 1e-9:
         raise UnfoldedError("FBMC/OQAM pilots must be real: pass them without the phase rotation")
-    return values.real.astype(float) if waveform.real else values.astype(complex), mask
+    values = values.real.astype(float) if waveform.real else values.astype(complex)
+    if mask.any() or not values.any():
+        if share is not None:
+            raise UnfoldedError("pilot_share scales an array of superimposed pilots, which these are not: leave it out")
+        return values, mask
+    found = superimposed_share(waveform, values, active)
+    if share is None and found > 1 - 1e-6:
+        raise UnfoldedError(
+            f"with an empty pilot_mask the pilots are superimposed, and these have {found:.3g} of a point's energy, "
+            "which leaves the payload none: give pilot_share, as 0.05, or a pilot_mask"
+        )
+    share = checked_share(found if share is None else share, len(values), int(active.sum()) * shape[1])
+    return values * math.sqrt(share / found), mask
+
+
+def superimposed_share(waveform: Waveform, pilots: np.ndarray, active: np.ndarray) -> float:
+    """The pilots' mean energy on the active points, over that of a symbol."""
+    return float(np.mean(np.abs(pilots[:, active]) ** 2)) * (2 if waveform.real else 1)
 
 
 def occupancy(pilots: np.ndarray) -> np.ndarray:

@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number
 from unfolded.link.channels import Channel, check_fades, make_channel
 from unfolded.link.coding import LDPC, check_code
-from unfolded.link.frame import Frame, check_frame, frame_energy
+from unfolded.link.energy import frame_energy
+from unfolded.link.frame import Frame, check_frame
 from unfolded.link.interferers import Interference, Interferer, Tone, checked_interferers
 from unfolded.link.motion import Jakes, Motion, doppler_limits
 from unfolded.link.multipath import Multipath
@@ -215,7 +216,7 @@ class Simulator(nn.Module):
         symbols = frame.map(bits, self.anchor.dtype)
         if frame.has_unknown:
             filling = torch.cat([self._filling(block, stream) for stream in lanes(UNKNOWN_LANE)])
-            symbols = frame.with_pilots(symbols, filling[wanted])
+            symbols = frame.with_pilots(frame.without_pilots(symbols), filling[wanted])
         signal = self._propagate(waveform.modulate(symbols), multipath, cfo)
         noise = torch.view_as_complex(noise.mul_(noise_variance.sqrt()[:, None, None, None]))
         interference = self._received_interference(lanes, block, wanted, length, cfo)

@@ -18,7 +18,7 @@ from unfolded.io.results import STATIC
 from unfolded.layers.tracking.imbalance import ImageRemoval
 from unfolded.link import Channel, Fading, Frame, Simulator
 from unfolded.link.motion import doppler_shift
-from unfolded.link.pilots import pilot_pattern
+from unfolded.link.pilots import BY_SHARE, pilot_pattern
 from unfolded.receivers import Receiver
 from unfolded.receivers.presets import CLOSED_FORM
 from unfolded.sync.offset import Acquisition
@@ -162,12 +162,12 @@ def fingerprint(*arrays: Any) -> str:
 
 
 def _pattern(frame: Frame) -> Columns:
-    spaced = ((name, spacing) for spacing in (4, *range(2, WIDEST_SPACING + 1)) for name in SPACED)
-    for name, spacing in (("preamble", None), ("none", None), *spaced):
+    spaced = ((name, spacing, None) for spacing in (4, *range(2, WIDEST_SPACING + 1)) for name in SPACED)
+    shared = [(name, None, share) for share in (None, frame.pilot_share) for name in BY_SHARE]
+    link, active = (frame.waveform, frame.symbols, frame.tx, frame.active), frame.active[:, None]
+    for name, spacing, share in (("preamble", None, None), ("none", None, None), *shared, *spaced):
         with suppress(UnfoldedError):
-            pilots, mask = pilot_pattern(name, frame.waveform, frame.symbols, frame.tx, frame.active, spacing or 4)
-            if np.array_equal(mask & frame.active[:, None], frame.pilot_mask) and np.allclose(
-                pilots * frame.pilot_mask, frame.pilots
-            ):
+            pilots, mask = pilot_pattern(name, *link, spacing or 4, share)
+            if np.array_equal(mask & active, frame.pilot_mask) and np.allclose(pilots * active, frame.pilots):
                 return {"pilots": name, "pilot_spacing": spacing}
     return {"pilots": fingerprint(frame.pilots, frame.pilot_mask)}
