@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
 
 # The depth of the network, set by hand
 NEAR = 5.0  # FFT lengths from the pilots, within which the first layer can use every decision
 FIRST_STRIDE = 4.0  # beyond that, the distance that is tracked doubles every second layer
 WIDE_BAND = 128  # subcarriers
+BOOTSTRAP = 4  # more layers where the pilots form no comb, and so give only a rough start
+
+MOST_STAGGER = 4  # symbols that fill each other's gaps in a comb, as in DVB-T
 
 
 class PilotLimits(NamedTuple):
@@ -33,6 +37,32 @@ def pilot_limits(frame: Frame) -> PilotLimits:
         return PilotLimits(0, 0.0)
     gap = np.diff(rows).max() if len(rows) > 1 else pilots.shape[1]
     return PilotLimits(int(waveform.fft_size // gap), doppler_limit(frame, pilots))
+
+
+def check_separable(frame: Frame) -> None:
+    """Refuse pilots from which no receiver could tell the transmit antennas' channels apart."""
+    if pilot_limits(frame).taps:
+        return
+    if frame.tx == 1:
+        raise UnfoldedError("this receiver needs pilots, and the frame has none: add some, or use blind or krf")
+    raise UnfoldedError(
+        f"this receiver needs pilots that separate {frame.tx} transmit antennas: give each its own, as "
+        "frame.pilots=sparse does, or simulate a stream that shares them as an interferer with reuses_pilots=true"
+    )
+
+
+def comb_spacing(frame: Frame) -> int:
+    """The subcarriers from one sounding of a symbol to the next, or 0 if single symbols do not sound the band.
+
+    >>> import unfolded as uf
+    >>> [comb_spacing(uf.Frame(uf.OFDM(), pilots=name)) for name in ("preamble", "dmrs", "sparse", "superimposed")]
+    [1, 2, 0, 0]
+    """
+    sent, least = frame.pilots != 0, frame.waveform.fft_size // max(1, pilot_limits(frame).taps)
+    gaps = np.diff(np.flatnonzero(sent[0, :, sent[0].sum(0).argmax()]))
+    gap = max(int(np.bincount(gaps).argmax()) if len(gaps) else 1, least)
+    paired = 2 * (sent[:, :-gap] & sent[:, gap:]).sum() >= sent.sum()
+    return gap if paired and gap <= MOST_STAGGER * least and not frame.superimposed else 0
 
 
 def doppler_limit(frame: Frame, pilots: np.ndarray) -> float:
@@ -71,7 +101,7 @@ def net_depth(frame: Frame) -> int:
     [4, 11]
     """
     tracking, denser = tracking_layers(frame), frame.constellation.axis_bits - 1
-    tracking += 2 * denser * (tracking > 0)
+    tracking += 2 * denser * (tracking > 0) + BOOTSTRAP * (not comb_spacing(frame))
     if frame.active.sum() < WIDE_BAND:
         return tracking + (4, 6, 9, 13)[denser]
     return tracking + (3, 3, 4, 6)[denser] + 2 * (frame.tx > 2)

@@ -98,6 +98,7 @@ class State(_Fields):
     """A batch of frames, each scaled so that its grid has unit power. Steps return a changed copy, by `replace`.
 
     "Per point" is the shape [batch, tx, subcarrier, symbol], and "per subcarrier" [batch, tx, subcarrier, 1].
+    Of a superimposed point p + a·d, `equalized` estimates d, and `symbols` the whole.
     Symbols are real for OQAM. The fields of a `StaticTaps` model can be read and replaced as the state's own.
 
     By position, `symbol_variance` is followed by `taps`, `cfo`, `phase`, `sent`, `unknown`, `received`, `response` and
@@ -163,8 +164,8 @@ class State(_Fields):
         return copy
 
     def undecided(self) -> Self:
-        """With the `symbol_variance` that holds before any decision: a symbol's whole energy, and zero on pilots."""
-        variance = self.frame.constellation.energy * self.frame.open_weight(like=self.noise)
+        """With the `symbol_variance` that holds before any decision: the payload's whole energy, and zero on pilots."""
+        variance = self.frame.payload_energy * self.frame.open_weight(like=self.noise)
         return self.replace(symbol_variance=variance.expand(self.symbols.shape))
 
     def with_noise(self, noise: Tensor) -> Self:

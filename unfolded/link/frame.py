@@ -121,6 +121,7 @@ class Frame(nn.Module):
         self._pilots = np.where(self.active[:, None], values, 0)
         self.superimposed = bool(self._pilots.any() and not mask.any())
         self.amplitude: float = (1 - self.superimposed * superimposed_share(waveform, values, self.active)) ** 0.5
+        self.sounded_mask = self._pilots.any(0) if self.superimposed else self.pilot_mask
         self.payload_energy = self.constellation.energy * self.amplitude**2
         if self.superimposed and precoder is not None:
             raise UnfoldedError("superimposed pilots take no precoder: leave it out, or use frame.pilots=sparse")
@@ -319,6 +320,11 @@ class Frame(nn.Module):
     def open_weight(self) -> np.ndarray:
         """[subcarrier, symbol]: one on the payload and the unknown points, and zero elsewhere."""
         return self.open_mask.astype(float)
+
+    @constant
+    def data_weight(self) -> np.ndarray:
+        """[subcarrier, symbol]: a² on the payload and the unknown points, and zero elsewhere."""
+        return self.open_mask * self.amplitude**2
 
     @constant
     def active_weight(self) -> np.ndarray:

@@ -88,7 +88,7 @@ def _sparse(tx: int, subcarriers: int, symbols: int, share: float, real: bool) -
     """
     index = np.arange(round(share * subcarriers * symbols))
     rows, stream = (2 * index + 1) * subcarriers // (2 * len(index)), index % tx
-    times = (index * (1 + GOLDEN) + 0.5) / tx % 1
+    times = (index // tx * GOLDEN + (stream + 0.5) / tx) % 1
     order, crowd = np.lexsort((times, rows)), np.bincount(rows)[rows]
     rank = np.argsort(order) - np.searchsorted(rows, rows)  # among a subcarrier's points, which must not coincide
     weights = np.zeros((tx, subcarriers, symbols))

@@ -21,7 +21,7 @@ from unfolded.quality.doppler import blind_doppler_hz, fades_within_a_symbol, va
 from unfolded.quality.estimate import Estimate, split_bands, untrusted
 from unfolded.quality.interference import is_interfered, power_gap_db
 from unfolded.quality.measures import delay_profile, snr_db, steadied_grid, unsure_share
-from unfolded.sync.users import UserOffsetSearch
+from unfolded.sync.users import UserOffsetSearch, has_user_offsets
 from unfolded.tensors import as_complex, indices, map_tensors, median
 
 FRAMES, POINTS = 4, 2**14  # the most that a test of the grid looks at
@@ -91,7 +91,7 @@ def _likeliest_cause(estimate: Estimate, signal: Tensor) -> str | None:
         return next(filter(None, (_likeliest_cause(band, signal) for band in bands)), None)
     count = min(FRAMES, max(1, POINTS // estimate.frame.payload_mask.size))
     few, limits = _first(estimate, count), pilot_limits(estimate.frame)
-    cause = _detector_fault(few) or _user_fault(_first(estimate, FRAMES), signal[:FRAMES], limits)
+    cause = _detector_fault(few) or _user_fault(_first(estimate, FRAMES), signal[:FRAMES])
     if cause := cause or _interference(few, signal[:count], limits):
         return cause
     if estimate.moving_channel is not None:
@@ -116,13 +116,13 @@ def _detector_fault(estimate: Estimate) -> str | None:
     )
 
 
-def _user_fault(estimate: Estimate, signal: Tensor, limits: PilotLimits) -> str | None:
+def _user_fault(estimate: Estimate, signal: Tensor) -> str | None:
     """Several streams are lost to frequency offsets of their own, or to the near-far problem."""
     frame = estimate.frame
     if frame.tx == 1 or frame.precoder is not None or not _is_common(lost := ~estimate.trusted, 0.4):
         return None
     state = State.start(frame, steadied_grid(estimate, signal, phase=False))
-    if estimate.user_cfo is None and limits.taps:
+    if estimate.user_cfo is None and has_user_offsets(frame):
         offsets = UserOffsetSearch(frame, DopplerPrior(frame))(state.grid[lost])
         if _is_common(offsets.abs().amax(1) * (frame.length / frame.waveform.fft_size) > TURNS, 0.5):
             return (
@@ -243,7 +243,7 @@ def _lost_track(estimate: Estimate, signal: Tensor, limits: PilotLimits) -> str 
 def _too_sparse(taps: int) -> str:
     return (
         f"the pilots seem too sparse for this channel (they resolve {taps} taps at best): "
-        "lower frame.pilot_spacing, or add a preamble"
+        "lower frame.pilot_spacing, raise frame.pilot_share, or add a preamble"
     )
 
 

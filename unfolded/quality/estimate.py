@@ -112,7 +112,9 @@ class Estimate:
     def symbols(self) -> Tensor:
         """Hard decisions with the pilots in place, [batch, tx, subcarrier, symbol]."""
         if self.joint_llr is not None:
-            return self.frame.with_pilots(self.frame.map(self.bits, self.joint_llr.dtype), self.equalized)
+            return self.frame.with_pilots(
+                self.frame.without_pilots(self.frame.map(self.bits, self.joint_llr.dtype)), self.equalized
+            )
         return self.frame.decide(self.equalized)
 
     @_traceable_property

@@ -50,7 +50,7 @@ def snr_db(estimate: Decoded) -> Tensor:
 def evm(estimate: Decoded) -> Tensor:
     """[batch]: the RMS distance from the equalised payload to the decisions, over the constellation's RMS."""
     frame = estimate.frame.bare
-    decided = estimate.symbols if frame is estimate.frame else frame.decide(estimate.equalized)
+    decided = frame.without_pilots(estimate.symbols) if frame is estimate.frame else frame.decide(estimate.equalized)
     weight = frame.payload_weight(like=estimate.equalized)
     error = (power(estimate.equalized - decided) * weight).sum((1, 2, 3))
     return torch.sqrt(error / (weight.sum() * frame.tx * frame.constellation.energy))

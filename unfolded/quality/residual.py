@@ -24,7 +24,7 @@ def relative_residual(estimate: Estimate, samples: Tensor, soft: bool = False) -
         mean, variance = frame.constellation.posterior(estimate.equalized, estimate.variance)
         mean, variance = frame.with_unknown(mean, variance, estimate.equalized, estimate.variance)
         symbols = frame.with_pilots(mean, mean)
-        missing = (variance * frame.open_weight(like=variance)).sum(-1) * (1 + waveform.leakage)
+        missing = (variance * frame.data_weight(like=variance)).sum(-1) * (1 + waveform.leakage)
     else:
         symbols, missing = estimate.symbols, torch.zeros_like(channel.real[:, 0])
     if estimate.taps is None:

@@ -70,6 +70,11 @@ def _judge(estimate: Decoded, rows: slice) -> tuple[np.ndarray, ...]:
     nearest = (2 * np.floor(axes / 2) + 1).clip(1 - len(constellation.levels), len(constellation.levels) - 1)
     errors = ((axes - nearest) ** 2).mean(0) * payload * constellation.step**2
 
+    at_pilots = values
+    if frame.superimposed:  # what the decisions leave of them
+        decided = constellation.step * (nearest[0] + 1j * nearest[1:].sum(0))
+        at_pilots = frame.pilots[:, band] + frame.amplitude * (values - decided)
+
     points = GROUP / constellation.axes / payload.mean()
     side = math.ceil(points**0.5)
     shapes = [(math.ceil(points / frame.symbols), frame.symbols), (len(band), math.ceil(points / len(band)))]
@@ -88,7 +93,7 @@ def _judge(estimate: Decoded, rows: slice) -> tuple[np.ndarray, ...]:
         fit.sum(2).mean(1) / payload.sum(0),
         lost > ASTRAY_SHARE,
         (_cut_off(frame, broken) > ASTRAY_SHARE) | _leaks(frame, axes, nearest * payload),
-        _disagree(frame, frame.pilots[:, band], values, errors.sum(-1) / payload.sum(-1).clip(1))
+        _disagree(frame, frame.pilots[:, band], at_pilots, errors.sum(-1) / payload.sum(-1).clip(1))
         | _flips(frame, phase)
         | _shifted(frame, band, channel, fit.sum(-1).mean(1) / payload.sum(-1)),
         _rough(frame, channel, fit.sum((2, 3)).mean(1) / payload.sum()),
@@ -154,6 +159,7 @@ def _disagree(frame: Frame, pilots: np.ndarray, values: np.ndarray, noise: np.nd
     products, energy = values * pilots.conj(), np.abs(pilots) ** 2
     # Their common gain is left free: boosted pilots do a constellation of one amplitude no harm.
     gain = np.sqrt((np.abs(products) ** 2).sum((1, 2, 3)) / (energy**2).sum())[:, None, None]
+    gain = np.ones_like(gain) if frame.superimposed else gain
     astray, allowed = [], PILOT_ERROR * (3 if _is_bpsk(frame) else 1)
     for axis in (-1, -2):
         total = energy.sum(axis)

@@ -13,14 +13,14 @@ from unfolded.layers.detection.precoded import projection_for, symbol_update_for
 from unfolded.layers.detection.projection import INITIAL_DAMPING
 from unfolded.layers.network import DecisionFit, PilotFit, Reliability, ReliabilityWeights, TapEstimator
 from unfolded.layers.parameters import correction, step_size
-from unfolded.layers.resolution import net_depth, pilot_limits
+from unfolded.layers.resolution import check_separable, net_depth, pilot_limits
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.als import ALS
 from unfolded.receivers.assembly import PLUGINS, Assembly, Own, check_step_names
 from unfolded.receivers.dispatch import NETWORKS
 from unfolded.receivers.turbo import Decoder
-from unfolded.sync.users import UserOffsets
+from unfolded.sync.users import UserOffsets, has_user_offsets
 from unfolded.waveforms.base import Neighbourhood
 
 PARTS = (  # that `without` switches off
@@ -117,19 +117,16 @@ class _NetworkSteps(Assembly):
     may_branch: bool
 
     def __post_init__(self) -> None:
-        frame, resolved = self.frame, pilot_limits(self.frame).taps
-        if not resolved:
-            raise UnfoldedError(
-                f"this receiver needs pilots that separate {frame.tx} antenna(s): add some, or use blind or krf"
-            )
-        self.estimator = TapEstimator(frame, resolved, self.pure_delays, self.without)
+        frame = self.frame
+        check_separable(frame)
+        self.estimator = TapEstimator(frame, pilot_limits(frame).taps, self.pure_delays, self.without)
         self.joint = "joint_detection" not in self.without
         # Expectation propagation needs true variances, and trained layers overrate theirs on purpose.
         self.learns_detection = self.learnable and not (frame.precoder is not None and frame.precoder.spreads)
 
     def initialiser(self) -> nn.Module:
         frame, fit = self.frame, PilotFit(self.estimator, learnable=self.learnable)
-        return UserOffsets(frame, fit) if self.may_branch and frame.tx > 1 and frame.precoder is None else fit
+        return UserOffsets(frame, fit) if self.may_branch and has_user_offsets(frame) else fit
 
     def symbol_update(self) -> nn.Module:
         learnable = self.learns_detection

@@ -7,6 +7,7 @@ same weight.
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded.errors import UnfoldedError
 from unfolded.layers import State
 from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.layers.tracking.phase import Carrier
@@ -46,7 +48,9 @@ class OffsetSearch:
     def __init__(self, frame: Frame) -> None:
         self.frame, self.carrier = frame, Carrier(frame)
         self.likelihood, self.delays = PhaseLikelihood(frame), Delays(frame)
-        self.pilot_estimate = PilotEstimate(frame) if frame.pilots.any() else None
+        self.pilot_estimate = None
+        with suppress(UnfoldedError):  # with no estimate on single subcarriers, the search needs no channel
+            self.pilot_estimate = PilotEstimate(frame)
         # Symbols lie on a lattice in time, so one FFT tries all fine offsets.
         elapsed = np.round(self.carrier.times - self.carrier.times[0]).astype(np.int64)
         unit = elapsed[-1] / max(len(elapsed) - 1, 1)  # a few longer prefixes need no finer lattice

@@ -14,7 +14,7 @@ from unfolded.layers import State
 from unfolded.layers.algebra import correlate, identity, invert, multiply
 from unfolded.layers.network import AdaptiveTaps, PilotFit, TapEstimator
 from unfolded.layers.network.doppler import DopplerPrior
-from unfolded.layers.resolution import pilot_limits, soundings
+from unfolded.layers.resolution import comb_spacing, pilot_limits, soundings
 from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.sync.phase_likelihood import PhaseLikelihood, unbiased
@@ -36,6 +36,11 @@ class Tones(NamedTuple):
     phase: Tensor  # of the symbols, at the first pilots
     strength: Tensor  # in nats over noise
     lead: Tensor  # in nats over a tone at zero
+
+
+def has_user_offsets(frame: Frame) -> bool:
+    """Whether each user's CFO can be searched for. That takes a channel from pilots that lie close in time."""
+    return frame.tx > 1 and frame.precoder is None and pilot_limits(frame).taps > 0 and comb_spacing(frame) > 0
 
 
 @rebuilt_before("__call__")

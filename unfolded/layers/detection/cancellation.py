@@ -74,13 +74,15 @@ class Cancellation(nn.Module):
         frame, filtered, start, joint = state.frame, self.filtered(state), state.symbols, None
         if self.joint and frame.tx > 1:
             slope, precision = _matched(filtered, frame.waveform.real)
-            joint = JointLikelihood.around(frame.constellation, state.symbols, precision, slope)
+            joint = JointLikelihood.around(
+                frame.constellation, frame.without_pilots(start), *_of_payload(frame, precision, slope)
+            )
             # Joint decisions depend on each other's noise, so cancelling them would understate the variance.
             start, unknown = _expected(state)
             inverse, gain, error = _lmmse(precision, unknown, torch.ones_like(unknown[:, :1]))
             filtered = Filtered(mix(inverse, slope + mix(precision, state.symbols - start)), gain, error)
         innovation, predicted = filtered.unbiased(frame.waveform.real)
-        equalized, predicted = start + innovation, predicted / 2
+        equalized, predicted = frame.without_pilots(start + innovation), predicted / (2 * frame.amplitude**2)
         state = self.check(state.replace(equalized=equalized, equalized_variance=predicted))
         variance = self.calibration() * state.equalized_variance
         state = state.replace(equalized_variance=variance, joint=None)
@@ -190,10 +192,16 @@ def _matched(filtered: Filtered, real: bool) -> tuple[Tensor, Tensor]:
     return mix(inverse, output), (precision + precision.transpose(1, 2).conj()) / 2
 
 
+def _of_payload(frame: Frame, precision: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for the d of p + a·d, whose channel is a·H."""
+    return (precision * frame.amplitude**2, slope * frame.amplitude) if frame.superimposed else (precision, slope)
+
+
 def _expected(state: State) -> tuple[Tensor, Tensor]:
     """The symbols' mean before they are received, and the share of their energy that it lacks."""
     frame, like = state.frame, state.noise
+    unknown = frame.data_weight(like=like)
     if state.prior is None:
-        return frame.known_symbols(like=like), frame.open_weight(like=like).expand(1, frame.tx, -1, -1)
+        return frame.known_symbols(like=like), unknown.expand(1, frame.tx, -1, -1)
     mean, variance = frame.constellation.posterior(torch.zeros_like(state.symbols), like.new_full((), 1e9), state.prior)
-    return frame.with_pilots(mean), variance * frame.open_weight(like=like) / frame.constellation.energy
+    return frame.with_pilots(mean), variance * unknown / frame.constellation.energy

@@ -26,8 +26,8 @@ def check_detector(frame: Frame) -> None:
 
 def detect(detector: nn.Module, state: State, variance: Tensor) -> State:
     """Call `detector(y, h, variance)` on the payload's points. `variance` is [batch, 1, subcarrier, symbol]."""
-    frame, channel = state.frame, state.link.one_tap(state)
-    received = state.link.residual_grid(state) + mix(channel, as_complex(state.symbols))
+    frame, channel = state.frame, state.link.one_tap(state) * state.frame.amplitude
+    received = state.link.residual_grid(state) + mix(channel, as_complex(frame.without_pilots(state.symbols)))
     both = torch.cat([received.unsqueeze(2), channel.expand(-1, -1, -1, *received.shape[2:])], 2)
     both = both if state.whitening is None else state.whitening.root()(both)
     points = frame.payload_points(both).permute(0, 3, 1, 2)
@@ -46,5 +46,5 @@ def decided_by_detector(state: State) -> State:
     llr = llr if state.prior is None else llr + state.prior
     mean, variance = frame.constellation.posterior(torch.zeros_like(state.symbols), llr.new_full((), 1e9), llr)
     mean, variance = frame.with_unknown(mean, variance, state.equalized, state.equalized_variance)
-    variance = variance * frame.open_weight(like=variance)
+    variance = variance * frame.data_weight(like=variance)
     return state.replace(symbols=frame.with_pilots(mean, mean), symbol_variance=variance, covariance=None)

@@ -37,7 +37,8 @@ class Projection(nn.Module):
         if state.detected is not None:
             return decided_by_detector(state)
         frame, renewal = state.frame, 1 - self.damping()
-        target = blend(state.symbols, state.equalized, self.step())
+        last = frame.without_pilots(state.symbols)
+        target = blend(last, state.equalized, self.step())
         gain = self._gain(state)
         target = target if gain is None else target / gain
         if self.softness is None:
@@ -51,9 +52,9 @@ class Projection(nn.Module):
             symbols, variance = frame.with_unknown(symbols, variance, state.equalized, state.equalized_variance)
             earlier = state.symbol_variance
             if earlier is None:
-                earlier = variance.new_full((), frame.constellation.energy)
-            variance = blend(earlier, variance, renewal) * frame.open_weight(like=variance)
-        symbols = blend(state.symbols, symbols, renewal)
+                earlier = frame.constellation.energy * frame.data_weight(like=variance)
+            variance = blend(earlier, variance * frame.data_weight(like=variance), renewal)
+        symbols = blend(last, symbols, renewal)
         return state.replace(symbols=frame.with_pilots(symbols, symbols), symbol_variance=variance)
 
     def _gain(self, state: State) -> Tensor | None:
@@ -91,8 +92,9 @@ class JointProjection(nn.Module):
         mean, covariance = detector_of(frame.constellation).posterior(joint.widened(self.softness()), state.prior)
         variance = diagonal(covariance).clamp_min(0)
         mean, variance = frame.with_unknown(mean, variance, state.equalized, state.equalized_variance)
-        variance, own = variance * frame.open_weight(like=variance), identity(covariance)
-        covariance = covariance * ((1 - own) * frame.payload_weight(like=variance)) + own * variance[:, None]
+        variance, own = variance * frame.data_weight(like=variance), identity(covariance)
+        between = (1 - own) * frame.amplitude**2 * frame.payload_weight(like=variance)
+        covariance = covariance * between + own * variance[:, None]
         return state.replace(symbols=frame.with_pilots(mean, mean), symbol_variance=variance, covariance=covariance)
 
 

@@ -88,7 +88,7 @@ class TapEstimator:
 
     @constant
     def _pilot_symbols(self) -> np.ndarray:
-        return np.flatnonzero(self.doppler.frame.pilot_mask.any(0))
+        return np.flatnonzero(self.doppler.frame.sounded_mask.any(0))
 
     @constant
     def shares(self) -> np.ndarray:

@@ -4,18 +4,21 @@ import math
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
+from scipy.fft import idct, next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.layers.resolution import pilot_limits
+from unfolded.layers.resolution import comb_spacing, pilot_limits
 from unfolded.link import Frame
 from unfolded.link.channels import LEAD
-from unfolded.tensors import constant
+from unfolded.tensors import constant, energy
 
 ALIAS = 1e-3  # a factor on the prior of delays that the pilots alias onto nearer ones
-OVERSAMPLING = 1.25  # of pure delays: the band then has a guard, across which the response need not be continuous
+# Pure delays are oversampled by a guard beside the band, across which the response need not be continuous. A narrow
+# band needs the wider one, as its whole delay spread may lie between two samples.
+GUARD_SHARE, GUARD = 0.25, 64  # of the band, and subcarriers
 ROOM = LEAD + 2  # taps: a window this wide holds a first path at zero as well as one at the simulator's zero delay
+LEAST_DELAYS, SLOW_WAVES = 32, 8  # the periodogram's delays in a period, and its functions of time
 
 
 class Delays:
@@ -28,7 +31,8 @@ class Delays:
 
     def __init__(self, frame: Frame, resolved: int, pure: bool = False) -> None:
         self.size, self.subcarriers, self.resolved = frame.waveform.fft_size, frame.subcarriers, resolved
-        self.span = next_fast_len(math.ceil(OVERSAMPLING * self.size), real=True) if pure else self.size
+        guard = max(math.ceil(GUARD_SHARE * self.size), min(GUARD, self.size))
+        self.span = next_fast_len(self.size + guard, real=True) if pure else self.size
         self.lead, self.occupied = self.span // 4, float(frame.active.sum() / self.span)
 
     def to_subcarriers(self, taps: Tensor) -> Tensor:
@@ -72,33 +76,55 @@ class Delays:
 
 
 class MeanDelay:
-    """τ = −P/(2π·gap)·arg Σ Ĥ(m + gap)·Ĥ*(m), from the least-squares estimates at neighbouring pilots.
+    """The delay that a frame's paths lie about, from the least-squares estimates Ĥ at its pilots.
 
-    That is τ modulo P/gap taps, and it is taken as causal but for an eighth of that period. Pilots so sparse that the
+    Pilots that lie `gap` subcarriers apart within a symbol give τ = −P/(2π·gap)·arg Σ Ĥ(m + gap)·Ĥ*(m) at any speed.
+    Where one symbol's pilots are too few or too faint, τ is the peak of the delay-Doppler periodogram of them all.
+
+    Either is τ modulo P/gap taps, and it is taken as causal but for an eighth of that period. Pilots so sparse that the
     period is under `ROOM` leave the choice to the samples' cyclic prefix or, with none, to the simulator's zero delay.
 
     Attributes:
-        gap: subcarriers from one pilot of a symbol to the next.
+        gap: subcarriers from one pilot of a symbol to the next or, if they form no comb, from any pilot to the next.
     """
 
     def __init__(self, frame: Frame) -> None:
         self._frame, size = frame, frame.waveform.fft_size
-        gaps = np.diff(np.flatnonzero(frame.pilots[0, :, (frame.pilots[0] != 0).sum(0).argmax()]))
-        self._least_gap = size // max(1, pilot_limits(frame).taps)
-        self.gap = max(int(np.bincount(gaps).argmax()) if len(gaps) else 1, self._least_gap)
+        gap, least = comb_spacing(frame), size // max(1, pilot_limits(frame).taps)
+        self.gap, self._by_symbol = gap or least, gap > 0 and (size / gap >= ROOM or gap == least)
+        self._period = size / (gap if self._by_symbol else least)
 
     def __call__(self, rough: Tensor, samples: Tensor | None) -> Tensor:
-        """[batch], in samples, from y·x* at the pilots, [batch, rx, tx, subcarrier, symbol]."""
-        size, gap = self._frame.waveform.fft_size, self.gap
-        if (
-            size / gap < ROOM and gap > self._least_gap
-        ):  # staggered pilots resolve more together, if the channel is slow
-            rough, gap = rough.sum(-1, keepdim=True), self._least_gap
-        turn, period = (rough[..., :-gap, :] * rough[..., gap:, :].conj()).sum((1, 2, 3, 4)), size / gap
-        earliest: Tensor | float = -period / 8
+        """[batch], in samples, from y·x* [batch, rx, tx, subcarrier, symbol] at all symbols or those with pilots."""
+        period, gap = self._period, self.gap
+        earliest = rough.real.new_full((rough.shape[0],), -period / 8)
         if period < ROOM and samples is not None:
-            earliest = (self._of_prefix(samples) if self._frame.waveform.prefix else LEAD) - period / 2
+            earliest = earliest + (self._of_prefix(samples) if self._frame.waveform.prefix else LEAD) - 3 * period / 8
+        if not self._by_symbol:
+            return self._peak(rough.detach(), earliest)
+        turn = (rough[..., :-gap, :] * rough[..., gap:, :].conj()).sum((1, 2, 3, 4))
         return (torch.atan2(turn.imag, turn.real + 1e-30) * (period / (2 * math.pi)) - earliest) % period + earliest
+
+    def _peak(self, rough: Tensor, earliest: Tensor) -> Tensor:
+        size, steps = self._frame.waveform.fft_size, math.ceil(LEAST_DELAYS / self._period)
+        waves = self._slow_waves(rough.shape[-1] < self._frame.symbols, like=rough)
+        spectra = (rough @ waves).index_select(3, self._ascending(like=rough))
+        periodogram = energy(torch.fft.ifft(spectra, steps * size, dim=3), 1, 2, 4)
+        delays = torch.arange(steps * size, dtype=earliest.dtype, device=earliest.device) / steps
+        later = (delays - earliest[:, None]) % size
+        return earliest + later.gather(1, (periodogram * (later < self._period)).argmax(1, keepdim=True))[:, 0]
+
+    @constant
+    def _ascending(self) -> np.ndarray:
+        return self._frame.ascending
+
+    @constant
+    def _slow_waves(self, at_pilots: bool) -> np.ndarray:
+        """[symbol, function]: cosines over the frame. The faster ones count less, as they hold the pilots' aliases."""
+        symbols = self._frame.symbols
+        orders = np.arange(min(symbols, SLOW_WAVES))
+        waves = idct(np.eye(symbols, len(orders)), axis=0, norm="ortho") / np.hypot(1, orders / 2)
+        return waves[self._frame.pilots.any((0, 1)) | (not at_pilots)].astype(complex)
 
     def _of_prefix(self, samples: Tensor) -> Tensor:
         """The delay at which the prefixes are most like the ends of their blocks (van de Beek et al., 1997)."""

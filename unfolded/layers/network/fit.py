@@ -128,7 +128,8 @@ class PilotFit(nn.Module):
         impulse[row, column] = 1
         spilt = power(waveform.demodulate(waveform.modulate(impulse), impulse.shape[-1]) - impulse)
         kernel = spilt[[row - 1, row, row - 1], column - 3 : column + 4]
-        unknown = frame.constellation.energy * frame.open_weight(like=impulse)
+        kernel[1, 3] += frame.superimposed
+        unknown = frame.payload_energy * frame.open_weight(like=impulse)
         return conv2d(torch.cat([unknown[-1:], unknown, unknown[:1]])[None], kernel[None, None], padding=(0, 3))[0]
 
 

@@ -51,9 +51,9 @@ class SpatialCovariance(nn.Module):
         super().__init__()
         frame = estimator.doppler.frame
         periods = frame.symbols / estimator.redundancy
-        counted = frame.pilot_mask if of_pilots else frame.pilot_mask | frame.payload_mask
+        counted = frame.sounded_mask if of_pilots else frame.pilot_mask | frame.payload_mask
         self._stretches = 1 if of_pilots else max(1, round(periods / STRETCH))
-        self._nulls = "whitening" not in estimator.without
+        self._nulls = "whitening" not in estimator.without and not (of_pilots and frame.superimposed)
         each = counted[frame.active].mean() * periods / self._stretches
         self._group = min(max(1, round(SAMPLES[not of_pilots] / (3 * each))), frame.subcarriers)
         self.loading = Bounded("loading", 0.06 if of_pilots else 0.4, 0.005, 4, learnable)

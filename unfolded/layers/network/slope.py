@@ -76,7 +76,7 @@ def decision_slope(state: State) -> Tensor:
     if precoder is not None and precoder.spreads:
         return precoded_slope(state)
     if state.joint is not None and state.covariance is not None:
-        slope = local_mean(state.joint.slope(state.covariance), 1, 1).clamp(0, 1)
+        slope = local_mean(state.joint.slope(state.covariance) / state.frame.amplitude**2, 1, 1).clamp(0, 1)
     else:
         slope = slope_of(state.frame.constellation)(state.equalized_variance, state.prior)
         slope = slope if precoder is None else diagonal(precoder.covariance(slope))

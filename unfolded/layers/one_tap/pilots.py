@@ -13,6 +13,7 @@ from unfolded.layers.algebra import correlate, identity, multiply
 from unfolded.layers.one_tap.channel import fit_taps
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
 from unfolded.layers.parameters import correction
+from unfolded.layers.resolution import check_separable
 from unfolded.layers.state import State
 from unfolded.layers.static.prior import ChannelPrior
 from unfolded.link import Frame
@@ -20,6 +21,8 @@ from unfolded.link.propagation import frequency_response
 from unfolded.tensors import constant, table_of
 from unfolded.waveforms.base import Neighbourhood
 from unfolded.waveforms.learnable import derived
+
+OTHERS = "use lmmse, unfolded_net or unfolded_adaptive"
 
 
 def virtual_pilots(frame: Frame, neighbourhood: Neighbourhood = None) -> np.ndarray:
@@ -47,8 +50,9 @@ class PilotEstimate(nn.Module):
         super().__init__()
         waveform, sounded = frame.waveform, frame.pilots != 0
         self.columns = np.flatnonzero(sounded.any((0, 1)))
-        if not len(self.columns):
-            raise UnfoldedError("this receiver needs pilots, and the frame has none: add some, or use blind or krf")
+        check_separable(frame)
+        if frame.superimposed:
+            raise UnfoldedError(f"this receiver needs pilots on points of their own, not superimposed ones: {OTHERS}")
         pilots = virtual_pilots(frame, neighbourhood)[..., self.columns].transpose(1, 0, 2)
         if waveform.leakage > NEGLIGIBLE_LEAKAGE:
             touched = maximum_filter(frame.open_mask, size=3, mode=("wrap", "constant"))
@@ -62,8 +66,8 @@ class PilotEstimate(nn.Module):
         observed = resolved & sounded.any(-1)
         if not observed.any(1).all():
             raise UnfoldedError(
-                f"too few pilots to separate {frame.tx} transmit antenna(s): "
-                "give each its own pilot points, or independent sequences at least tx symbols long"
+                f"too few pilots to separate {frame.tx} transmit antenna(s) on single subcarriers, as this receiver "
+                f"must: give each its own pilot points or sequences at least tx symbols long, or {OTHERS}"
             )
         self.interpolations = (
             [_Interpolation(frame, row) for row in observed] if (frame.active > observed).any() else []

@@ -59,11 +59,11 @@ def separate(frame: Frame, virtual: Tensor) -> Tensor:
     """The symbols within estimates of the virtual symbols."""
     waveform = frame.waveform
     if waveform.real:
-        return virtual.real
-    equalized = virtual
+        return frame.without_pilots(virtual.real)
+    equalized = frame.without_pilots(virtual)
     for _ in range(CANCELLATION_PASSES if waveform.leakage > NEGLIGIBLE_LEAKAGE else 0):
         decisions = frame.decide(equalized)
-        equalized = virtual - (waveform.virtual_symbols(decisions) - decisions)
+        equalized = frame.without_pilots(virtual - (waveform.virtual_symbols(decisions) - decisions))
     return equalized
 
 
@@ -87,7 +87,7 @@ def _axis_mean(frame: Frame, squares: Tensor) -> Tensor:
 
 
 def _variance_per_noise(state: State) -> Tensor:
-    return state.enhancement * (state.frame.waveform.noise_gain / 2)
+    return state.enhancement * (state.frame.waveform.noise_gain / (2 * state.frame.amplitude**2))
 
 
 def _estimate_noise(state: State, scatter: Tensor) -> Tensor:
@@ -163,7 +163,8 @@ def detect(state: State, error: Tensor | float = 0.0) -> State:
     """
     frame = state.frame
     equalized = separate(frame, state.combined)
-    variance = state.enhancement * (state.noise[:, None, None, None] * frame.waveform.noise_gain + error) / 2
+    noise = state.noise[:, None, None, None] * frame.waveform.noise_gain + error
+    variance = state.enhancement * noise / (2 * frame.amplitude**2)
     weight = frame.payload_weight(like=variance)
     scatter = frame.constellation.squared_distance(equalized) * weight / floored(variance)
     excess = scatter.sum(-1, keepdim=True) / (weight.sum(-1, keepdim=True).clamp_min(1) * frame.constellation.axes)

@@ -13,7 +13,7 @@ from unfolded.layers import State
 from unfolded.layers.model import missing_share
 from unfolded.layers.network import PilotFit
 from unfolded.layers.parameters import scalars_read_together
-from unfolded.layers.resolution import pilot_limits
+from unfolded.layers.resolution import comb_spacing, pilot_limits
 from unfolded.layers.static.fit import exceeds_span
 from unfolded.layers.static.taps import StaticTaps
 from unfolded.link import Frame
@@ -100,7 +100,7 @@ def shortcut_for(network: Network) -> Shortcut | None:
 
 
 def _suits(frame: Frame) -> bool:
-    if frame.tx > 1 or frame.precoder is not None or frame.learnable:
+    if frame.tx > 1 or frame.precoder is not None or frame.learnable or not comb_spacing(frame):
         return False
     blocks = _payload_blocks(frame).stop - _payload_blocks(frame).start
     large = blocks >= LEAST_BLOCKS and blocks * frame.active.sum() >= LEAST_POINTS

@@ -40,8 +40,8 @@ class MatchedFilter(Bound):
         matched = _correlate_with_pulses(frame.waveform, channel.adjoint(noise, frame.length), frame.symbols)
         energy = self.energy(_without_offsets(channel, truth, frame.waveform)).clamp_min(tiny(matched))
         state = state.replace(
-            equalized=truth.symbols + (matched.real if frame.waveform.real else matched) / energy,
-            equalized_variance=floored(state.noise[:, None, None, None] / (2 * energy)),
+            equalized=frame.without_pilots(truth.symbols + (matched.real if frame.waveform.real else matched) / energy),
+            equalized_variance=floored(state.noise[:, None, None, None] / (2 * frame.amplitude**2 * energy)),
         )
         return self.with_true_channel(state, truth)
 

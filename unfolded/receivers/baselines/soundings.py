@@ -4,10 +4,9 @@ import numpy as np
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from unfolded.errors import UnfoldedError
 from unfolded.layers.network.delays import MeanDelay
 from unfolded.layers.one_tap.pilots import virtual_pilot_values, virtual_pilots
-from unfolded.layers.resolution import doppler_limit, pilot_limits
+from unfolded.layers.resolution import check_separable, comb_spacing, doppler_limit, pilot_limits
 from unfolded.layers.time_varying import karhunen_loeve
 from unfolded.link import Frame
 from unfolded.tensors import constant, power
@@ -16,6 +15,7 @@ from unfolded.waveforms.learnable import derived
 FASTEST = 0.15  # subcarrier spacings: beyond that Doppler shift, one tap per point is no model
 CYCLES = (0.04, 32)  # of the slowest and the fastest shift that is tried, in a frame
 ALIASED = 1.2  # times the shift that one subcarrier's pilots resolve: a tap and its alias then look alike
+FUNCTIONS_PER_CYCLE = 3.0
 RATIO = 1.5  # from one shift that is tried to the next
 NEGLIGIBLE = 1e-7  # a function of time with less of the channel's power is left out
 
@@ -34,11 +34,8 @@ class Soundings:
     """
 
     def __init__(self, frame: Frame, profile: np.ndarray | None, doppler_hz: float | None) -> None:
+        check_separable(frame)
         waveform, limits = frame.waveform, pilot_limits(frame)
-        if not limits.taps:
-            raise UnfoldedError(
-                f"lmmse needs pilots that tell {frame.tx} transmit antenna(s) apart: add some, or use blind or krf"
-            )
         columns = np.flatnonzero(frame.pilots.any((0, 1)))
         pilots, sounded = virtual_pilots(frame)[..., columns], np.abs(frame.pilots[..., columns]).sum(0) > 0
         interference = frame.tx * payload_interference(frame)[:, columns] * sounded
@@ -64,6 +61,10 @@ class Soundings:
         taps = np.arange(self.span)[:, None] - round((self.span - narrow) / 3)
         central = (taps >= 0) & (taps < narrow)
         resolved = (np.array(dopplers) <= unaliased) | central
+        if not comb_spacing(frame):  # a lattice resolves as many taps times functions of time as it has points
+            points = self.count / frame.tx * waveform.fft_size / frame.active.sum()
+            widths = (points / (1 + FUNCTIONS_PER_CYCLE * np.array(dopplers) * np.ptp(times))).clip(1, self.span)
+            resolved = np.abs(taps - self.span / 3 - widths / 6 + 0.25) <= widths / 2 + 0.25
         self.candidates = len(dopplers)
         shares = np.zeros(frame.symbols)
         shares[columns] = (np.abs(pilots) ** 2 / (interference + 0.1)).sum((0, 1))
@@ -102,9 +103,10 @@ def payload_interference(frame: Frame) -> np.ndarray:
     impulse = torch.zeros(frame.subcarriers, 33 * block, dtype=torch.float64, device="cpu")
     impulse[frame.subcarriers // 2, 16 * block] = 1
     spread = power(waveform.virtual_symbols(impulse, "exact") - impulse).numpy(force=True)
+    spread[frame.subcarriers // 2, 16 * block] += frame.superimposed
     # The spread is circular in frequency and within a block, and linear from block to block.
     blocks = frame.symbols // block
     shape, axes = (waveform.fft_size, blocks + 32, block), (0, 1, 2)
     spectra = [np.fft.rfftn(x.reshape(frame.subcarriers, -1, block), shape, axes) for x in (spread, frame.open_mask)]
     total = np.roll(np.fft.irfftn(spectra[0] * spectra[1], shape, axes), -(frame.subcarriers // 2), 0)
-    return frame.constellation.energy * total[: frame.subcarriers, 16 : 16 + blocks].reshape(-1, frame.symbols).clip(0)
+    return frame.payload_energy * total[: frame.subcarriers, 16 : 16 + blocks].reshape(-1, frame.symbols).clip(0)
