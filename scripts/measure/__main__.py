@@ -37,6 +37,7 @@ JOBS = {  # each with its default number of frames for a point, or of links
     tables.impairments: 500,
     random_links.sync: 150,
     verdicts.verdict: 200,
+    tables.cost: 16,
     tables.speed: 0,
 }
 

@@ -7,6 +7,8 @@ from study import Study, ber, cell, run, table
 
 import unfolded as uf
 from unfolded.evaluation import evaluate
+from unfolded.evaluation.cost.table import cells
+from unfolded.io.results import read_results
 
 NET, ADAPTIVE = "unfolded_net", "unfolded_adaptive"
 PARTS = {
@@ -105,6 +107,15 @@ def uplink(study: Study) -> None:
                 lost[name][ebno_db] += int(link.lost(link.detectors[name](slots), slots).sum())
     lines = [[UPLINK[name], *(f"{count / (2 * study.frames):.1%}" for count in lost[name].values())] for name in UPLINK]
     table(["BLER at an Eb/N0 of", *(f"{ebno_db} dB" for ebno_db in UPLINK_EBNO_DB)], lines)
+
+
+def cost(study: Study) -> None:
+    """The figures of `unfolded cost` that do not depend on the machine."""
+    receivers = f"training,lmmse,informed,unfolded,unfolded_exact,{NET},{ADAPTIVE}"
+    with run(f"cost receivers=[{receivers}] latency=false frames={study.frames} seed={study.seed}") as out:
+        columns = cells(read_results(out / "cost.csv"))
+    columns["receiver"] = [f"`{name}`" for name in columns["receiver"]]
+    table(list(columns), zip(*columns.values(), strict=True))
 
 
 def speed(study: Study) -> None:

@@ -34,6 +34,7 @@ VERBS = {
     "decode": "decode a recording: estimate.npz and a report",
     "export": "write a receiver that runs without this package: receiver.pt2, and receiver.onnx",
     "plot": "draw finished runs and sweeps: any measure against any setting",
+    "cost": "count receivers' weights, FLOPs and memory, and time them: cost.csv and cost.tex",
     "benchmark": "measure speed side by side: benchmark.csv and a plot",
 }
 USAGE = """usage: unfolded VERB [key=value ...] [-m] [--config-dir DIR]

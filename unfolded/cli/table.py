@@ -38,15 +38,19 @@ def format_rows(rows: Sequence[Row], level: str, keys: Sequence[str] = ()) -> st
     }
     for key in dict.fromkeys(key for row in rows for key in row if re.fullmatch(r"user\d+_bl?er", key)):
         measures[" ".join((key.split("_")[0], key.split("_")[1].upper()))] = cells(key, ".2e")
-    columns |= {heading: values for heading, values in measures.items() if any(values)}
-    aligned = []
+    return aligned(columns | {heading: values for heading, values in measures.items() if any(values)})
+
+
+def aligned(columns: dict[str, list[str]]) -> str:
+    """The columns side by side under their headings, with names to the left and numbers to the right."""
+    padded = []
     for heading, values in columns.items():
         width, align = (
             max(map(len, (heading, *values))),
             str.ljust if heading in ("waveform", "receiver") else str.rjust,
         )
-        aligned.append([align(text, width) for text in (heading, *values)])
-    return "\n".join("  ".join(line).rstrip() for line in zip(*aligned, strict=True))
+        padded.append([align(text, width) for text in (heading, *values)])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
 
 
 def _setting(value: object) -> str:

@@ -87,7 +87,10 @@ def _frame_bytes(simulator: Simulator, receiver: nn.Module, decode: Decode) -> f
     known = _probed.setdefault(receiver, {})
     if link not in known:
         try:
-            with warnings.catch_warnings(), _plain(receiver):
+            # No build, whose memory cannot be counted, and no shortcut, which other frames may not take. The probe
+            # is not the receiver's first call either, as its warnings are not shown.
+            plain = overridden(receiver, compiled=False, shortcut=None, _first_call=FirstCall(due=False))
+            with warnings.catch_warnings(), plain:
                 warnings.simplefilter("ignore")
                 if not simulator.anchor.is_cpu:  # the workspace for tables that are built once is no frame's
                     decode(receiver, simulator(PROBED, 20, split="prior"))
@@ -101,18 +104,14 @@ def _frame_bytes(simulator: Simulator, receiver: nn.Module, decode: Decode) -> f
 
 
 @contextmanager
-def _plain(receiver: Any) -> Iterator[None]:
-    """With no build, whose memory cannot be counted, and no shortcut, which other frames may not take.
-
-    The probe is not the receiver's first call either, as its warnings are not shown.
-    """
-    modules = receiver.modules() if isinstance(receiver, Receiver) else ()
+def overridden(module: Any, **settings: Any) -> Iterator[None]:
+    """Give these attributes for a while to every receiver in a module that has them."""
+    modules = module.modules() if isinstance(module, nn.Module) else ()
     parts = [vars(part) for part in modules if isinstance(part, Receiver)]  # bands have receivers of their own
-    plain = {"compiled": False, "shortcut": None, "_first_call": FirstCall(due=False)}
-    earlier = [{key: part[key] for key in plain if key in part} for part in parts]
+    earlier = [{key: part[key] for key in settings if key in part} for part in parts]
     try:
         for part, own in zip(parts, earlier, strict=True):
-            part.update({key: plain[key] for key in own})
+            part.update({key: settings[key] for key in own})
         yield
     finally:
         for part, own in zip(parts, earlier, strict=True):

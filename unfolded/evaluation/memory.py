@@ -1,13 +1,17 @@
 """How much memory is free, and how much a piece of work takes."""
 
+import sys
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from types import MethodType
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._ops import HigherOrderOperator
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from unfolded.tensors import keep_freed_memory
@@ -17,6 +21,7 @@ CGROUPS = {
     "": ("", "memory.max", "memory.current", "inactive_file"),
     "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
 
 def free_memory(device: torch.device) -> int:
@@ -55,15 +60,16 @@ def is_out_of_memory(error: BaseException) -> bool:
     return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
 
 
-def peak_bytes(work: Callable[[], object]) -> int:
+def peak_bytes(work: Callable[[], object], warm: bool = False) -> int:
     """The peak bytes of the tensors that `work` allocates, less those that it leaves behind, such as cached tables.
 
-    On CUDA that includes the workspace of `torch.linalg`, which for a batch of eigenproblems dwarfs the matrices.
+    `warm` work has built its tables already, so what it leaves behind counts.
+    On CUDA the peak includes the workspace of `torch.linalg`, which for many eigenproblems dwarfs the matrices.
     """
     keep_freed_memory()  # its one large block is no part of the work
     with _Counter() as counter:
         work()
-    return max(counter.peak - counter.held, 1)
+    return counter.peak if warm else max(counter.peak - counter.held, 1)
 
 
 def allocated_so_far(device: torch.device) -> int:
@@ -79,20 +85,52 @@ def conjugates_honoured() -> Iterator[None]:
         yield
 
 
-class _Counter(TorchDispatchMode):
+class Operators(TorchDispatchMode):
+    """Passes each of PyTorch's elementary operators through `run`."""
+
+    supports_higher_order_operators = True
+
     def __init__(self) -> None:
         super().__init__()
-        self.peak = self.held = 0
+        if "torch._dynamo" in sys.modules:  # `flex_attention` always compiles, and must not trace the counter
+            vars(self)["__torch_dispatch__"] = MethodType(torch.compiler.disable(Operators.__torch_dispatch__), self)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # or the compiler is imported, which takes seconds
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if isinstance(operation, HigherOrderOperator):
+            return self.run_whole(operation, args, kwargs or {})
+        with conjugates_honoured():
+            if _is_composite(operation):
+                with self:  # in inference mode, autograd is not there to take such an operator apart
+                    return operation._op_dk(COMPOSITE, *args, **(kwargs or {}))
+            return self.run(operation, args, kwargs or {})
+
+    def run(self, operation: Any, args: Any, kwargs: Any) -> Any:
+        raise NotImplementedError
+
+    def run_whole(self, operation: Any, args: Any, kwargs: Any) -> Any:
+        """An operator that takes functions, such as `torch.cond`, shows nothing of its inside."""
+        return operation(*args, **kwargs)
+
+
+@cache
+def _is_composite(operation: Any) -> bool:
+    name = operation.name()
+    return torch._C._dispatch_has_kernel(name) and torch._C._dispatch_has_kernel_for_dispatch_key(name, COMPOSITE)
+
+
+class _Counter(Operators):
+    def __init__(self) -> None:
+        super().__init__()
+        self.peak = self.held = 0
+
+    def run(self, operation: Any, args: Any, kwargs: Any) -> Any:
         solver = "linalg" in operation.__name__ and isinstance(args[0], Tensor)
         held, before = self.held, allocated_so_far(args[0].device) if solver else 0
-        with conjugates_honoured():
-            result = operation(*args, **(kwargs or {}))
+        result = operation(*args, **kwargs)
         if solver:
             self.peak = max(self.peak, held + allocated_so_far(args[0].device) - before)
         for value, kind in zip(result if isinstance(result, tuple) else [result], operation._schema.returns):  # noqa: B905

@@ -112,12 +112,7 @@ def evaluate(  # type: ignore[misc]
     """
     if (snr_db is None) == (ebno_db is None):
         raise UnfoldedError("ebno_db takes the place of snr_db: give one of the two")
-    if not isinstance(receivers, Mapping | nn.ModuleDict) or not receivers:
-        raise UnfoldedError('receivers must be a dict of at least one, as {"informed": receiver}')
-    receivers = {
-        name: as_receiver(one, simulator.frame) if isinstance(one, nn.Module) else one
-        for name, one in receivers.items()
-    }
+    receivers = checked_receivers(receivers, simulator)
     key, given = ("snr_db", snr_db) if ebno_db is None else ("ebno_db", ebno_db)
     values: Any = given.tolist() if isinstance(given, np.ndarray | Tensor) else given
     listed = isinstance(values, Iterable) and not isinstance(values, str)
@@ -133,6 +128,16 @@ def evaluate(  # type: ignore[misc]
         for value, point in zip(values, scores, strict=True)
         for name, score in point.items()
     )
+
+
+def checked_receivers(receivers: Receivers, simulator: Simulator) -> Receivers:
+    """With users' own modules wrapped, so that each gives an `Estimate`."""
+    if not isinstance(receivers, Mapping | nn.ModuleDict) or not receivers:
+        raise UnfoldedError('receivers must be a dict of at least one, as {"informed": receiver}')
+    return {
+        name: as_receiver(one, simulator.frame) if isinstance(one, nn.Module) else one
+        for name, one in receivers.items()
+    }
 
 
 def checked_levels(key: str, values: Sequence[Any]) -> list[float]:

@@ -36,8 +36,8 @@ def build_receivers(
 ) -> dict[str, nn.Module]:
     """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it.
 
-    If several weights fit one receiver, `evaluate` gets a copy for each, named NAME@WEIGHTS. Each receiver's
-    `weights_source` says which weights it has.
+    If several weights fit one receiver, `evaluate` and `cost` get a copy for each, named NAME@WEIGHTS. Each
+    receiver's `weights_source` says which weights it has.
 
     Args:
         span: the channel prior's length in taps, where neither a key nor the weights give one.
@@ -53,7 +53,7 @@ def build_receivers(
         if source in files or (source and not files):
             alternatives += [word for word in words if word != source]
         for other in alternatives:
-            if config["verb"] != "evaluate":
+            if config["verb"] not in ("evaluate", "cost"):
                 raise UnfoldedError(f"both {source} and {other} are weights for {name}: sweep over them with -m")
             only = {path: stored | {"receiver_name": name} for path, stored in files.items() if path == other}
             own[other], taken = build(config | {"weights": other}, name, only)

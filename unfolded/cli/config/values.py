@@ -12,7 +12,7 @@ NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?\s*"
 COLONS = re.compile(rf"{NUMBER}(:{NUMBER}){{1,2}}")
 MOST_POINTS = 10_000
 LISTS = ("speeds_kmh", "channel.delays_ns", "channel.powers_db")
-LEVELS = ("snr_db", "ebno_db")  # a list for evaluate, and a range for the other verbs
+LEVELS = ("snr_db", "ebno_db")  # a list for evaluate and cost, and a range for the other verbs
 RANGES = (*LEVELS, "cfo", "doppler_hz", "speed_kmh", "radio.")
 SIZES = tuple(f"waveform.{key}" for key in ("subcarriers", "fft_size", "hop", "overlap", "subsymbols", "prefix"))
 WORDS = (
@@ -32,7 +32,7 @@ def tidied(config: Config, defaults: Config, prefix: str = "") -> Config:
 
 
 def takes_points(key: str, verb: str) -> bool:
-    return key in LISTS or (key in LEVELS and verb == "evaluate")
+    return key in LISTS or (key in LEVELS and verb in ("evaluate", "cost"))
 
 
 def points(key: str, text: str) -> list[float]:

@@ -83,7 +83,7 @@ def run(hydra_config: DictConfig) -> float:
     check_switch("papr", config["papr"])
     objective = _objective(config, coded)
     config[level] = checked_levels(level, as_list(config[level]))
-    links = _build_links(config, device)
+    links = build_links(config, device)
     out = claim_output(config, RESULTS, free=("snr_db", "ebno_db", "speeds_kmh", "devices", "batch", "workers", "papr"))
     table = out / TABLE
     finished = read_results(table) if config["resume"] and table.exists() else []
@@ -177,7 +177,8 @@ def _waveforms(config: Config) -> dict[str, Config]:
     return {name: chosen if name == chosen["name"] else group_option("waveform", name) | shared for name in names}
 
 
-def _build_links(config: Config, device: torch.device) -> Links:
+def build_links(config: Config, device: torch.device) -> Links:
+    """`cost` builds its links here too, and has no keys for clusters or for stopping on errors."""
     names = list(dict.fromkeys(map(str, as_list(config["receivers"]) + as_list(config["receiver"]["name"]))))
     if not names and config["receivers"] is None:
         names = PAPER_RECEIVERS if precoder_key(config) is None else PRECODED_RECEIVERS
@@ -199,8 +200,8 @@ def _build_links(config: Config, device: torch.device) -> Links:
         )
         receivers = build_receivers(own, frame, names, max(map(span_for, simulators)), simulators[0].code)
         frames = config["frames"] * len(config[level_key(config)]) * len(simulators)
-        frames //= config["devices"] * config["nodes"]
-        if config["errors"] or config["block_errors"]:
+        frames //= config.get("devices", 1) * config.get("nodes", 1)
+        if config.get("errors") or config.get("block_errors"):
             frames = min(frames, EARLY_STOP_FRAMES)
         for label, receiver in receivers.items():
             tune(receiver, config["compiled"], frames, simulators[0].rx, device, label)

@@ -42,7 +42,7 @@ REGIONS = ((1, 0), (1, 2), (3, 0), (3, 2), (10, 0), (10, 2))  # half-cycles in t
 class Shortcut:
     """Decodes with `exact`, and keeps the frames whose residual is only noise.
 
-    It is not a module, so its weights are not saved, trained or counted with the network's.
+    It is not a module, so its weights are not saved or trained with the network's.
     """
 
     def __init__(self, exact: ALS, network: Network) -> None:
