@@ -16,6 +16,7 @@ verb: evaluate
 receivers: null  # the paper's four: training, blind, informed, perfect
 waveforms: null  # several on one plot, as [ofdm,fbmc]
 speeds_kmh: null  # several on one plot, as [0,30,120,300]
+pilots: null  # several on one plot, as [dmrs,sparse] or [dmrs,{pattern:sparse,share:[0.02,0.05]}]
 rx: 2
 cfo: 0.0  # the carrier frequency offset in subcarrier spacings, or a range to draw from
 snr_db: [0, 5, 10, 15, 20, 25, 30]

@@ -16,4 +16,5 @@ frame:
 code:  # none, unless code=ldpc fills these in
   name: null
   rate: null
+  message_bits: null  # in place of rate
   iterations: null

@@ -4,8 +4,8 @@ defaults:
 
 verb: plot
 input: null  # the folder of a run or a sweep, or [a,b]
-x: null  # any setting that varies; by default the SNR, if that does
-y: null  # ber, bler, nmse, nmse_median, iterations or any measured column; by default the first three
+x: null  # any setting that varies, or any numeric column; by default the SNR, if that does
+y: null  # ber, bler, goodput, nmse, rate or any numeric column; by default the first four
 where: null  # keep only some results, as {snr_db: 20, receiver: [informed, genie]}
 ignore: null  # settings that may change along a curve
 labels: null  # your own words, as {informed: Classical}; or a list, with one for each curve

@@ -17,6 +17,7 @@ ROOT = Path(__file__).resolve().parents[2]
 sys.path.append(str(ROOT))  # the job `sync` takes its transmitters from the tests
 
 import curves  # noqa: E402
+import pilots  # noqa: E402
 import random_links  # noqa: E402
 import tables  # noqa: E402
 import verdicts  # noqa: E402
@@ -33,6 +34,7 @@ JOBS = {  # each with its default number of frames for a point, or of links
     tables.learning: 1000,
     tables.ablation: 64,
     curves.coded: 128,
+    pilots.pilots: 240,
     tables.uplink: 150,
     tables.impairments: 500,
     random_links.sync: 150,

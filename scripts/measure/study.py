@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -23,7 +24,8 @@ class Study:
 
     def evaluate(self, keys: str) -> list[Row]:
         """The rows of `unfolded evaluate` with these keys."""
-        with run(f"evaluate {keys} frames={self.frames} seed={self.seed} workers=1") as out:
+        unplotted = mock.patch("unfolded.cli.verbs.evaluate.write_plots")  # the folder is thrown away
+        with unplotted, run(f"evaluate {keys} frames={self.frames} seed={self.seed} workers=1") as out:
             return list(read_results(out / "results.csv"))
 
     def save(self, figure: Figure, name: str) -> None:

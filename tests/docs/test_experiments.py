@@ -23,6 +23,10 @@ EXPECTED = {
     "antennas/ber": ("Receive antennas", ["Pilots only", "Informed ALS", "Unfolded (exact)", GENIE]),
     "speed/ber": ("Speed (km/h)", ["Informed ALS", "LMMSE", "Unfolded (adaptive)", GENIE]),
     "depth/figure/ber": ("Depth (layers)", ["Classical", "Unfolded", "Proposed", GENIE]),
+    "shares/figure/rate": (
+        "Pilots' share of the energy",
+        ["Unfolded (network), DMRS pilots", "Unfolded (network), sparse pilots"],
+    ),
     "checkpoints/nmse": ("SNR (dB)", ["Unfolded (exact), peda", "Unfolded (exact), vehb", GENIE]),
     "search/search": ("Learning rate", ["Trial"]),
 }
@@ -41,7 +45,7 @@ def test_sweep(picture, monkeypatch):
         keys = re.sub(r"=(\w+),[\w,]*,(\w+) ", r"=\1,\2 ", keys.replace("n_trials=12", "n_trials=2"))  # a sweep's ends
         run(f"{verb} {keys} {SMALL[verb]}" + " snr_db=[0,10]" * (verb == "evaluate" and "snr_db" not in keys))
     figure, (axis, labels) = figures[Path(picture)], EXPECTED[picture]
-    assert figure.axes[0].get_xlabel() == axis and len(set(figure.axes[0].lines[0].get_xdata())) > 1
+    assert figure.axes[0].get_xlabel() == axis and any(len(set(line.get_xdata())) > 1 for line in figure.axes[0].lines)
     assert [text.get_text() for text in figure.legends[0].texts][: len(labels)] == labels
 
 

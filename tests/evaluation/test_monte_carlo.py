@@ -48,8 +48,8 @@ def test_interval_covers_the_true_rate_when_errors_come_in_bursts():
     random, covered, naive = np.random.default_rng(0), 0, 0
     for _ in range(400):
         errors = random.binomial(1000, 0.2 * (random.random(300) < 0.05))
-        tally = Tally(1000)
-        tally.add(np.column_stack([errors, np.ones((300, 3))]))
+        tally = Tally(uf.Frame(uf.OFDM(50), 11))  # 1000 bits
+        tally.add(np.column_stack([np.ones((300, 3)), errors, 1000 - errors]))
         score = tally.score()
         covered += score.ber_low <= 0.01 <= score.ber_high
         naive += abs(score.ber - 0.01) < 1.96 * (0.01 / 300000) ** 0.5

@@ -4,14 +4,17 @@ import math
 import re
 from collections.abc import Sequence
 
-from unfolded.evaluation.results.settings import Row, settings_of
+from unfolded.evaluation.results.required import TARGET, required_snr
+from unfolded.evaluation.results.settings import Row, has_numbers, settings_of
+
+LEVELS = {"snr_db": "SNR dB", "ebno_db": "Eb/N0 dB"}
 
 
 def format_rows(rows: Sequence[Row], level: str, keys: Sequence[str] = ()) -> str:
     """An aligned table. `level` is snr_db or ebno_db, and `keys` are further settings to show, such as swept ones."""
     columns = {key: [_setting(own.get(key, "")) for own in settings_of(rows)] for key in keys}
     columns["waveform"] = [row["waveform"] for row in rows]
-    columns["SNR dB" if level == "snr_db" else "Eb/N0 dB"] = [f"{row[level]:g}" for row in rows]
+    columns[LEVELS[level]] = [f"{row[level]:g}" for row in rows]
     if any(row["speed_kmh"] > 0 for row in rows):
         columns["km/h"] = [
             "<" * (row["doppler_low_hz"] < row["doppler_hz"]) + f"{row['speed_kmh']:.4g}" for row in rows
@@ -33,12 +36,27 @@ def format_rows(rows: Sequence[Row], level: str, keys: Sequence[str] = ()) -> st
         "BER": cells("ber", ".2e"),
         "95% interval": interval("ber"),
         "iterations": cells("iterations", ".1f"),
+        "rate": cells("rate", ".3f"),
         "BLER": cells("bler", ".2e"),
         " 95% interval": interval("bler"),
+        "goodput": cells("goodput", ".3f"),
     }
     for key in dict.fromkeys(key for row in rows for key in row if re.fullmatch(r"user\d+_bl?er", key)):
         measures[" ".join((key.split("_")[0], key.split("_")[1].upper()))] = cells(key, ".2e")
-    return aligned(columns | {heading: values for heading, values in measures.items() if any(values)})
+    columns |= {heading: values for heading, values in measures.items() if any(values)}
+    return aligned(columns) + _required(rows, level)
+
+
+def _required(rows: Sequence[Row], level: str) -> str:
+    """A second table, of what each coded curve needs, if any crosses the target."""
+    found = required_snr(rows, TARGET, level) if has_numbers(rows, "bler") else {}
+    if not any(math.isfinite(own.db) for own in found.values()):
+        return ""
+    levels = [row[level] for row in rows]
+    beyond = {-math.inf: f"<{min(levels):g}", math.inf: f">{max(levels):g}"}
+    texts = [[beyond.get(value, f"{value:.2f}") for value in own] for own in found.values()]
+    columns = {"receiver": list(found), f"{LEVELS[level]} at {TARGET:.0%} BLER": [own[0] for own in texts]}
+    return "\n\n" + aligned(columns | {"95% interval": [" to ".join(own[1:]) for own in texts]})
 
 
 def aligned(columns: dict[str, list[str]]) -> str:

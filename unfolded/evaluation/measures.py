@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedWarning
 from unfolded.link import LDPC, Transmission
-from unfolded.link.metrics import channel_error
+from unfolded.link.metrics import channel_error, information
 from unfolded.quality.diagnose import diagnose
 from unfolded.receivers import Bound, Estimate, Receiver
 from unfolded.receivers.ambiguity import resolve_ambiguity
@@ -37,14 +37,19 @@ def measure(receiver: nn.Module, sent: Transmission, calibration: bool, code: LD
             estimate = resolve_ambiguity(estimate, sent.channel)
         elif judged:
             _warn_of_distrust(judged, estimate, sent)
-    wrong = (estimate.bits ^ sent.bits).unflatten(1, (estimate.frame.streams, -1)).sum(2, dtype=torch.int32).T
+    llr, users = estimate.llr, (estimate.frame.streams, -1)
+    counts = [
+        (estimate.bits ^ sent.bits).unflatten(1, users).sum(2, dtype=torch.int32),
+        information(llr, sent.bits).unflatten(1, users).sum(2),
+    ]
+    if code is not None and sent.message is not None:
+        wrong = (code.decode(llr) ^ sent.message).unflatten(1, (*users, code.k)).sum(3)
+        counts += [(wrong > 0).sum(2), wrong.sum(2)]
+    each = torch.stack([values.double() for values in counts], -1)  # [frame, user, count]
     blank = torch.full_like(sent.noise_variance, math.nan)
     error = blank if estimate.channel is None else channel_error(estimate.frame, estimate, sent)
-    predicted = torch.sigmoid(-estimate.llr.abs()).sum(1) if calibration else blank
-    measures = (wrong.sum(0), error, estimate.iterations, predicted, *(wrong if len(wrong) > 1 else ()))
-    if code is not None and sent.message is not None:
-        measures += _decoding_errors(code, estimate.llr, sent.message)
-    return torch.stack([values.double() for values in measures], dim=1)
+    predicted = torch.sigmoid(-llr.abs()).sum(1) if calibration else blank
+    return torch.cat([torch.stack([error.double(), estimate.iterations, predicted], 1), each.flatten(1)], 1)
 
 
 def _warn_of_distrust(name: str, estimate: Estimate, sent: Transmission) -> None:
@@ -59,10 +64,3 @@ def _warn_of_distrust(name: str, estimate: Estimate, sent: Transmission) -> None
             UnfoldedWarning,
             stacklevel=1,
         )
-
-
-def _decoding_errors(code: LDPC, llr: Tensor, message: Tensor) -> tuple[Tensor, ...]:
-    """Lost codewords and wrong message bits, each [frame]: in all, and then of each user if there are several."""
-    wrong = (code.decode(llr) ^ message).unflatten(1, (code.frame.streams, -1, code.k)).sum(3)
-    each = torch.stack([(wrong > 0).sum(2), wrong.sum(2)], -1)
-    return (*each.sum(1).T, *(each.flatten(1).T if code.frame.streams > 1 else ()))

@@ -190,12 +190,9 @@ class _Run:
     def __init__(self, point: Point, plan: Plan, batch: int, progress: Callable[[int], object] | None) -> None:
         self.simulator, self.receivers, self.snr_db = point
         self.plan, self.batch, self.progress, self.halving = plan, batch, progress, Halving(batch)
-        frame, code = self.simulator.frame, self.simulator.code
-        self.tallies = {
-            name: Tally(frame.bits, frame.streams if frame.streams > 1 else 0, code) for name in self.receivers
-        }
+        self.tallies = {name: Tally(self.simulator.frame, self.simulator.code) for name in self.receivers}
         self.has_bound = plan.crb and cramer_rao.has_bound(self.simulator)
-        self.width = 1 + sum(len(tally.sums) for tally in self.tallies.values())
+        self.width = 1 + sum(tally.width for tally in self.tallies.values())
         self.waiting = np.zeros((0, self.width))  # frames that do not yet make a group
         self.counted, self.noise_over_channel, self.finished = 0, 0.0, False
 

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, ndtri, stdtrit
 
-from unfolded.link import LDPC
+from unfolded.link import LDPC, Frame
+from unfolded.link.metrics import time_bandwidth
 
 TAIL = 0.025  # on each side, for 95% intervals
-MEASURES = ("bit_errors", "nmse", "iterations", "predicted_errors")
+MEASURES = ("nmse", "iterations", "predicted_errors")
+COUNTS = ("bit_errors", "information", "block_errors", "message_errors")  # of each user; the last two need a code
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,9 @@ class BlockScore:
     bler_low: float  # the 95% interval
     bler_high: float
     message_ber: float
+    goodput: float = math.nan  # the message bits of the blocks that were right, in bit/s/Hz
+    goodput_low: float = math.nan
+    goodput_high: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,9 @@ class UserScore:
     ber_low: float
     ber_high: float
     coded: BlockScore | None = None
+    rate: float = math.nan
+    rate_low: float = math.nan
+    rate_high: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -57,10 +65,17 @@ class Score:
     coded: BlockScore | None = None  # if there is a code; `ber` stays that before the decoder
     nmse_median_db: float = math.nan  # one lost frame can set the mean, but not this
     crb_db: float | None = None  # the Cramér-Rao bound on `nmse_db`, if it was asked for
+    rate: float = math.nan  # Σ(1 − cross-entropy in bits) over the payload, in bit/s/Hz
+    rate_low: float = math.nan  # the 95% interval
+    rate_high: float = math.nan
 
     @property
     def bler(self) -> float:
         return math.nan if self.coded is None else self.coded.bler
+
+    @property
+    def goodput(self) -> float:
+        return math.nan if self.coded is None else self.coded.goodput
 
     def columns(self) -> dict[str, Any]:
         """As in results.csv, where users count from one."""
@@ -76,74 +91,78 @@ class Score:
 
 
 class Tally:
-    """Running sums of the `MEASURES` of one receiver, and after them of the bit errors of each of `users`.
+    """Running sums for one receiver: of each frame's `MEASURES`, and of the `COUNTS` of all users and of each."""
 
-    With a code, two more follow for the frame and for each user: the lost codewords, and the wrong message bits.
-    """
-
-    def __init__(self, bits_per_frame: int, users: int = 0, code: LDPC | None = None) -> None:
-        self.bits_per_frame, self.users, self.code = bits_per_frame, users, code
+    def __init__(self, frame: Frame, code: LDPC | None = None) -> None:
+        self.bits, self.users, self.code, self.time_bandwidth = frame.bits, frame.streams, code, time_bandwidth(frame)
         self.frames = self.frame_errors = 0
         self.nmse = array("f")  # of each frame, for the median
-        self.sums, self.squares = np.zeros((2, len(MEASURES) + users + 2 * (1 + users) * (code is not None)))
+        self.counts = COUNTS[: 2 if code is None else None]
+        self.width = len(MEASURES) + self.users * len(self.counts)
+        self.sums, self.squares = np.zeros((2, self.width + len(self.counts)))
 
     def add(self, measures: np.ndarray) -> None:
-        """Count frames, given as [frame, measure]."""
+        """Count frames, given as [frame, measure]: the `MEASURES`, and then the counts of one user after another."""
+        shared, each = np.split(measures, [len(MEASURES)], 1)
+        total = each.reshape(len(each), self.users, -1).sum(1)
+        measures = np.hstack([shared, total, each])
         self.frames += len(measures)
-        self.frame_errors += int(np.count_nonzero(measures[:, 0]))
-        self.nmse.frombytes(measures[:, 1].astype(np.float32).tobytes())
+        self.frame_errors += int(np.count_nonzero(total[:, 0]))
+        self.nmse.frombytes(shared[:, 0].astype(np.float32).tobytes())
         self.sums += measures.sum(0)
         self.squares += np.square(measures).sum(0)
 
     @property
     def bit_errors(self) -> int:
-        return round(self.sums[0])
+        return round(self._sum("bit_errors")[0])
 
     @property
     def block_errors(self) -> int:
-        return 0 if self.code is None else round(self.sums[len(MEASURES) + self.users])
+        return 0 if self.code is None else round(self._sum("block_errors")[0])
 
     def score(self) -> Score:
-        frames, per_frame = self.frames, self.bits_per_frame
-        means, first = self.sums / frames, len(MEASURES)
-        _, nmse, iterations, predicted = means[:first]
-        spread = (
-            np.sqrt(np.maximum(self.squares / frames - means**2, 0) / (frames - 1)) if frames > 1 else means * np.nan
-        )
-        ber, ber_se = self.bit_errors / (frames * per_frame), float(spread[0]) / per_frame
-        low, high = ber_interval(ber, ber_se, frames, per_frame)
+        frames, whole = self.frames, self._part(0)
+        nmse, nmse_se = self._sum("nmse")
         return Score(
             frames=frames,
-            bits=frames * per_frame,
-            bit_errors=self.bit_errors,
-            ber=ber,
-            ber_low=low,
-            ber_high=high,
-            nmse_db=_decibels(nmse),
-            iterations=float(iterations),
-            ber_se=ber_se,
-            nmse_se_db=float(10 / math.log(10) * spread[1] / nmse) if nmse else math.nan,
+            bits=frames * self.bits,
+            nmse_db=_decibels(nmse / frames),
+            iterations=self._sum("iterations")[0] / frames,
+            ber_se=self._sum("bit_errors")[1] / self.bits,
+            nmse_se_db=10 / math.log(10) * nmse_se / (nmse / frames) if nmse else math.nan,
             frame_errors=self.frame_errors,
-            predicted_ber=float(predicted) / per_frame,
-            users=tuple(self._user(user, spread) for user in range(self.users)),
-            coded=self._coded(0, spread),
+            predicted_ber=self._sum("predicted_errors")[0] / frames / self.bits,
+            users=tuple(self._part(1 + user) for user in range(self.users) if self.users > 1),
             nmse_median_db=_decibels(float(np.median(self.nmse))),
+            **vars(whole),
         )
 
-    def _user(self, user: int, spread: np.ndarray) -> UserScore:
-        per_frame, place = self.bits_per_frame // self.users, len(MEASURES) + user
-        ber = float(self.sums[place]) / (self.frames * per_frame)
-        interval = ber_interval(ber, float(spread[place]) / per_frame, self.frames, per_frame)
-        return UserScore(round(self.sums[place]), ber, *interval, self._coded(1 + user, spread))
+    def _sum(self, name: str, part: int = 0) -> tuple[float, float]:
+        """A sum over the frames, and the standard error of its mean. Part 0 is all users, and part 1 the first."""
+        place, frames = (*MEASURES, *COUNTS).index(name) + part * len(self.counts), self.frames
+        total, squares = float(self.sums[place]), float(self.squares[place])
+        variance = max(squares / frames - (total / frames) ** 2, 0) / (frames - 1) if frames > 1 else math.nan
+        return total, math.sqrt(variance)
 
-    def _coded(self, part: int, spread: np.ndarray) -> BlockScore | None:
-        """Of the whole frame, which is part 0, or of a user."""
+    def _part(self, part: int) -> UserScore:
+        frames, bits = self.frames, self.bits // (self.users if part else 1)
+        errors, spread = self._sum("bit_errors", part)
+        ber = errors / (frames * bits)
+        interval = ber_interval(ber, spread / bits, frames, bits)
+        information, spread = self._sum("information", part)
+        rate, margin = information / frames, -float(stdtrit(frames - 1, TAIL)) * spread
+        rates = (value / self.time_bandwidth for value in (rate, rate - margin, rate + margin))
+        return UserScore(round(errors), ber, *interval, self._coded(part), *rates)
+
+    def _coded(self, part: int) -> BlockScore | None:
         if self.code is None:
             return None
-        per_frame, place = self.code.blocks // (self.users if part else 1), len(MEASURES) + self.users + 2 * part
-        blocks, (lost, wrong) = self.frames * per_frame, self.sums[place : place + 2].tolist()
-        interval = ber_interval(lost / blocks, float(spread[place]) / per_frame, self.frames, per_frame, burst=1.0)
-        return BlockScore(blocks, round(lost), lost / blocks, *interval, wrong / (blocks * self.code.k))
+        per_frame = self.code.blocks // (self.users if part else 1)
+        blocks, (lost, spread) = self.frames * per_frame, self._sum("block_errors", part)
+        low, high = ber_interval(lost / blocks, spread / per_frame, self.frames, per_frame, burst=1.0)
+        message_ber = self._sum("message_errors", part)[0] / (blocks * self.code.k)
+        goodputs = ((1 - bler) * per_frame * self.code.k / self.time_bandwidth for bler in (lost / blocks, high, low))
+        return BlockScore(blocks, round(lost), lost / blocks, low, high, message_ber, *goodputs)
 
 
 def _decibels(ratio: float) -> float:

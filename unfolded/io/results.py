@@ -21,10 +21,12 @@ CONDITIONS = ("radio", "users", "neighbour", "interferer", "tone")  # only runs 
 TEXT_COLUMNS = ("waveform", "channel", "receiver", "constellation", "code", *CONDITIONS)
 COUNT_COLUMNS = ("frames", "bits", "bit_errors", "frame_errors", "tx", "rx", "seed")
 STATIC = {"speed_kmh": 0.0, "doppler_hz": 0.0, "doppler_low_hz": 0.0}  # assumed where these columns are absent
-UNSTATED = dict.fromkeys(("ebno_db", "bler", "nmse_median_db", "crb_db"), math.nan)
+UNSTATED = dict.fromkeys(
+    ("ebno_db", "bler", "nmse_median_db", "crb_db", "rate", "rate_low", "rate_high", "goodput"), math.nan
+)
 MEASURED = re.compile(
-    r"(user\d+_)?(frames|bits|blocks|(bit|frame|block)_errors|(predicted_|message_)?bl?er(_low|_high|_se)?)"
-    r"|(nmse|nmse_se|nmse_median|crb)_db|iterations|objective"
+    r"(user\d+_)?(frames|bits|blocks|(bit|frame|block)_errors|(predicted_|message_)?bl?er(_low|_high|_se)?"
+    r"|(rate|goodput)(_low|_high)?)|(nmse|nmse_se|nmse_median|crb)_db|iterations|objective"
 )
 NAMES = re.compile(r"weights|run|job|.*\.file|.*_sha256")  # text, even if it looks like a number
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -99,4 +101,4 @@ def _parse(column: str, text: str) -> str | bool | int | float:
     if not _is_fixed(column):
         return parse_setting(text)
     counts = column in COUNT_COLUMNS or (text and column.endswith(("_bit_errors", "blocks", "block_errors")))
-    return int(text) if counts else float(text or "nan")
+    return int(text.removesuffix(".0")) if counts else float(text or "nan")

@@ -16,7 +16,7 @@ from unfolded.errors import UnfoldedError, check_count, check_number
 from unfolded.link.frame import Frame, check_frame
 from unfolded.tensors import as_tensor, constant
 
-LOWEST_RATE, HIGHEST_RATE = 1 / 5, 948 / 1024
+LOWEST_RATE, DEFAULT_RATE, HIGHEST_RATE = 1 / 5, 1 / 2, 948 / 1024
 SHORTEST, LONGEST, LONGEST_AT_LOW_RATE = 12, 8448, 3824  # message bits; below rate 1/3 only base graph 2 serves
 CLIP = 20.0  # where Sionna's decoder clips its LLRs
 CHANNEL_CLIP = 14.0  # a check node's message is at most 16.6 in single precision, and must outweigh a channel LLR
@@ -31,22 +31,33 @@ class LDPC:
     that are left over, fewer than the codewords, are padding.
 
     Args:
-        rate: from 1/5 to 948/1024, as a number or as text such as "2/3".
+        rate: from 1/5 to 948/1024, as a number or as text such as "2/3". By default 1/2.
         iterations: of belief propagation, at most.
+        message_bits: in place of `rate`, the message of a frame, which the antennas share equally. Frames with
+            different pilots then carry the same message, each at the rate that fills it.
 
     Attributes:
         k, n: the message bits and the sent bits of a codeword.
         blocks, message_bits: the codewords and the message bits in a frame, antenna after antenna.
+        fixed_message: whether `message_bits` was given, so that `with_frame` keeps it and not the rate.
     """
 
-    def __init__(self, frame: Frame, rate: float | str = 0.5, iterations: int = 20) -> None:
+    fixed_message = False
+
+    def __init__(
+        self, frame: Frame, rate: float | str | None = None, iterations: int = 20, *, message_bits: int | None = None
+    ) -> None:
         check_frame("a code", frame)
         check_count("code.iterations", iterations, 1, 1000)
-        self.frame, self.rate, self.iterations = frame, _checked_rate(rate), iterations
-        self._room = frame.bits // frame.streams
-        each = math.ceil(self._room * self.rate / (LONGEST if self.rate >= 1 / 3 else LONGEST_AT_LOW_RATE))
-        self.n = self._room // each
-        self.k = min(math.ceil(self.n * self.rate - 1e-9), int(self.n * HIGHEST_RATE))
+        self.frame, self.iterations, self._room = frame, iterations, frame.bits // frame.streams
+        if message_bits is None:
+            self.rate = _checked_rate(DEFAULT_RATE if rate is None else rate)
+            each, self.n, self.k = _sizes(self._room, self.rate)
+        elif rate is None:
+            each, self.n, self.k = _fitted_sizes(self._room, frame.streams, message_bits)
+            self.rate, self.fixed_message = self.k / self.n, True
+        else:
+            raise UnfoldedError("code.message_bits takes the place of code.rate: set one of the two to null")
         if self.k < SHORTEST:
             raise UnfoldedError(
                 f"a codeword needs {SHORTEST} message bits, and an antenna's {self._room} bits hold {self.k} at rate "
@@ -64,6 +75,8 @@ class LDPC:
         return self.__dict__ | {"_built": {}}  # Sionna's blocks are built again where they are needed
 
     def with_frame(self, frame: Frame) -> Self:
+        if self.fixed_message:
+            return type(self)(frame, None, self.iterations, message_bits=self.message_bits)
         return type(self)(frame, self.rate, self.iterations)
 
     def check_frame(self, frame: Frame) -> None:
@@ -216,6 +229,39 @@ def import_ldpc(user: str = "the LDPC code") -> ModuleType:
     except ImportError as error:
         raise UnfoldedError(f"{user} needs Sionna: install it with pip install 'sionna-no-rt>=2.2,<3'") from error
     return ldpc
+
+
+def _segments(message_bits: float, rate: float) -> int:
+    return math.ceil(message_bits / (LONGEST if rate >= 1 / 3 else LONGEST_AT_LOW_RATE))
+
+
+def _sizes(room: int, rate: float) -> tuple[int, int, int]:
+    """The codewords in an antenna's `room` bits at this rate, and their n and k."""
+    each = _segments(room * rate, rate)
+    n = room // each
+    return each, n, min(math.ceil(n * rate - 1e-9), int(n * HIGHEST_RATE))
+
+
+def _fitted_sizes(room: int, streams: int, message_bits: int) -> tuple[int, int, int]:
+    """`_sizes`, for exactly this message."""
+    check_count("code.message_bits", message_bits)
+    ends = (_sizes(room, rate) for rate in (LOWEST_RATE, HIGHEST_RATE))
+    least, most = (streams * each * k for each, _, k in ends)
+    least = max(least, streams * SHORTEST)
+    if not least <= message_bits <= most:
+        fix = f"set it from {least} to {most}, or change" if least <= most else "raise"
+        raise UnfoldedError(
+            f"code.message_bits={message_bits} does not fit a frame with {streams * room} payload bits: "
+            f"{fix} frame.symbols or the constellation"
+        )
+    each = _segments(message_bits / streams, message_bits / (streams * room))
+    k, spare = divmod(int(message_bits), streams * each)
+    if spare:
+        raise UnfoldedError(
+            f"code.message_bits={message_bits} does not divide among {streams * each} equal codewords: "
+            f"set it to {message_bits - spare}"
+        )
+    return each, room // each, k
 
 
 def _checked_rate(rate: Any) -> float:

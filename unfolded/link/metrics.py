@@ -1,14 +1,31 @@
-"""The NMSE of a channel estimate, which training and evaluation share."""
+"""How good an estimate is: the NMSE of its channel, and the information in its LLRs."""
 
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from unfolded.link.frame import Frame
 from unfolded.link.transmission import Transmission
 from unfolded.tensors import phasor, power
+
+MAX_LLR = 100.0  # as in PyTorch's `BCELoss`; one infinite LLR of the wrong sign would take the rate to −∞
+
+
+def information(llr: Tensor, bits: Tensor) -> Tensor:
+    """1 − log₂(1 + exp(∓LLR)) of each bit: one less its cross-entropy. NaN tells nothing, like an LLR of zero.
+
+    Its mean is a rate that bit-wise decoding achieves. With exact LLRs it is the BICM capacity.
+    """
+    llr = llr.nan_to_num().clamp(-MAX_LLR, MAX_LLR)
+    return 1 - softplus(llr * (1 - 2 * bits.to(llr.dtype))) / math.log(2)
+
+
+def time_bandwidth(frame: Frame) -> float:
+    """T·B in s·Hz: all of a frame's samples, with prefixes and filter tails, over all subcarriers, with the guards."""
+    return frame.length * frame.subcarriers / frame.waveform.fft_size
 
 
 def nmse(frame: Frame, estimated: Tensor, true: Tensor) -> Tensor:

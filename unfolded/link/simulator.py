@@ -45,7 +45,8 @@ class Simulator(nn.Module):
         users: one for each transmit antenna, if they differ. Their offsets, delays and powers are in the true channel.
         neighbour: an adjacent-channel user, on the subcarriers that the frame leaves empty.
         interferer: a co-channel `Interferer` or `Tone`, or a list of them.
-        code: a channel code. A frame keeps its channel and noise under it.
+        code: a channel code. A frame keeps its channel and noise under it. With the same `message_bits`, frames that
+            differ only in their pilots have the same message, channel and noise as each other instead.
 
     >>> import unfolded as uf
     >>> Simulator(uf.Frame(uf.OFDM()), "vehb", rx=2)(frames=3, snr_db=10, seed=0).samples.shape
@@ -313,7 +314,8 @@ class Simulator(nn.Module):
 
     def _draw(self, frames: int, stream: Stream) -> tuple[Tensor, ...]:
         paths, gains = self._draw_paths(frames, stream)
-        bits = stream.bits(frames, self.frame.bits)
+        fixed = self.code.message_bits if self.code and self.code.fixed_message else None
+        bits = stream.bits(frames, fixed or self.frame.bits)
         return bits, paths, gains, stream.uniform(frames, 2)
 
     def _move(self, gains: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:

@@ -78,6 +78,8 @@ def test_own_channels_and_pulses_are_told_apart():
     [
         ("frame.symbols", [20, 200], lambda n: row("unfolded_adaptive", frame={"symbols": n})),  # and Eb/N0, and depth
         ("waveform.subcarriers", [16, 64], lambda m: row(waveform=uf.FBMC(m))),  # and the FFT, and the rate
+        ("frame.pilots", ["dmrs", "sparse"], lambda name: row("unfolded_net", frame={"pilots": name})),  # and depth
+        ("frame.pilot_share", [0.05, 0.1], lambda share: row(frame={"pilots": "sparse", "pilot_share": share})),
         ("speed_kmh", [0, 50], lambda speed: row(speed_kmh=speed)),
         ("cfo", [0, 0.1], lambda cfo: row(cfo=cfo)),
         ("receiver.iterations", [0, 3], lambda depth: row(receiver={"iterations": depth})),
@@ -108,6 +110,14 @@ def test_a_point_that_was_measured_twice_is_never_a_zigzag():
     assert list(labelled([first, again | {"seed": 1}], "snr_db")) == ["Informed ALS, seed 0", "Informed ALS, seed 1"]
     with pytest.raises(uf.UnfoldedError, match="several results"):
         find_curves([first, again], "snr_db")
+
+
+def test_a_users_column_splits_a_curve_only_where_a_point_has_two_results():
+    rows = [row(snr_db=snr_db, ber=step / 50) | {"step": step} for step in (1, 2) for snr_db in (0, 5)]
+    rows = [own | {"seconds": 0.5 + place} for place, own in enumerate(rows)]
+    assert labelled(rows, "snr_db") == {"Informed ALS, step 1": [0, 5], "Informed ALS, step 2": [0, 5]}
+    assert labelled(rows, "step") == {"Informed ALS, 0 dB": [1, 2], "Informed ALS, 5 dB": [1, 2]}
+    assert labelled(rows[:2], "seconds") == {"Informed ALS": [0.5, 1.5]} and choose_x(rows[::2]) == "step"
 
 
 def test_weights_are_known_by_their_content():

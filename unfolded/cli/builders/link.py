@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 import torch
 from hydra.utils import instantiate
 
-from unfolded.cli.job import Config, as_list, check_memory, group_option, note, request, was_set
+from unfolded.cli.job import Config, as_list, check_memory, group_option, note, request, typed_keys, was_set
 from unfolded.errors import UnfoldedError, check_name, check_number
 from unfolded.link import LDPC, Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
+from unfolded.link.coding import DEFAULT_RATE
 from unfolded.link.frame import LAYOUT
 from unfolded.link.interferers import Interferer, Tone
 from unfolded.link.motion import doppler_shift
@@ -134,6 +135,8 @@ def build_code(config: Config, frame: Frame) -> LDPC | None:
     if "name" not in options:
         raise UnfoldedError(f"code.{next(iter(options))} needs a code: add code=ldpc")
     check_name("code", options.pop("name"), ["ldpc"])
+    if "message_bits" in options and "code.rate" not in typed_keys() and options.get("rate") == DEFAULT_RATE:
+        options["rate"] = config["code"]["rate"] = None
     return LDPC(frame, **options)
 
 

@@ -20,6 +20,7 @@ from tqdm import tqdm
 from unfolded.atomic import atomic_path
 from unfolded.cli.builders.link import build_frame, build_simulator, frame_bytes, level_key, link_files, precoder_key
 from unfolded.cli.builders.receivers import build_receivers, receiver_columns, span_for, tune, weight_files
+from unfolded.cli.config.request import TYPED
 from unfolded.cli.job import (
     Config,
     as_list,
@@ -29,23 +30,25 @@ from unfolded.cli.job import (
     claim_output,
     group_option,
     note,
+    request,
     resolved,
     typed_keys,
 )
 from unfolded.cli.table import format_rows
-from unfolded.errors import UnfoldedError, check_name, check_number, check_switch
+from unfolded.errors import UnfoldedError, check_name, check_number, check_switch, known_name
 from unfolded.evaluation.monte_carlo import Plan, checked_levels, score_points
 from unfolded.evaluation.papr import ccdf, exceeded_db, papr_db
 from unfolded.evaluation.plots import QUANTITIES, plot
 from unfolded.evaluation.plots.charts import plot_papr
-from unfolded.evaluation.results.curves import shared_title
-from unfolded.evaluation.results.description import Columns, describe_link, levels, make_row
+from unfolded.evaluation.results.curves import choose_x, shared_title, varying
+from unfolded.evaluation.results.description import Columns, describe_frame, describe_link, levels, make_row
 from unfolded.evaluation.results.runs import SHARED_WAVEFORM_KEYS, TABLE, load_results
 from unfolded.evaluation.results.settings import Row
 from unfolded.io.results import FIGURE_FORMATS, read_results, save_figure, write_table
 from unfolded.io.weights import fits
 from unfolded.launch import cluster, external_rank, hardware, ignore_lightning_warnings, plain_lightning, start_method
 from unfolded.link import Frame, Simulator
+from unfolded.link.pilots import PATTERNS, SHARES
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -55,14 +58,15 @@ Rows = list[dict[str, Any]]
 PAPER_RECEIVERS = ["training", "blind", "informed", "perfect"]
 PRECODED_RECEIVERS = ["training", "informed", "perfect"]
 EARLY_STOP_FRAMES = 100_000  # compiled=auto assumes at most this many frames for a run that stops on errors
-PLOTS = ("nmse", "ber", "bler", "iterations")
+PLOTS = ("nmse", "ber", "bler", "goodput", "rate", "iterations")
+PILOT_KEYS = ("frame.pilots", "frame.pilot_share", "frame.pilot_spacing")
 OBJECTIVES = ("ber", "bler", "message_ber", "nmse", "nmse_median", "iterations")
 RESULTS = [TABLE, "papr.csv", *(f"{name}.{suffix}" for name in (*PLOTS, "papr") for suffix in FIGURE_FORMATS)]
 
 
 @dataclass(frozen=True)
 class Link:
-    """One waveform at one speed with its receivers, and the columns of results.csv that describe each."""
+    """A waveform, pilot pattern and speed with its receivers, and the columns of results.csv that describe each."""
 
     simulator: Simulator
     receivers: dict[str, nn.Module]
@@ -101,9 +105,11 @@ def run(hydra_config: DictConfig) -> float:
     rows = load_results(table)
     if not external_rank():
         level = "snr_db" if "nan" in _values(rows, level) else level  # resumed rows may lack Eb/N0
-        print(format_rows(rows, level))
+        compared = bool(_compared_pilots(rows))
+        print(format_rows(rows, level, [key for key in PILOT_KEYS[:2] if compared]))
         speeds, points = (len(_values(rows, column)) for column in ("speed_kmh", level))
-        write_plots(rows, "speed_kmh" if speeds >= max(points, 2) else level, out)
+        x = "speed_kmh" if speeds >= max(points, 2) else choose_x(rows) if compared and points == 1 else level
+        write_plots(rows, x, out)
         if config["papr"]:
             write_papr([link.simulator.frame for link in links], config, out)
         print(f"wrote {table} and the plots beside it")
@@ -112,8 +118,10 @@ def run(hydra_config: DictConfig) -> float:
 
 
 def write_plots(rows: Sequence[Row], x: str, out: Path) -> None:
+    coded = any("code" in row for row in rows)
+    wanted = {"bler": coded, "goodput": coded, "rate": _compared_pilots(rows)}
     for quantity in PLOTS:
-        if quantity != "bler" or any("code" in row for row in rows):
+        if wanted.get(quantity, True):
             save_figure(plot(rows, [quantity], shared_title(rows, x), x, crb=True), out / quantity)
 
 
@@ -122,6 +130,8 @@ def write_papr(frames: Sequence[Frame], config: Config, out: Path) -> None:
     named = {}
     for frame in frames:
         name = type(frame.waveform).__name__
+        if config["pilots"] is not None:
+            name += f" with {frame.pilot_share:.1%} of {describe_frame(frame)['frame.pilots']} pilots"
         named[name] = frame if frame.precoder is None else frame.head(frame.symbols)
         if frame.precoder is not None:
             described = frame.precoder.describe()
@@ -177,14 +187,57 @@ def _waveforms(config: Config) -> dict[str, Config]:
     return {name: chosen if name == chosen["name"] else group_option("waveform", name) | shared for name in names}
 
 
+def _pilots(config: Config) -> list[tuple[Config, list[str]]]:
+    """The frame's keys for each pattern and share to run, and the receivers that run on it alone."""
+    frame = config["frame"]
+    if config.get("pilots") is None:
+        return [(frame, [])]
+    typed, usual = [key for key, place in request().origins.items() if place == TYPED], request().defaults["frame"]
+    if "pilots" in typed and "frame.pilots" not in typed:  # as any typed key, it overrides an experiment's
+        frame["pilots"] = usual["pilots"]
+    if "frame.pilots" in typed or (frame["pilots"], frame["file"]) != (usual["pilots"], None):
+        raise UnfoldedError("pilots takes the place of frame.pilots and frame.file: give only one of the three")
+    found: dict[tuple[str, Any], list[str]] = {}
+    for entry in as_list(config["pilots"]):
+        own = entry if isinstance(entry, dict) else {"pattern": entry}
+        for key in own:
+            check_name("pilots key", key, ("pattern", "share", "receivers"))
+        pattern = known_name("pilot pattern", own.get("pattern"), PATTERNS)
+        for share in as_list(own.get("share")) or [frame["pilot_share"]]:
+            check_number("the share of pilots", 0 if share is None else share)
+            names = (request().library.option("receiver", name) or str(name) for name in as_list(own.get("receivers")))
+            found.setdefault((pattern, SHARES.get(pattern) if share is None else share), []).extend(names)
+    if not found:
+        raise UnfoldedError("pilots is empty: give a list such as [dmrs,sparse]")
+    if frame["pilot_share"] not in (None, *(share for _, share in found)):
+        raise UnfoldedError("each entry of pilots has a share of its own: leave out frame.pilot_share")
+    return [(frame | {"pilots": pattern, "pilot_share": share}, names) for (pattern, share), names in found.items()]
+
+
+def _compared_pilots(rows: Sequence[Row]) -> set[str]:
+    return {*PILOT_KEYS} & {*varying(rows)}
+
+
 def build_links(config: Config, device: torch.device) -> Links:
-    """`cost` builds its links here too, and has no keys for clusters or for stopping on errors."""
-    names = list(dict.fromkeys(map(str, as_list(config["receivers"]) + as_list(config["receiver"]["name"]))))
-    if not names and config["receivers"] is None:
-        names = PAPER_RECEIVERS if precoder_key(config) is None else PRECODED_RECEIVERS
-    if not names:
+    """`cost` builds its links here too, and has no keys for pilots, clusters or stopping on errors."""
+    shared, pilots = list(map(str, as_list(config["receivers"]) + as_list(config["receiver"]["name"]))), _pilots(config)
+    usual = PAPER_RECEIVERS if precoder_key(config) is None else PRECODED_RECEIVERS
+    each = [list(dict.fromkeys(shared + own)) or usual * (config["receivers"] is None) for _, own in pilots]
+    if not all(each):
         raise UnfoldedError("receivers is empty: give a list such as [training,informed]")
+    every, links = list(dict.fromkeys(name for names in each for name in names)), []
+    for (keys, _), names in zip(pilots, each, strict=True):
+        links += _links_with(config | {"frame": keys}, names, every, device)
+    if any(own for _, own in pilots):
+        note("receivers", shared or None)
+    config["checksums"] = checksums({"weights": weight_files(config)} | link_files(config))
+    return links
+
+
+def _links_with(config: Config, names: list[str], every: list[str], device: torch.device) -> Links:
+    """The links of one pilot pattern. `names` are its receivers, and `every` has those of all patterns."""
     links: Links = []
+    built_names = every if config["weights"] or config["receiver"]["turbo"] else names  # these need only fit one
     waveforms = _waveforms(config)
     built = {name: build_frame(config | {"waveform": waveform}) for name, waveform in waveforms.items()}
     fitting = {path: [name for name in built if fits(path, built[name])] for path in weight_files(config)}
@@ -198,7 +251,8 @@ def build_links(config: Config, device: torch.device) -> Links:
         check_memory(
             max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"
         )
-        receivers = build_receivers(own, frame, names, max(map(span_for, simulators)), simulators[0].code)
+        receivers = build_receivers(own, frame, built_names, max(map(span_for, simulators)), simulators[0].code)
+        receivers = {label: receiver for label, receiver in receivers.items() if label.partition("@")[0] in names}
         frames = config["frames"] * len(config[level_key(config)]) * len(simulators)
         frames //= config.get("devices", 1) * config.get("nodes", 1)
         if config.get("errors") or config.get("block_errors"):
@@ -209,7 +263,6 @@ def build_links(config: Config, device: torch.device) -> Links:
         columns = {label: receiver_columns(own, label, receiver, coded) for label, receiver in receivers.items()}
         for simulator in simulators:
             links.append(Link(simulator, receivers, describe_link(simulator, own) | {"seed": own["seed"]}, columns))
-    config["checksums"] = checksums({"weights": weight_files(config)} | link_files(config))
     return links
 
 
@@ -224,9 +277,10 @@ def _run_points(
     for link in links:
         for module in (link.simulator, *link.receivers.values()):
             module.to(device, link.simulator.anchor.dtype).eval()
-    done, level = {_point(row) for row in rows}, level_key(config)
+    keys = PILOT_KEYS if config["pilots"] else ()  # the first release's rows lack them
+    done, level = {_point(row, keys) for row in rows}, level_key(config)
     points = [(link, link.columns | levels(link.simulator, level, value)) for link in links for value in config[level]]
-    points = [(link, point) for link, point in points if _point(point) not in done]
+    points = [(link, point) for link, point in points if _point(point, keys) not in done]
     work = [(link.simulator, link.receivers, point["snr_db"]) for link, point in points]
     frames, hidden = config["frames"], not (leader and config["progress"])
     with (
@@ -235,7 +289,8 @@ def _run_points(
     ):
         for link, point in points:
             speed = f" {point['speed_kmh']:g} km/h" * (point["speed_kmh"] > 0)
-            bar.set_description(f"{point['waveform']} {point[level]:g} dB{speed}")
+            pilots = f" {point['frame.pilots']}" * bool(keys)
+            bar.set_description(f"{point['waveform']}{pilots} {point[level]:g} dB{speed}")
             rows += [make_row(point, link.receiver_columns[name], score) for name, score in next(results).items()]
             bar.update(frames - rows[-1]["frames"])
             if leader:
@@ -244,8 +299,9 @@ def _run_points(
         fabric.barrier()  # every process reads the table next
 
 
-def _point(row: dict[str, Any]) -> tuple[str, float, str]:
-    return row["waveform"], round(row["snr_db"], 9), str(row["speed_kmh"])  # as text, NaN equals itself
+def _point(row: Row, keys: Sequence[str]) -> tuple[Any, ...]:
+    speed = str(row["speed_kmh"])  # as text, NaN equals itself
+    return row["waveform"], round(row["snr_db"], 9), speed, *map(row.get, keys)
 
 
 def _values(rows: Rows, column: str) -> set[str]:

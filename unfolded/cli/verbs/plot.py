@@ -1,5 +1,6 @@
 """`unfolded plot`."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,14 +10,14 @@ from omegaconf import DictConfig
 from unfolded.cli.config.keys import leaves
 from unfolded.cli.job import Config, as_list, claim_output, resolved
 from unfolded.errors import UnfoldedError, check_name, check_number
-from unfolded.evaluation.plots.figures import measure_column, plot
-from unfolded.evaluation.results.curves import check_joined, choose_x, select, setting_key, shared_title
+from unfolded.evaluation.plots.figures import plot
+from unfolded.evaluation.results.curves import check_joined, select, setting_key, shared_title, x_key, y_key
 from unfolded.evaluation.results.runs import load_results
-from unfolded.evaluation.results.settings import Row, is_number
+from unfolded.evaluation.results.settings import Row, has_numbers
 from unfolded.io.results import FIGURE_FORMATS, save_figure, write_table
 
 POINTS = "points.csv"
-USUAL = ("ber", "bler", "nmse")
+USUAL = ("ber", "bler", "goodput", "nmse")
 
 
 def run(hydra_config: DictConfig) -> None:
@@ -30,10 +31,10 @@ def run(hydra_config: DictConfig) -> None:
     if not isinstance(config["where"], dict | None):
         raise UnfoldedError("where is a group of settings, as where='{snr_db:20,receiver:[informed,genie]}'")
     rows = select(rows, dict(leaves(config["where"] or {})))
-    x = choose_x(rows) if config["x"] is None else setting_key(rows, str(config["x"]))
+    x = x_key(rows, None if config["x"] is None else str(config["x"]))
     ignore = [setting_key(rows, str(key)) for key in as_list(config["ignore"])]
     check_joined(rows, x, ignore)
-    figures = {name: _figure(config, rows, name, x, ignore) for name in _measures(config, rows)}
+    figures = {_stem(name): _figure(config, rows, name, x, ignore) for name in _measures(config, rows)}
 
     files = [f"{name}.{suffix}" for name in figures for suffix in formats]
     out = claim_output(config, files)
@@ -44,13 +45,16 @@ def run(hydra_config: DictConfig) -> None:
 
 
 def _measures(config: Config, rows: Sequence[Row]) -> list[str]:
-    asked = [str(name).lower() for name in as_list(config["y"])]
-    measured = [
-        name for name in asked or USUAL if any(is_number(row.get(measure_column(rows, name)[0])) for row in rows)
-    ]
+    asked = list(map(str, as_list(config["y"])))
+    measured = [name for name in asked or USUAL if has_numbers(rows, y_key(rows, name))]
     for name in set(asked) - set(measured):
         raise UnfoldedError(f"none of the results has {name}: choose another y, or run evaluate so that it is measured")
     return measured
+
+
+def _stem(measure: str) -> str:
+    """A user's column may have any name, as "Mbit/s"."""
+    return re.sub(r"[^\w-]", "_", measure.lower())
 
 
 def _figure(config: Config, rows: Sequence[Row], measure: str, x: str, ignore: Sequence[str]) -> Figure:

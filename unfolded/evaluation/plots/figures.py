@@ -1,9 +1,9 @@
-"""Curves of results: any measure against any setting."""
+"""Curves of results: any quantity against any setting, or against another."""
 
 import math
 import re
 from collections.abc import Collection, Mapping, Sequence
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, NullLocator
 from matplotlib.transforms import ScaledTranslation, Transform
 
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.errors import UnfoldedError
 from unfolded.evaluation.plots.style import (
     FONT,
     LINES,
@@ -27,24 +27,13 @@ from unfolded.evaluation.plots.style import (
     to_inches,
     wrapped,
 )
-from unfolded.evaluation.results.curves import Curve, choose_x, find_curves, setting_key
+from unfolded.evaluation.results.curves import Curve, find_curves, setting_key, x_key, y_key
 from unfolded.evaluation.results.names import axis_name, short_paths, value_name
 from unfolded.evaluation.results.settings import Row, is_number
-from unfolded.io.results import is_measure
 from unfolded.receivers.presets import BOUNDS
 
 Labels = Mapping[str, str] | Sequence[str] | None
 
-QUANTITIES = {
-    "nmse": ("nmse_db", "NMSE (dB)"),
-    "ber": ("ber", "BER"),
-    "bler": ("bler", "Block error rate"),
-    "iterations": ("iterations", "Mean iterations"),
-    "nmse_median": ("nmse_median_db", "Median NMSE (dB)"),
-    "crb": ("crb_db", "Cramér-Rao bound on the NMSE (dB)"),
-    "message_ber": ("message_ber", "BER after the decoder"),
-    "predicted_ber": ("predicted_ber", "BER that the LLRs predict"),
-}
 MOST_CURVES = {"bler": 8, "": 12}  # in one panel; BLER curves lie within a few dB of each other
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -60,13 +49,13 @@ def plot(
     labels: Labels = None,
     **options: Any,
 ) -> Figure:
-    """One panel for each quantity against the setting `x`, from rows as results.csv has them.
+    """One panel for each quantity against `x`, from rows as results.csv has them.
 
     A single quantity gets a panel for each link, if one panel would be crowded.
 
     Args:
-        quantities: "ber", "bler", "nmse", "nmse_median", "iterations", or any other measured column.
-        x: by default the SNR or, if that has one value, the setting along which the curves are longest.
+        quantities: "ber", "bler", "nmse", "rate", "goodput", or any other numeric column, your own too.
+        x: a setting or a quantity. By default the SNR or, if that has one value, what gives the longest curves.
         width: "column", "page" or inches. By default panels side by side get the page.
         ignore, labels, options: see `draw`.
     """
@@ -106,7 +95,7 @@ def draw(
 ) -> None:
     """A curve for each link and receiver, into your own axes.
 
-    An error rate has a bar for its 95% interval. Where no error was seen, a triangle stands at half an error.
+    A measure with a 95% interval has a bar. Where no error was seen, a triangle stands at half an error.
 
     Args:
         ignore: settings that may change along a curve. A difference in any other setting starts a new curve.
@@ -116,15 +105,6 @@ def draw(
     """
     curves, x, words = _curves(_as_rows(rows), x, ignore, labels)
     _draw(axes, curves, curves, quantity, x, words, **options)
-
-
-def measure_column(rows: Sequence[Row], quantity: str) -> tuple[str, str]:
-    """A quantity's column, and its name on the axis."""
-    names = {column: (column, name) for column, name in QUANTITIES.values()} | QUANTITIES
-    others = {key: (key, key) for row in rows for key in row if is_measure(key)}
-    if quantity not in names:
-        check_name("measure", quantity, [*QUANTITIES, *(key for key in others if key not in names)])
-    return (others | names)[quantity]
 
 
 def _as_rows(rows: Any) -> list[Row]:
@@ -137,7 +117,7 @@ def _as_rows(rows: Any) -> list[Row]:
 def _curves(
     rows: Sequence[Row], x: str | None, ignore: Collection[str], labels: Labels
 ) -> tuple[list[Curve], str, Mapping[str, str]]:
-    x, words = choose_x(rows) if x is None else setting_key(rows, x), labels if isinstance(labels, Mapping) else {}
+    x, words = x_key(rows, x), labels if isinstance(labels, Mapping) else {}
     curves = find_curves(rows, x, [setting_key(rows, key) for key in ignore], words)
     if labels is not None and not isinstance(labels, Mapping):
         if len(labels) != len(curves):
@@ -159,9 +139,9 @@ def _draw(
 ) -> None:
     """Draw `curves` in one panel. `everything` has the curves of all panels, which share styles and axis limits."""
     rows = [row for curve in everything for _, row in curve.points]
-    column, name = measure_column(rows, quantity)
+    column = y_key(rows, quantity)
     places = set_x_axis(axes, [along for curve in everything for along, _ in curve.points], x, labels)
-    joined, rate = all(map(is_number, places)), re.search(r"(^|_)bl?er$", column) is not None
+    joined, error_rate = all(map(is_number, places)), re.search(r"(^|_)bl?er$", column) is not None
     one_link = len({curve.link for curve in curves}) == 1
     looks = looks_of(everything, axes, by_link=len(curves) == len(everything))
     errorless = [id(curve) for curve in curves if any(row.get(column) == 0 for _, row in curve.points)]
@@ -175,25 +155,25 @@ def _draw(
         along, own = [places[value] for value, _ in points], [row for _, row in points]
         rank = index - (len(curves) - 1) / 2
         beside = _shifted(axes, rank * (min(0.9, 6 / len(curves)) if joined else min(5, 30 / len(curves))))
-        values = [row[column] or math.nan if rate else row[column] for row in own]
+        values = [row[column] or math.nan if error_rate else row[column] for row in own]
         line = NamedLine(along, values, curve.name, "" if one_link else curve.link, linewidth=1, **look)
         axes.add_line(line)
         if not joined:
             line.set_transform(beside)
-        if rate and id(curve) in errorless:
+        if error_rate and id(curve) in errorless:
             apart = _shifted(axes, 2.2 * (errorless.index(id(curve)) - (len(errorless) - 1) / 2))
             _mark_errorless(axes, along, own, column, look, apart if joined else beside)
-        if rate and intervals and look["marker"]:
-            bars = [(at, row) for at, row in zip(along, own, strict=True) if row[column] and f"{column}_low" in row]
+        bounded = (row[column] and {f"{column}_low", f"{column}_high"} <= row.keys() for row in own)
+        if intervals and look["marker"] and (bars := list(compress(zip(along, own, strict=True), bounded))):
             low, high = ([row[f"{column}_{end}"] for _, row in bars] for end in ("low", "high"))
             bar = axes.vlines([at for at, _ in bars], low, high, color=look["color"], linewidth=0.6, zorder=1.8)
             bar.set_transform(beside)
     if crb and column == "nmse_db":
         _draw_crb(axes, curves, places, looks, joined)
     axes.autoscale_view()
-    if rate:
+    if error_rate:
         _set_rate_axis(axes, [row for row in rows if is_number(row.get(column))], column)
-    axes.set_ylabel(labels.get(quantity) or labels.get(column) or name)
+    axes.set_ylabel(labels.get(quantity) or axis_name(column, labels))
     axes.grid(which="major", linewidth=0.4, alpha=0.5)
 
 

@@ -35,10 +35,12 @@ STYLES = {
     "unfolded_net": ("#EE3377", "h"),
     "unfolded_adaptive": ("#006B2D", "*"),
     "unfolded_turbo": ("#EE7733", "p"),
+    "unfolded_net_turbo": ("#E01030", "H"),
     "lmmse": ("#332288", "<"),
     "matched_filter": ("#8C6D31", "1"),
     "perfect": ("#555555", "x"),
     "genie": ("#000000", "+"),
+    "genie_turbo": ("#767676", "2"),
 }
 # For all other curves. No colour is close to another or to one above, and no marker is used above.
 SPARE_STYLES: list[Style] = [

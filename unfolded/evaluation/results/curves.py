@@ -1,24 +1,27 @@
 """Grouping rows into curves. Two points share a curve only if they differ in no setting but that of the x axis."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from unfolded.errors import UnfoldedError
-from unfolded.evaluation.results.names import SETTINGS, own_label, setting_name, short_paths, value_name
+from unfolded.errors import UnfoldedError, find_name
+from unfolded.evaluation.results.names import QUANTITIES, SETTINGS, own_label, setting_name, short_paths, value_name
 from unfolded.evaluation.results.settings import (
     EQUIVALENTS,
     FOLDERS,
     Row,
     Settings,
+    added,
+    chosen_settings,
     comparable,
+    has_numbers,
     is_described,
     is_number,
     parent,
     plainest,
     settings_of,
 )
-from unfolded.io.results import CONDITIONS
+from unfolded.io.results import CONDITIONS, is_measure
 
 LEVELS = EQUIVALENTS[0]
 REPEATS = ("seed", *FOLDERS)  # they split a curve only where a point was measured twice
@@ -34,7 +37,17 @@ ALIASES = {
     "waveforms": "waveform",
     **dict.fromkeys(("depth", "layers", "iterations"), "receiver.iterations"),
 }
-IN_TITLES = ("waveform", "channel", "channel.delay_spread_ns", "tx", "rx", "constellation", "code", "code.rate")
+IN_TITLES = (
+    "waveform",
+    "channel",
+    "channel.delay_spread_ns",
+    "tx",
+    "rx",
+    "constellation",
+    "code",
+    "code.rate",
+    "code.message_bits",
+)
 IF_SET = ("cfo", "rician_k_db", "rx_correlation", "tx_correlation", "carrier_hz", "speed_kmh", "doppler_hz")
 
 Points = list[tuple[Any, Row]]
@@ -59,19 +72,33 @@ class Curve:
 def find_curves(
     rows: Sequence[Row], x: str, ignore: Collection[str] = (), labels: Mapping[str, str] | None = None
 ) -> list[Curve]:
-    """The curves along the setting `x`, in the order of their first rows.
+    """The curves along `x`, in the order of their first rows.
+
+    If `x` is no setting but follows from one, as `pilot_share` or a measure does, the curves run along that setting.
 
     Args:
         ignore: settings that may change along a curve.
         labels: your own words for a name such as "informed", or for a setting such as "rx=2".
     """
-    groups = []
+    if _may_follow(rows, x):
+        rows = [row for row in rows if is_number(row.get(x))]
+        for key in _axes(rows, numeric=True):
+            curves = _curves_along(rows, key, ignore, labels)
+            if any(len({row[x] for _, row in curve.points}) > 1 for curve in curves):
+                return [replace(curve, points=[(row[x], row) for _, row in curve.points]) for curve in curves]
+    return _curves_along(rows, x, ignore, labels)
+
+
+def _curves_along(
+    rows: Sequence[Row], x: str, ignore: Collection[str], labels: Mapping[str, str] | None
+) -> list[Curve]:
+    groups, repeats = [], [key for key in (*added(rows), *REPEATS) if key != x]
     for settings, members in _groups(rows, x, ignore):
         if x not in members[0][0] and not is_described(members[0][1]):
             raise UnfoldedError(
                 f"some results do not say their {x}: read them with their config.yaml, or leave them out"
             )
-        groups += _without_repeats(settings, members, x)
+        groups += _without_repeats(settings, members, x, repeats)
     labels = _with_file_names([settings for settings, _ in groups], labels or {})
     curves = []
     for settings, points in groups:
@@ -89,11 +116,11 @@ def find_curves(
 
 def varying(rows: Sequence[Row]) -> list[str]:
     """The settings that take several values while their `parent` setting stays the same."""
-    found, keys = settings_of(rows), []
+    found, keys, left_out = chosen_settings(rows), [], ("oversampling", *added(rows))
     for key in _keys(found):
         owners = [own.get(parent(key) or "") for own in found]
         pairs = {(owner, own.get(key)) for owner, own in zip(owners, found, strict=True)}
-        if len(pairs) > len(set(owners)) and key != "oversampling":
+        if len(pairs) > len(set(owners)) and key not in left_out:
             keys.append(key)
     return keys
 
@@ -107,36 +134,69 @@ def swept(rows: Sequence[Row]) -> list[str]:
 
 def choose_x(rows: Sequence[Row]) -> str:
     """The SNR or Eb/N0 if it varies, else the setting with the longest curves. Numeric settings are preferred."""
+    joining = [key for key in added(rows) if len(_groups(rows, key, ())) < len(rows)]
+    return next(iter(_axes(rows, joining)), plainest(settings_of(rows), LEVELS))
+
+
+def _axes(rows: Sequence[Row], others: Sequence[str] = (), numeric: bool = False) -> list[str]:
+    """The varying settings along which curves can run, and the `others`, the best first."""
     found = settings_of(rows)
     spare = {key for forms in EQUIVALENTS for key in forms if key != plainest(found, forms)}
     keys = [key for key in varying(rows) if key not in (*spare, *REPEATS, "receiver", "weights")]
 
-    def cost(key: str) -> tuple[bool, bool, int]:
-        named = not all(is_number(own[key]) for own in found if key in own)
-        return key not in LEVELS, named, len(_groups(rows, key, ()))
+    def is_named(key: str) -> bool:
+        return not all(is_number(own[key]) for own in found if key in own)
 
-    return min(keys, key=cost, default=plainest(found, LEVELS))
+    keys = [key for key in (*keys, *others) if not (numeric and is_named(key))]
+    return sorted(keys, key=lambda key: (key not in LEVELS, is_named(key), len(_groups(rows, key, ()))))
 
 
 def setting_key(rows: Sequence[Row], name: str) -> str:
     """The setting that a user means by `name`, which may lack its group, as "symbols" does."""
-    keys = _keys(settings_of(rows))
-    for fitting in ([name], [ALIASES.get(name)], [key for key in keys if key.endswith(f".{name}")]):
-        if len(fitting) == 1 and (key := fitting[0]) in keys:
-            return key
-    raise UnfoldedError(f"the results have no setting {name!r}: {what_varies(rows)}")
+    if (key := _find_setting(rows, name)) is None:
+        raise UnfoldedError(f"the results have no setting {name!r}: {what_varies(rows)}")
+    return key
 
 
-def what_varies(rows: Sequence[Row]) -> str:
-    keys = [key for key in varying(rows) if key not in FOLDERS]
+def x_key(rows: Sequence[Row], name: str | None) -> str:
+    """The setting or the quantity's column that a user means for the x axis. By default that of `choose_x`."""
+    if name is None:
+        return choose_x(rows)
+    setting, column = _find_setting(rows, name), _find_column(rows, name)
+    # Two columns are also short for a setting. "rate" stays so for code.rate, if that varies.
+    if setting and column != "pilot_share" and (column != "rate" or setting in varying(rows)):
+        return setting
+    if column is None or not has_numbers(rows, column):
+        raise UnfoldedError(f"the results have no column {name!r}: {what_varies(rows, quantities(rows))}")
+    return column
+
+
+def y_key(rows: Sequence[Row], name: str) -> str:
+    """The column that a user means for the y axis: a quantity's, or any other that holds numbers."""
+    if (column := _find_column(rows, name)) is None:
+        raise UnfoldedError(f"unknown measure {name!r}: choose one of {', '.join(quantities(rows))}")
+    return column
+
+
+def quantities(rows: Sequence[Row]) -> list[str]:
+    """The names of what the rows hold besides settings, without the counts and intervals."""
+    users = dict.fromkeys(key for row in rows for key in row if is_measure(key) and key.split("_", 1)[-1] in QUANTITIES)
+    ours = [name for name, (column, _) in QUANTITIES.items() if has_numbers(rows, column)]
+    return [*ours, *(key for key in users if key.startswith("user")), *added(rows)]
+
+
+def what_varies(rows: Sequence[Row], others: Sequence[str] | None = None) -> str:
+    keys = [key for key in varying(rows) if key not in FOLDERS] + list(others or added(rows))
     return f"choose one of {', '.join(keys)}" if keys else "nothing varies in them, so add other runs"
 
 
 def check_joined(rows: Sequence[Row], x: str, ignore: Collection[str] = ()) -> None:
     """Refuse an axis along which no curve has two points."""
-    values = {own.get(x) for own in settings_of(rows)}
+    values = {own.get(x) for own in (rows if _may_follow(rows, x) else settings_of(rows))}
     if len(values) < 2 and varying(rows) not in ([], ["receiver"]):
         raise UnfoldedError(f"{x} is the same in all the results: {what_varies(rows)}")
+    if _may_follow(rows, x):  # points that stand alone still compare, as those of several pilot patterns
+        return
     numbers, groups = [value for value in values if is_number(value)], _groups(rows, x, ignore)
     if len(numbers) > 1 and all(len({own.get(x) for own, _ in members}) < 2 for _, members in groups):
         curves = [(settings, [(None, members[0][1])]) for settings, members in groups]
@@ -177,6 +237,25 @@ def shared_title(rows: Sequence[Row], x: str, labels: Mapping[str, str] | None =
     return ", ".join(filter(None, words.values()))
 
 
+def _find_setting(rows: Sequence[Row], name: str) -> str | None:
+    keys = _keys(settings_of(rows))
+    for fitting in ([name], [ALIASES.get(name)], [key for key in keys if key.endswith(f".{name}")]):
+        if len(fitting) == 1 and (key := fitting[0]) in keys:
+            return key
+    return None
+
+
+def _find_column(rows: Sequence[Row], name: str) -> str | None:
+    held = {key: key for row in rows for key, value in row.items() if is_measure(key) or is_number(value)}
+    known = {key: column for own, (column, _) in QUANTITIES.items() for key in (own, column)} | held
+    return known.get(find_name(name, known) or "")
+
+
+def _may_follow(rows: Sequence[Row], x: str) -> bool:
+    """Whether a column is none of our settings, so that it may change with one of them."""
+    return any(x in row for row in rows) and (x in added(rows) or not any(x in own for own in settings_of(rows)))
+
+
 def _spans(key: str, value: Any) -> bool:
     """A receiver that lacks a setting, as `genie` lacks a depth, matches any value of it."""
     return value is None and parent(key) == "receiver"
@@ -184,24 +263,32 @@ def _spans(key: str, value: Any) -> bool:
 
 def _groups(rows: Sequence[Row], x: str, ignore: Collection[str]) -> list[tuple[Settings, list[tuple[Settings, Row]]]]:
     groups: dict[frozenset[Any], tuple[Settings, list[tuple[Settings, Row]]]] = {}
+    free, follows = {x, *REPEATS, *ignore, *added(rows)}, _may_follow(rows, x)
     for own, row in zip(comparable(rows, x), rows, strict=True):
-        settings = {key: value for key, value in own.items() if key not in (x, *REPEATS, *ignore)}
+        own |= {x: row[x]} if follows and is_number(row.get(x)) else {}
+        settings = {key: value for key, value in own.items() if key not in free}
         groups.setdefault(frozenset([*settings.items(), x in own]), (settings, []))[1].append((own, row))
     return list(groups.values())
 
 
 def _without_repeats(
-    settings: Settings, members: Sequence[tuple[Settings, Row]], x: str
+    settings: Settings, members: Sequence[tuple[Settings, Row]], x: str, repeats: Sequence[str]
 ) -> list[tuple[Settings, Points]]:
-    """One curve, or one for each seed or run if a point has several results. Copies of a result count once."""
+    """One curve or, if a point has several results, one for each seed, run or value of a user's column.
+
+    Copies of a result count once.
+    """
     distinct = {(own.get(x), _outcome(row)): (own.get(x), row) for own, row in members}
     places = [along for along, _ in distinct]
     if len(set(places)) == len(places):
         return [(settings, list(distinct.values()))]
-    for key in REPEATS:
-        if len(values := dict.fromkeys(own.get(key) for own, _ in members)) > 1:
-            parts = {value: [member for member in members if member[0].get(key) == value] for value in values}
-            return [curve for value in parts for curve in _without_repeats(settings | {key: value}, parts[value], x)]
+    choices = {key: dict.fromkeys(own.get(key) for own, _ in members) for key in repeats}
+    for key, values in sorted(choices.items(), key=lambda choice: len(choice[1])):  # a measure has the most values
+        if len(values) > 1:
+            parts = [
+                (settings | {key: value}, [one for one in members if one[0].get(key) == value]) for value in values
+            ]
+            return [curve for part in parts for curve in _without_repeats(*part, x, repeats)]
     twice = next(along for along in places if places.count(along) > 1)
     raise UnfoldedError(
         f"{settings.get('receiver', 'a curve')} has several results at {x}={twice}, and no column tells them apart: "

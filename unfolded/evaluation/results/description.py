@@ -18,8 +18,9 @@ from unfolded.io.results import STATIC
 from unfolded.layers.tracking.imbalance import ImageRemoval
 from unfolded.link import Channel, Fading, Frame, Simulator
 from unfolded.link.motion import doppler_shift
-from unfolded.link.pilots import BY_SHARE, pilot_pattern
+from unfolded.link.pilots import BY_SHARE, SHARES, pilot_pattern
 from unfolded.receivers import Receiver
+from unfolded.receivers.network import Network
 from unfolded.receivers.presets import CLOSED_FORM
 from unfolded.sync.offset import Acquisition
 from unfolded.waveforms import FBMC, Waveform
@@ -29,14 +30,14 @@ Columns = dict[str, Any]
 TRACKERS = {"track_cfo": Acquisition, "track_iq": ImageRemoval}
 SPACED = ("comb", "scattered")
 FADING = ("rician_k_db", "rx_correlation", "tx_correlation")
-LONGEST_TEXT, CHECKSUM_DIGITS = 60, 16
+LONGEST_TEXT, CHECKSUM_DIGITS, SHARE_DIGITS = 60, 16, 12
 WIDEST_SPACING = 32  # of the pilot patterns that are recognised
 
 
 def make_row(link: Columns, receiver: Columns, score: Score) -> Columns:
     """The columns that are read most come first."""
     first = {key: (link | receiver)[key] for key in ("waveform", "channel", "receiver", "snr_db", "ebno_db")}
-    return first | score.columns() | {"bler": score.bler} | link | receiver
+    return first | score.columns() | {"bler": score.bler, "goodput": score.goodput} | link | receiver
 
 
 def levels(simulator: Simulator, key: str, value: float) -> dict[str, float]:
@@ -56,11 +57,13 @@ def describe_link(simulator: Simulator, config: Mapping[str, Any] | None = None)
         columns |= describe_channel(simulator.channel)
     else:
         columns |= channel_keys(config) | {"waveform": config["waveform"]["name"]}
-        if config["frame"]["pilots"] in SPACED and config["frame"]["file"] is None:
-            columns |= flattened("frame", {key: config["frame"][key] for key in ("pilots", "pilot_spacing")})
+        if config["frame"]["pilots"] in (*SPACED, *BY_SHARE) and config["frame"]["file"] is None:
+            asked = ("pilots", "pilot_spacing" if config["frame"]["pilots"] in SPACED else "pilot_share")
+            columns |= flattened("frame", {key: config["frame"][key] for key in asked})
     columns |= {"precision": "double" if simulator.anchor.itemsize == 8 else "single"} | simulator.conditions()
     if code is not None:
-        columns |= {"code_rate": code.k / code.n, "code.rate": code.rate, "code.iterations": code.iterations}
+        size = {"code.message_bits": code.message_bits} if code.fixed_message else {"code.rate": code.rate}
+        columns |= {"code_rate": code.k / code.n, **size, "code.iterations": code.iterations}
     return columns
 
 
@@ -98,7 +101,7 @@ def describe_frame(frame: Frame) -> Columns:
     own["unknown_mask"] = fingerprint(frame.unknown_mask) if frame.has_unknown else None
     precoder = None if frame.precoder is None else frame.precoder.describe()
     own["precoder"] = fingerprint(precoder) if isinstance(precoder, np.ndarray) else precoder
-    return flattened("frame", own)
+    return {"pilot_share": round(frame.pilot_share, SHARE_DIGITS)} | flattened("frame", own)
 
 
 def describe_channel(channel: Channel) -> Columns:
@@ -129,6 +132,8 @@ def describe_receiver(name: str, receiver: nn.Module, coded: bool = False) -> Co
     if name in CLOSED_FORM and not own.get("iterations"):
         own = {"neighbourhood": own.get("neighbourhood")}
     columns = {"receiver": name} | flattened("receiver", own)
+    if isinstance(receiver, Network):
+        columns["default_depth"] = receiver.default_depth(receiver.frame)
     if isinstance(receiver, Receiver):
         steps = list(receiver.acquisition.modules())
         columns |= {key: any(isinstance(step, kind) for step in steps) for key, kind in TRACKERS.items()}
@@ -169,5 +174,6 @@ def _pattern(frame: Frame) -> Columns:
         with suppress(UnfoldedError):
             pilots, mask = pilot_pattern(name, *link, spacing or 4, share)
             if np.array_equal(mask & active, frame.pilot_mask) and np.allclose(pilots * active, frame.pilots):
-                return {"pilots": name, "pilot_spacing": spacing}
+                stated = SHARES.get(name) if share is None else round(share, SHARE_DIGITS)
+                return {"pilots": name, "pilot_spacing": spacing, "pilot_share": stated}
     return {"pilots": fingerprint(frame.pilots, frame.pilot_mask)}

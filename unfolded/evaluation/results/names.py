@@ -20,12 +20,15 @@ RECEIVERS = {
     "unfolded_net": "Unfolded (network)",
     "unfolded_adaptive": "Unfolded (adaptive)",
     "unfolded_turbo": "Unfolded (turbo)",
+    "unfolded_net_turbo": "Unfolded (network) + decoder",
     "perfect": "Perfect CSI (linear detection)",
     "genie": "Genie-aided reference",
+    "genie_turbo": "Genie-aided reference + decoder",
     "matched_filter": "Matched filter (bound)",
 }
 VALUES = {
     **{name: name.upper() for name in ("ofdm", "fbmc", "fmt", "gfdm", "awgn", "epa", "eva", "etu", "bpsk", "qpsk")},
+    "dmrs": "DMRS",
     **{f"{order}qam": f"{order}-QAM" for order in (16, 64, 256)},
     **{f"tdl_{letter}": f"TDL-{letter.upper()}" for letter in "abcde"},
     **{name.lower(): name for name in ("PedA", "PedB", "VehA", "VehB", "Rayleigh")},
@@ -55,6 +58,7 @@ SETTINGS = {
     "frame.symbols": ("Symbols in a frame", "{} symbols"),
     "frame.pilots": ("Pilots", "{} pilots"),
     "frame.pilot_spacing": ("Pilot spacing (subcarriers)", "pilot spacing {}"),
+    "frame.pilot_share": ("Pilots' share of the energy", "share {}"),
     "waveform.subcarriers": ("Subcarriers", "{} subcarriers"),
     "waveform.fft_size": ("FFT size", "FFT size {}"),
     "waveform.spacing": ("Subcarrier spacing (Hz)", "spacing {} Hz"),
@@ -63,14 +67,29 @@ SETTINGS = {
     "receiver.iterations": ("Depth (layers)", "depth {}"),
     "receiver.turbo": ("Turbo iterations", "{} turbo iterations"),
     "code.rate": ("Code rate", "rate {}"),
+    "code.message_bits": ("Message bits in a frame", "{} message bits"),
     "training.learning_rate": ("Learning rate", "learning rate {}"),
+}
+# Of each quantity that is measured, or follows from the settings: its column, and its name on an axis
+QUANTITIES = {
+    "nmse": ("nmse_db", "NMSE (dB)"),
+    "ber": ("ber", "BER"),
+    "bler": ("bler", "Block error rate"),
+    "rate": ("rate", "Achievable rate (bit/s/Hz)"),
+    "goodput": ("goodput", "Goodput (bit/s/Hz)"),
+    "pilot_share": ("pilot_share", "Pilots' share of the energy"),
+    "iterations": ("iterations", "Mean iterations"),
+    "nmse_median": ("nmse_median_db", "Median NMSE (dB)"),
+    "crb": ("crb_db", "Cramér-Rao bound on the NMSE (dB)"),
+    "message_ber": ("message_ber", "BER after the decoder"),
+    "predicted_ber": ("predicted_ber", "BER that the LLRs predict"),
 }
 RANGES = ("speed_kmh", "doppler_hz", "cfo")
 TIME_VARYING = "time-varying"  # in place of a speed that is not known
 
 
 def axis_name(key: str, labels: Mapping[str, str]) -> str:
-    return labels.get(key) or SETTINGS.get(key, (key,))[0]
+    return labels.get(key) or dict(QUANTITIES.values()).get(key) or SETTINGS.get(key, (key,))[0]
 
 
 def value_name(key: str, value: Any, labels: Mapping[str, str]) -> str:
@@ -78,7 +97,8 @@ def value_name(key: str, value: Any, labels: Mapping[str, str]) -> str:
     text = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else _plain(value)
     if key in RANGES:
         text = re.sub(r"^\[(.*),(.*)\]$", r"\1 to \2", text)
-    names = RECEIVERS if key == "receiver" else VALUES if key in ("waveform", "channel", "constellation") else {}
+    named = key in ("waveform", "channel", "constellation", "frame.pilots")
+    names = RECEIVERS if key == "receiver" else VALUES if named else {}
     return own_label(key, value, labels) or names.get(text, text)
 
 

@@ -20,7 +20,7 @@ from unfolded.evaluation.results.description import (
     describe_waveform,
     flattened,
 )
-from unfolded.evaluation.results.settings import Row, is_described
+from unfolded.evaluation.results.settings import Row, added, is_described
 from unfolded.evaluation.results.table import Results
 from unfolded.io.results import is_measure, read_results
 from unfolded.io.weights import pretrained
@@ -55,15 +55,19 @@ def is_merged(table: Path) -> bool:
 
 
 def _tables(folder: Path) -> Iterator[Path]:
-    """The tables in or below a folder. A sweep's table lists its jobs, whose own tables are read if they exist."""
+    """The tables in or below a folder. A sweep's table lists its jobs, whose own tables are read if they exist.
+
+    If a user has added columns to the sweep's table, only that has them, and it is read instead.
+    """
     table = folder / TABLE
     if not table.is_file():
         for inner in sorted(folder.iterdir(), key=lambda path: (len(path.name) * path.name.isdigit(), path.name)):
             if inner.is_dir() and not inner.name.startswith(".") and inner.resolve() not in _above(folder):
                 yield from _tables(inner)
         return
-    jobs = [folder / job / TABLE for job in dict.fromkeys(row["job"] for row in read_results(table) if "job" in row)]
-    yield from jobs if jobs and all(map(Path.is_file, jobs)) else [table]
+    rows = read_results(table)
+    jobs = [folder / job / TABLE for job in dict.fromkeys(row["job"] for row in rows if "job" in row)]
+    yield from jobs if jobs and all(map(Path.is_file, jobs)) and not added(rows) else [table]
 
 
 def _above(folder: Path) -> set[Path]:

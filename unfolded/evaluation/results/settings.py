@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from unfolded.evaluation.results.names import TIME_VARYING
+from unfolded.evaluation.results.names import SETTINGS, TIME_VARYING
 from unfolded.io.results import CONDITIONS, is_measure, parse_setting
 from unfolded.link import Interferer, Neighbour, Radio, Tone
 from unfolded.receivers.adaptive.receiver import adaptive_depth
@@ -16,8 +16,19 @@ Row = Mapping[str, Any]
 Settings = dict[str, Any]
 
 CHECKSUM = "_sha256"  # after a column that names a file
-DERIVED = ("format_version", "frame.length", "doppler_low_hz", "code_rate", "turbo", *CONDITIONS)
+DERIVED = (
+    "format_version",
+    "frame.length",
+    "doppler_low_hz",
+    "default_depth",
+    "code_rate",
+    "pilot_share",
+    "turbo",
+    *CONDITIONS,
+)
 FOLDERS = ("run", "job")
+# With `SETTINGS` and `DERIVED`, how the names of all our own settings begin
+PREFIXES = ("frame", "seed", "track_cfo", "track_iq", "oversampling", "weights" + CHECKSUM, *FOLDERS)
 # Settings that state the same quantity. Rows are compared in only one of each group.
 EQUIVALENTS = (
     ("snr_db", "ebno_db"),
@@ -29,7 +40,9 @@ EQUIVALENTS = (
 AUTOMATIC: dict[str, Callable[[Row], Any]] = {
     "waveform.hop": lambda row: math.ceil(round(row["waveform.fft_size"] * (1 + row["waveform.rolloff"]), 9)),
     "receiver.iterations": lambda row: (
-        row["receiver.model"] == "adaptive" and adaptive_depth(row["frame.length"], row["waveform.fft_size"])
+        adaptive_depth(row["frame.length"], row["waveform.fft_size"])
+        if row["receiver.model"] == "adaptive"
+        else row["default_depth"]
     ),
 }
 
@@ -47,9 +60,21 @@ def settings_of(rows: Sequence[Row]) -> list[Settings]:
     return found
 
 
-def comparable(rows: Sequence[Row], x: str) -> list[Settings]:
-    """`settings_of`, with one of each group of `EQUIVALENTS`, and without settings that change only with `x`."""
+def chosen_settings(rows: Sequence[Row], x: str = "") -> list[Settings]:
+    """`settings_of`, without the `AUTOMATIC` defaults that differ between rows, unless they are `x`."""
     found = settings_of(rows)
+    for key, default in AUTOMATIC.items():
+        automatic = [own for own, row in zip(found, rows, strict=True) if key != x and _is_default(row, key, default)]
+        owners = [owner for owner, _ in {(own.get(parent(key) or ""), own[key]) for own in automatic}]
+        for own in automatic:
+            if owners.count(own.get(parent(key) or "")) > 1:
+                del own[key]
+    return found
+
+
+def comparable(rows: Sequence[Row], x: str) -> list[Settings]:
+    """`chosen_settings`, with one of each group of `EQUIVALENTS`, and without settings that change only with `x`."""
+    found = chosen_settings(rows, x)
     static = not any(own.get("doppler_hz") for own in found)
     for forms in EQUIVALENTS:
         kept = x if x in forms else plainest(found, forms)
@@ -59,17 +84,23 @@ def comparable(rows: Sequence[Row], x: str) -> list[Settings]:
         for own in found:
             for key in spare:
                 own.pop(key, None)
-    for key, default in AUTOMATIC.items():
-        masked = [None if _is_default(row, key, default) else row.get(key) for row in rows]
-        if key != x and len(set(masked)) < len({row.get(key) for row in rows}):
-            for own, value in zip(found, masked, strict=True):
-                if value is None:
-                    own.pop(key, None)
     for key in {key for own in found for key in own if parent(key) == x}:
         if len({(own.get(x), own.get(key)) for own in found}) == len({own.get(x) for own in found}):
             for own in found:
                 own.pop(key, None)
     return found
+
+
+def added(rows: Sequence[Row]) -> list[str]:
+    """The numeric columns that a user has added. Each may be a measure or a setting."""
+    ours = {*SETTINGS, *DERIVED, *PREFIXES}
+    keys = dict.fromkeys(key for row in rows for key in row)
+    foreign = (key for key in keys if key not in ours and key.split(".")[0] not in ours and not is_measure(key))
+    return [key for key in foreign if has_numbers(rows, key)]
+
+
+def has_numbers(rows: Sequence[Row], column: str) -> bool:
+    return any(is_number(row.get(column)) for row in rows)
 
 
 def plainest(found: Sequence[Settings], forms: Sequence[str]) -> str:
@@ -91,9 +122,9 @@ def parent(key: str) -> str | None:
         return None
     if key == "frame.symbols" or key.startswith("waveform."):
         return "waveform"
-    return {"frame.pilot_spacing": "frame.pilots", "code.iterations": "code"}.get(
-        key, "channel" if key.startswith("channel.") else None
-    )
+    if key in ("frame.pilot_spacing", "frame.pilot_share"):
+        return "frame.pilots"
+    return "code" if key == "code.iterations" else "channel" if key.startswith("channel.") else None
 
 
 def is_described(row: Row) -> bool:
@@ -112,7 +143,7 @@ def _own_settings(row: Row) -> Settings:
         own["receiver"], _, checkpoint = str(own["receiver"]).partition("@")
         if checkpoint:
             own.setdefault("weights", checkpoint)
-    if "code.rate" in own:
+    if "code.rate" in own or "code.message_bits" in own:
         own["code"] = "LDPC"  # its sizes follow from the frame
     if "turbo" in known:
         own["receiver.turbo"] = known["turbo"]
