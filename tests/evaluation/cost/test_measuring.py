@@ -103,6 +103,17 @@ def test_early_stopping_is_averaged_over_the_frames_of_evaluate():
     assert found.peak_bytes == max(one.peak_bytes for one in each)
 
 
+@pytest.mark.parametrize("chosen", [lambda x: x[x > 0], lambda x: x[: int((x > 0).sum())]], ids=["mask", "read back"])
+def test_any_module_whose_work_depends_on_the_frame_is_averaged(chosen):
+    class Choosy(nn.Module):
+        def forward(self, samples):
+            return chosen(samples.real.flatten()).tanh().sum().expand(1, FRAME.bits)
+
+    positive = (uf.Simulator(FRAME)(5, 10).samples.real > 0).sum((1, 2)).tolist()
+    (found,) = costs({"choosy": Choosy()}, frames=5).values()
+    assert found.by_operator["tanh"] == round(sum(positive) / 5) != positive[0]
+
+
 def test_the_adaptive_receiver_has_the_weights_of_its_shortcut_too():
     frame = uf.Frame(uf.OFDM())
     adaptive, exact = (uf.pretrained(name, frame) for name in ("unfolded_adaptive", "unfolded_exact"))

@@ -27,6 +27,7 @@ class Count(Operators):
         operations: the calls of operators, other than views and allocations.
         uncounted: the names of operators without a rule, and of the places where values left PyTorch.
         parameters: all that an operator read.
+        varies: whether values reached the host or set a shape, so that other input may cost more or less.
     """
 
     def __init__(self) -> None:
@@ -35,15 +36,18 @@ class Count(Operators):
         self.operations = 0
         self.uncounted: set[str] = set()
         self.parameters: set[Tensor] = set()
+        self.varies = False
 
     def add(self, work: Callable[[], object]) -> None:
         with sdpa_kernel(SDPBackend.MATH), _Exits(self.uncounted), self:
             work()
+        self.varies |= bool(self.uncounted)
 
     def run(self, operation: Any, args: Any, kwargs: Any) -> Any:
         for given in args:
             values = given if isinstance(given, list | tuple) else [given]
             self.parameters.update(value for value in values if type(value) is nn.Parameter)
+        self.varies = self.varies or _reads_values(operation, args)
         result = operation(*args, **kwargs)
         if not is_idle(operation):
             rest = operation._schema.arguments[len(args) :]
@@ -59,6 +63,12 @@ class Count(Operators):
         self.operations += 1
         self.uncounted.add(f"the operator {operation.name()}")
         return operation(*args, **kwargs)
+
+
+def _reads_values(operation: Any, args: Any) -> bool:
+    if name_of(operation) in ("index", "index_put"):
+        return any(index is not None and index.dtype == torch.bool for index in args[1])
+    return not {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}.isdisjoint(operation.tags)
 
 
 class _Exits(TorchFunctionMode):

@@ -60,7 +60,7 @@ def measure_cost(work: Callable[..., object], *inputs: Any, latency: bool = True
     with _prepared(work) as modules:
         call = partial(_complete, work, *inputs)
         arrays = {"NumPy on its inputs" for value in leaves if isinstance(value, np.ndarray)}
-        cost = _counted(name, modules, [call], arrays)
+        cost, _ = _counted(name, modules, [call], arrays)
         if not latency:
             return cost
         tensors = [*leaves, *(tensor for module in modules for tensor in module.parameters())]
@@ -97,9 +97,8 @@ def receiver_costs(
     for name, receiver in receivers.items():
         simulator.check_receiver(receiver)
         calls = [partial(_complete, receiver, one if isinstance(receiver, Bound) else one.samples) for one in sent]
-        singles = calls[: 1 if getattr(receiver, "static", False) else frames]  # a static graph is the same for all
         with _prepared(receiver) as modules:
-            costs[name] = _counted(name, modules, singles)
+            costs[name], singles = _counted(name, modules, calls[:frames])
             if latency:
                 alone, together = _timed([partial(_each, singles), calls[-1]], simulator.anchor.device)
                 costs[name] = replace(costs[name], latency_ms=alone / len(singles), batch_ms_per_frame=together / batch)
@@ -154,14 +153,19 @@ def _eagerly(modules: list[nn.Module]) -> Iterator[set[nn.Module]]:
         yield parts
 
 
-def _counted(name: str, modules: list[nn.Module], calls: Sequence[Call], uncounted: Iterable[str] = ()) -> Cost:
-    """The mean of the calls."""
-    count = Count()
+def _counted(
+    name: str, modules: list[nn.Module], calls: Sequence[Call], uncounted: Iterable[str] = ()
+) -> tuple[Cost, Sequence[Call]]:
+    """The mean cost, and the calls that it is of: only the first, if nothing in it depends on the values."""
+    count, peak = Count(), 0
     with _eagerly(modules) as parts, unfused():
-        _each(calls)  # every one, as a frame may be the first to take a branch and build its tables
-        peak = max(peak_bytes(call, warm=True) for call in calls)
         for call in calls:
+            call()  # any frame may be the first to take a branch, and to build its tables
+            peak = max(peak, peak_bytes(call, warm=True))
             count.add(call)
+            if not count.varies:
+                calls = calls[:1]
+                break
     missing = tuple(sorted({*count.uncounted, *uncounted}))
     if missing:
         message = f"the FLOPs of {name} are a lower bound, as they lack the work of {', '.join(missing)}"
@@ -173,7 +177,7 @@ def _counted(name: str, modules: list[nn.Module], calls: Sequence[Call], uncount
         for key, buffer in part.named_buffers(recurse=False)
         if key not in part._non_persistent_buffers_set and (buffer.is_floating_point() or buffer.is_complex())
     }
-    return Cost(
+    cost = Cost(
         weights=sum(map(reals, weights)),
         buffers=sum(map(reals, buffers)),
         flops=round(count.flops.total() / len(calls)),
@@ -182,6 +186,7 @@ def _counted(name: str, modules: list[nn.Module], calls: Sequence[Call], uncount
         by_operator={operator: round(total / len(calls)) for operator, total in count.flops.most_common()},
         uncounted=missing,
     )
+    return cost, calls
 
 
 def _timed(calls: Sequence[Call], device: torch.device) -> list[float]:

@@ -44,7 +44,7 @@ def cells(rows: Rows) -> dict[str, list[str]]:
         "operations": [f"{row['operations']:,}" for row in rows],
         "memory MB": [_figure(row["peak_bytes"] / 1e6) for row in rows],
         "latency ms": [_figure(row.get("latency_ms")) for row in rows],
-        "batched ms": [_figure(row.get("batch_ms_per_frame")) for row in rows],
+        "batched ms/frame": [_figure(row.get("batch_ms_per_frame")) for row in rows],
     }
     if not any(row["buffers"] for row in rows):
         del columns["buffers"]
@@ -55,20 +55,25 @@ def caption(rows: Rows) -> str:
     """What the table was measured on, with the settings that all of its rows share."""
 
     def shared(text: str) -> list[str]:
-        found = {text.format_map(row) for row in rows}
+        found = {
+            text.format(**row, subcarriers=row["waveform.subcarriers"], symbols=row["frame.symbols"]) for row in rows
+        }
         return [one for one in found if len(found) == 1 and not one.startswith("nan")]
 
-    link = ("{waveform}", "{constellation}", "tx={tx}", "rx={rx}", "{channel}", "{speed_kmh:.4g} km/h")
-    first = rows[0]
+    link = ["{waveform}", "{subcarriers} subcarriers", "{symbols} symbols", "{constellation}", "tx={tx}", "rx={rx}"]
+    link += ["{channel}", "{speed_kmh:.4g} km/h", "SNR {snr_db:.4g} dB"]
+    first, compiled = rows[0], dict.fromkeys(row["receiver"] for row in rows if row["compiled"])
     text = (
-        f"Cost of one frame from samples to LLRs, over {first['frames']} frames of seed {first['seed']}: "
-        f"{', '.join(found for part in (*link, 'SNR {snr_db:.4g} dB') for found in shared(part))}. "
+        f"Cost of one frame from samples to LLRs, with frames={first['frames']} and seed={first['seed']}: "
+        f"{', '.join(found for part in link for found in shared(part))}. "
         "FLOPs are real: a complex multiply-add is 8."
     )
     if any(row["uncounted"] for row in rows):
         text += " > marks a lower bound."
     if first["latency_ms"] is not None:
         text += f" Latency is for a frame alone, and for each in a batch of {first['batch']}, on {first['hardware']}."
+    if compiled:
+        text += f" Timed with compiled set: {', '.join(compiled)}."
     return text
 
 
