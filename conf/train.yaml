@@ -34,6 +34,7 @@ training:
   validation_frames: 192
   prior_frames: null  # channels to fit the channel prior to: 16000, or 0 if it was loaded
   depth: null  # the layers that are unrolled: all, or for unfolded_adaptive those of unfolded_net
+  only: null  # detector or denoiser: train that, and leave the rest of the receiver as it starts
 devices: 1
 nodes: 1
 resume: false

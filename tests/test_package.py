@@ -13,7 +13,9 @@ import pytest
 import unfolded as uf
 
 PACKAGE = Path(uf.__file__).parent
-FOLDERS = ["waveforms", "link", "layers", "sync", "quality", "compiled", "receivers", "training", "evaluation"]
+FOLDERS = [
+    *("waveforms", "link", "layers", "detectors", "sync", "quality", "compiled", "receivers", "training", "evaluation")
+]
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 

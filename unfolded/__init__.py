@@ -7,6 +7,7 @@ from unfolded import _moved as _moved
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 
 if TYPE_CHECKING:
+    from unfolded import detectors as detectors
     from unfolded import io as io
     from unfolded import layers as layers
     from unfolded import link as link
@@ -61,7 +62,10 @@ _HOMES = {
     "receivers": ("ALS", "Adaptive", "Estimate", "Network", "make_receiver"),
     "waveforms": ("FBMC", "FMT", "GFDM", "OFDM", "FilterBank"),
 }
-_MODULES = ("atomic", "decoding", "evaluation", "io", "layers", "link", "receivers", "tensors", "training", "waveforms")
+_MODULES = (
+    *("atomic", "decoding", "detectors", "evaluation", "io", "layers", "link", "receivers", "tensors", "training"),
+    "waveforms",
+)
 
 
 def __dir__() -> list[str]:

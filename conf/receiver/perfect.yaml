@@ -1,2 +1,2 @@
-# Perfect CSI with linear one-tap detection, so not a bound.
+# Perfect CSI with one-tap detection, linear unless a detector is given, so not a bound.
 name: perfect

@@ -24,7 +24,7 @@ def scores(frame, channel, snr_db, names, frames=64, rx=2):
 
 def test_shipped_weights_are_small():
     sizes = [path.stat().st_size for path in SHIPPED.glob("*.safetensors")]
-    assert len(sizes) == 10 and sum(sizes) < 1e6
+    assert len(sizes) == 11 and sum(sizes) < 1e6
 
 
 @pytest.mark.parametrize("channel", ["vehb", "etu"])

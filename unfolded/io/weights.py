@@ -4,20 +4,22 @@ import json
 import warnings
 import zlib
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
-from unfolded.errors import UnfoldedError, UnfoldedWarning, known_name
+from unfolded.detectors import Detector
+from unfolded.errors import UnfoldedError, UnfoldedWarning, find_name, known_name
 from unfolded.link import Frame
-from unfolded.receivers import ALS, Receiver
+from unfolded.receivers import ALS, LMMSE, Perfect, Receiver
 from unfolded.receivers.als import NETWORK_MODELS
 from unfolded.receivers.assembly import PLUGINS
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.custom import OwnReceiver
+from unfolded.receivers.detecting import ESTIMATORS, detectors_in
 from unfolded.receivers.network import Network
 from unfolded.receivers.presets import LEARNED, make_receiver, refuse_command_line_name
 from unfolded.receivers.sharing import SHIPPED, matched, retire, spread_over, stored_name, stored_tensors, waveform_kind
@@ -37,6 +39,10 @@ TRANSMITTER = {  # where a frame keeps what is learnable, and its name in a file
 Module = TypeVar("Module", bound=nn.Module)
 
 
+class NoWeightsError(UnfoldedError):
+    """There are no shipped weights for a receiver."""
+
+
 def save_weights(receiver: nn.Module, path: str | Path, **notes: Any) -> None:
     """Write the weights, learned pilots and prototypes, and the configuration. `notes` are kept with them, as JSON."""
     from safetensors.torch import save
@@ -50,9 +56,11 @@ def save_weights(receiver: nn.Module, path: str | Path, **notes: Any) -> None:
     }
     if not isinstance(receiver, ALS):
         config["module"] = module_name(receiver)
+    if named := [part.name for part in detectors_in(receiver) if isinstance(part, Detector)]:
+        config["detector"] = named[0]
     if frame is not None:
         tensors |= {name: torch.from_numpy(_values(frame, name)) for name in _learnable(frame)}
-        if not isinstance(receiver, ALS) or frame.learnable:
+        if not isinstance(receiver, ALS | LMMSE | Perfect) or frame.learnable:
             config["layout"] = _layout(frame)
     if isinstance(receiver, Network):
         config["depth_chosen"] = len(receiver.layers) != receiver.default_depth(receiver.frame)
@@ -138,13 +146,16 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
 
     `iterations` may cut the depth, and for `unfolded_net` and `unfolded_adaptive` raise it. Other `options` go to
     `ALS`, your own steps among them. Parameters are frozen; `requires_grad_()` thaws them, and so does `train` if
-    none is thawed.
+    none is thawed. With a `detector`, the name may also be training, lmmse or perfect.
 
     >>> import unfolded as uf
     >>> len(pretrained("unfolded_exact", uf.Frame(uf.FBMC()), iterations=4).layers)
     4
     """
     refuse_command_line_name(name)
+    if options.get("detector") is not None and find_name(name, ESTIMATORS):
+        made = cast(Receiver, make_receiver(name, frame, **options))
+        return _frozen(made if weights is None else load_weights(made, weights))
     name = known_name("learned receiver", name, LEARNED)
     path = shipped_weights(name, frame) if weights is None else Path(weights)
     config = read_config(path)
@@ -168,6 +179,10 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     load_weights(receiver, path)
     if depth is not None:
         receiver.truncate(depth)
+    return _frozen(receiver)
+
+
+def _frozen(receiver: Receiver) -> Receiver:
     for tensor in _own_tensors(receiver).values():  # a frame that is being learned stays so
         tensor.requires_grad_(False)
     return receiver
@@ -180,7 +195,7 @@ def shipped_weights(name: str, frame: Frame) -> Path:
     path = SHIPPED / f"{stem}.safetensors"
     misfit = _misfit(read_config(path), frame) if path.exists() else "they are for FBMC and OFDM"
     if misfit:
-        raise UnfoldedError(
+        raise NoWeightsError(
             f"no shipped weights fit {name} on this frame ({misfit}): run `unfolded train receiver={name} "
             f"waveform={waveform['name']} waveform.subcarriers={frame.subcarriers} out=DIR`, with your other waveform "
             "and frame keys, and pass weights=DIR/receiver.safetensors"

@@ -73,6 +73,18 @@ def lmmse_system(gram: Tensor, variance: Tensor, noise: Tensor | float) -> tuple
     return gram * variance[:, None] + identity(gram) * loading[:, None], loading
 
 
+def lmmse_filter(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A = (HᴴH·V + σ²I)⁻¹, the gain M = A·HᴴH of the filter AHᴴ, and I − MV."""
+    if gram.shape[1] == 1:  # the same in half the passes
+        signal = gram.real * unknown[:, None]
+        loading = torch.add(noise[:, None], signal, alpha=8 * torch.finfo(noise.dtype).eps)
+        inverse = (signal + loading).reciprocal()
+        return inverse, inverse * gram, inverse * loading
+    system, loading = lmmse_system(gram, unknown, noise)
+    inverse = invert(system)
+    return inverse, multiply(inverse, gram), inverse * loading[:, None]
+
+
 def invert(matrix: Tensor) -> Tensor:
     """Gauss-Jordan on [batch, n, n, frequency], for matrices whose pivots are positive, so none need swapping."""
     size = matrix.shape[1]

@@ -86,8 +86,8 @@ class Constellation:
         halves: list[Tensor] = []
         for _ in range(self.axis_bits):  # marginalise one bit at a time, starting with the last
             pairs = scores.unflatten(0, (-1, 2))
-            halves.insert(0, _log_sum(pairs))
-            scores = _log_sum(pairs.transpose(0, 1)) if len(pairs) > 1 else scores
+            halves.insert(0, log_sum(pairs))
+            scores = log_sum(pairs.transpose(0, 1)) if len(pairs) > 1 else scores
         ratios = torch.stack([half[1] - half[0] for half in halves], dim=-2).flatten(-2)
         return (ratios if prior is None else ratios - prior).flatten(-2)
 
@@ -131,7 +131,7 @@ class Constellation:
         return self.levels.reshape(-1, *[1] * trailing_axes)
 
 
-def _log_sum(scores: Tensor) -> Tensor:
+def log_sum(scores: Tensor) -> Tensor:
     """log Σ exp along the first axis."""
     if len(scores) == 1:
         return scores[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
 
@@ -27,6 +27,7 @@ from unfolded.layers.parameters import correction
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.assembly import LAYER_STEPS, Assembly, Own, check_step_names
+from unfolded.receivers.detecting import Given, detection_step, refusal
 from unfolded.receivers.dispatch import build_network
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image, track_offset
@@ -53,7 +54,8 @@ class ALS(Receiver):
         track_cfo: estimate and remove the frequency offset and each symbol's common phase.
         track_iq: estimate and remove I/Q imbalance.
         tolerance, compiled, decoder, turbo: see `Receiver`.
-        pure_delays, detector, denoiser, without: see `Network`, which alone takes them.
+        detector: see `Network`. Of the other models it serves `training`, which is one tap with no layers.
+        pure_delays, denoiser, without: see `Network`, which alone takes them.
         steps: your own `initialiser`, `readout`, `symbol_update`, `projection`, `reconstruction` or
             `channel_update`. One module is copied to every layer; a list gives each layer its own.
 
@@ -84,7 +86,7 @@ class ALS(Receiver):
         decoder: Decoder | None = None,
         turbo: int | None = None,
         pure_delays: bool = False,
-        detector: Own | None = None,
+        detector: Own | Given | None = None,
         denoiser: Own | None = None,
         without: Sequence[str] = (),
         **steps: Own,
@@ -92,15 +94,18 @@ class ALS(Receiver):
         check_name("model", model, (*MODELS, *NETWORK_MODELS))
         shared: dict[str, Any] = {"tied": tied, "track_cfo": track_cfo, "track_iq": track_iq, "tolerance": tolerance}
         shared |= {"compiled": compiled, "decoder": decoder, "turbo": turbo, "neighbourhood": neighbourhood}
-        plugins = {"detector": detector, "denoiser": denoiser, "without": without or None}
+        plugins = {"denoiser": denoiser, "without": without or None}
         if model in NETWORK_MODELS:
             shared |= plugins | {"without": without, "pure_delays": pure_delays, "soft": soft, "span": span}
-            build_network(self, model, frame, iterations, learnable=learnable, **shared, **steps)
+            build_network(self, model, frame, iterations, learnable=learnable, detector=detector, **shared, **steps)
             return
         check_frame("a receiver", frame)
         check_step_names(steps)
         if asked := [name for name, given in plugins.items() if given is not None]:
             raise UnfoldedError(f"{asked[0]} belongs to the network: leave it out, or use unfolded_net")
+        if detector is not None and (iterations or model != "one_tap" or steps.keys() & {"readout", "symbol_update"}):
+            raise refusal("ALS with layers, a channel prior or a readout of its own")
+        detection = detection_step(frame, cast(Given, detector))
         if frame.precoder is not None and (learnable or model != "one_tap"):
             raise UnfoldedError("the learned receivers for static channels take no precoder: use unfolded_net")
         check_switch("learnable", learnable)
@@ -108,6 +113,7 @@ class ALS(Receiver):
             soft = learnable or model != "one_tap" or "projection" in steps or frame.precoder is not None
         prior = None if model == "one_tap" else ChannelPrior(frame, span)
         assembly = _PaperSteps(frame, iterations, learnable, steps, soft, model == "exact", prior, neighbourhood)
+        assembly.detection = detection
         self._assemble(assembly, soft=soft, model=model, span=span if prior is None else prior.span, **shared)
 
     @property
@@ -170,6 +176,7 @@ class _PaperSteps(Assembly):
     exact: bool
     prior: ChannelPrior | None
     neighbourhood: Neighbourhood
+    detection: nn.Module | None = None
 
     def __post_init__(self) -> None:
         self.calibration = correction(self.learnable)
@@ -202,4 +209,5 @@ class _PaperSteps(Assembly):
         return (TapFit if self.exact else PriorFit)(self.prior, learnable=self.learnable)
 
     def readout(self) -> nn.Module:
-        return self.symbol_update(soft=True)
+        linear = self.symbol_update(soft=True)
+        return linear if self.detection is None else nn.Sequential(linear, self.detection)

@@ -40,7 +40,8 @@ class Assembly:
     def _copy_of_own(self, name: str, index: int) -> nn.Module:
         given = self.own[name]
         if isinstance(given, nn.Module):
-            return copy.deepcopy(given, {id(part): part for part in self.frame.modules()})  # all share the one frame
+            shared = (*self.frame.modules(), self.frame.constellation)  # all use the one frame, and its tables
+            return copy.deepcopy(given, {id(part): part for part in shared})
         if not isinstance(given, Sequence) or len(given) != self.depth or not self.depth:
             raise UnfoldedError(f"{name} must be a torch module, or a list of one for each of {self.depth} layers")
         return given[index]

@@ -8,7 +8,6 @@ from torch import nn
 
 from unfolded.errors import UnfoldedError, check_name, check_switch, known_name
 from unfolded.layers import Layer, Projection, Remodulation
-from unfolded.layers.detection.plugin import check_detector
 from unfolded.layers.detection.precoded import projection_for, symbol_update_for
 from unfolded.layers.detection.projection import INITIAL_DAMPING
 from unfolded.layers.network import DecisionFit, PilotFit, Reliability, ReliabilityWeights, TapEstimator
@@ -18,6 +17,7 @@ from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.als import ALS
 from unfolded.receivers.assembly import PLUGINS, Assembly, Own, check_step_names
+from unfolded.receivers.detecting import Given, detector_for
 from unfolded.receivers.dispatch import NETWORKS
 from unfolded.receivers.turbo import Decoder
 from unfolded.sync.users import UserOffsets, has_user_offsets
@@ -37,7 +37,7 @@ class Network(ALS):
 
     Args:
         iterations: the number of layers; by default `default_depth(frame)`.
-        detector: a module from (y, h, variance) at each payload point to LLRs.
+        detector: a module from (y, h, variance) at each payload point to LLRs, or a name of `make_detector`.
         denoiser: a module from (taps, variance) to new taps, after each layer's channel fit.
         without: the names among `PARTS` to switch off. Each falls back to its neutral rule.
         pure_delays: a grid was made from paths on the subcarriers, as Sionna makes it.
@@ -58,7 +58,7 @@ class Network(ALS):
         frame: Frame,
         iterations: int | None = None,
         *,
-        detector: Own | None = None,
+        detector: Own | Given | None = None,
         denoiser: Own | None = None,
         without: Sequence[str] = (),
         pure_delays: bool = False,
@@ -81,8 +81,9 @@ class Network(ALS):
         check_switch("learnable", learnable)
         if soft is not None and not soft:
             raise UnfoldedError("the network weighs decisions by their variance: leave soft out")
-        plugins = {name: given for name, given in zip(PLUGINS, (detector, denoiser), strict=True) if given is not None}
-        _check_plugins(frame, plugins, steps)
+        both = (_detectors(frame, detector), denoiser)
+        plugins = {name: given for name, given in zip(PLUGINS, both, strict=True) if given is not None}
+        _check_plugins(plugins, steps)
         depth, without = self.default_depth(frame) if iterations is None else iterations, _checked_parts(without)
         self._assemble(
             _NetworkSteps(frame, depth, learnable, steps | plugins, without, pure_delays, not self.static),
@@ -166,13 +167,17 @@ class _NetworkSteps(Assembly):
         return layers + layers[-1:] * (self.depth - len(layers))
 
 
-def _check_plugins(frame: Frame, plugins: Collection[str], steps: Collection[str]) -> None:
+def _detectors(frame: Frame, given: Own | Given | None) -> Own | None:
+    if isinstance(given, Sequence) and not isinstance(given, str):
+        return [detector_for(frame, each) for each in given]
+    return None if given is None else detector_for(frame, given)
+
+
+def _check_plugins(plugins: Collection[str], steps: Collection[str]) -> None:
     """Refuse a detector or a denoiser that would have no effect."""
     for plugin, step in (("detector", "symbol_update"), ("detector", "readout"), ("denoiser", "channel_update")):
         if plugin in plugins and step in steps:
             raise UnfoldedError(f"a {plugin} works within the network's own {step}: pass only one of the two")
-    if "detector" in plugins:
-        check_detector(frame)
 
 
 def _checked_parts(without: Any) -> list[str]:

@@ -17,11 +17,12 @@ from unfolded.layers.one_tap.weighted import STEPS
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.adaptive.receiver import TOLERANCE, Adaptive
-from unfolded.receivers.als import ALS, CLASSICAL
+from unfolded.receivers.als import ALS, CLASSICAL, NETWORK_MODELS
 from unfolded.receivers.ambiguity import describe_ambiguity
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.baselines import Bound, Genie, MatchedFilter, Perfect
 from unfolded.receivers.baselines.lmmse import LMMSE
+from unfolded.receivers.detecting import WITH_DETECTOR, refusal
 from unfolded.receivers.network import Network
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image
@@ -100,7 +101,7 @@ def lmmse(frame: Frame, **options: Any) -> LMMSE:
     """Pilots only, with Wiener interpolation. See `LMMSE` for the options."""
     compiled = options.pop("compiled", False)
     for key in options:
-        check_name("lmmse option", key, ("profile", "doppler_hz", "track_cfo", "track_iq"))
+        check_name("lmmse option", key, ("profile", "doppler_hz", "track_cfo", "track_iq", "detector"))
     receiver = LMMSE(frame, **options)
     receiver.compiled = compiled
     check_compiled(receiver)  # it has no tuned path, which only "triton" minds
@@ -168,10 +169,15 @@ def refuse_command_line_name(name: str) -> None:
         )
 
 
+def takes_detector(name: str, options: dict[str, Any]) -> bool:
+    return name in WITH_DETECTOR or options.get("model") in NETWORK_MODELS
+
+
 def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
     """A receiver by name, with the `options` of `ALS` or `Network`.
 
-    Learned ones are untrained, apart from the shortcut of `unfolded_adaptive`. See `pretrained`.
+    Learned ones are untrained, apart from the shortcut of `unfolded_adaptive`. See `pretrained`. A detector that
+    is given by name has its shipped weights.
     """
     refuse_command_line_name(name)
     name = known_name("receiver", name, PRESETS)
@@ -182,9 +188,12 @@ def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
         if options.pop("turbo", None):
             raise UnfoldedError(f"{name} has no loop for a decoder: leave turbo out, or use unfolded_adaptive or genie")
         options.pop("decoder", None)
-    refused = [key for key in options if key not in ("decoder", "turbo")]
+    if not takes_detector(name, options) and options.pop("detector", None) is not None:
+        raise refusal(name)
+    refused = [key for key in options if key not in ("decoder", "turbo", "detector")]
     if name in BOUNDS and refused:
-        raise UnfoldedError(f"{name} takes no options: leave {refused[0]} out")
+        but = " but detector" * (name in WITH_DETECTOR)
+        raise UnfoldedError(f"{name} takes no options{but}: leave {refused[0]} out")
     if frame.bands and name not in BOUNDS:
         image = options.pop("track_iq", False)
         banded = Banded(frame, [cast(Receiver, PRESETS[name](band.frame, **options)) for band in frame.bands])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning
+from unfolded.layers.detection.plugin import following
 from unfolded.layers.resolution import net_depth
 from unfolded.link import Frame
 from unfolded.receivers.assembly import PLUGINS
@@ -114,7 +115,7 @@ def on_frame(receiver: Network, frame: Frame) -> Network:
     layers = (layers + layers[-1:] * options["iterations"])[: options["iterations"]]
     for name, path in (("detector", "symbol_update.detector"), ("denoiser", "channel_update.update.denoiser")):
         if name in receiver.own_steps:
-            options[name] = [layer.get_submodule(path) for layer in layers]
+            options[name] = [following(layer.get_submodule(path), frame) for layer in layers]
     other = Network(frame, **options)
     if "detector" in options:
         other.readout.detector = receiver.readout.detector

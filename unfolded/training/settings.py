@@ -7,7 +7,8 @@ from unfolded.errors import UnfoldedError, check_count, check_name, check_number
 from unfolded.layers.resolution import net_depth
 from unfolded.link import Constellation
 from unfolded.link.ranges import limits
-from unfolded.receivers import Receiver
+from unfolded.receivers import Bound, Receiver
+from unfolded.receivers.assembly import PLUGINS
 
 LOSSES = ("both", "nmse", "bce", "residual")
 PRIOR_FRAMES = 16_000
@@ -29,6 +30,7 @@ class Settings:
         prior_frames: channels that the prior is fitted to before the first step. By default a fresh prior gets
             16,000, and one that has been fitted or loaded stays as it is.
         depth: the layers that are unrolled. By default all, or for the adaptive model as many as `unfolded_net` has.
+        only: "detector" or "denoiser": train that, and freeze the rest of the receiver.
     """
 
     steps: int = 240
@@ -43,6 +45,7 @@ class Settings:
     prior_frames: int | None = None
     seed: int = 0
     depth: int | None = None
+    only: str | None = None
 
     def __post_init__(self) -> None:
         for key in ("steps", "batch", "validate_every", "validation_frames"):
@@ -53,13 +56,15 @@ class Settings:
         check_number("training.learning_rate", self.learning_rate, 0)
         check_number("training.network_learning_rate", self.network_learning_rate, 0)
         check_name("loss", self.loss, LOSSES)
+        if self.only is not None:
+            check_name("training.only", self.only, PLUGINS)
         if isinstance(self.constellations, str) or not isinstance(self.constellations, Sequence):
             raise UnfoldedError(f"training.constellations must be a list, as [qpsk,16qam], not {self.constellations!r}")
         for name in self.constellations:
             Constellation(name)
         limits("snr_db", self.snr_db, 300)
 
-    def depth_of(self, receiver: Receiver) -> int:
+    def depth_of(self, receiver: Receiver | Bound) -> int:
         adaptive = getattr(receiver, "options", {}).get("model") == "adaptive"
         return min(
             len(receiver.layers), self.depth or (net_depth(receiver.frame) if adaptive else len(receiver.layers))

@@ -25,9 +25,11 @@ from unfolded.launch import cluster, external_rank, hardware, plain_lightning, s
 from unfolded.layers import ChannelPrior
 from unfolded.link import Simulator
 from unfolded.link.streams import Stream
-from unfolded.receivers import Receiver
+from unfolded.receivers import Bound, Receiver
 from unfolded.receivers.assembly import PLUGINS
+from unfolded.receivers.banded import Banded
 from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver, modes_kept
+from unfolded.receivers.detecting import detectors_in
 from unfolded.receivers.network import Network
 from unfolded.tensors import as_complex
 from unfolded.training.checkpoints import SafeCheckpoints
@@ -77,7 +79,11 @@ def train(
     if not isinstance(logger, Logger | bool):
         raise UnfoldedError(f"logger must be one of Lightning's loggers, or False, not {logger!r}")
     trained = cast(Receiver, receiver) if links else _trainable(receiver, source, settings)
-    if not any(parameter.requires_grad for parameter in trained.parameters()):
+    if settings.only is not None:
+        trained.requires_grad_(False)
+        for parameter in _parameters_of(settings.only, trained):
+            parameter.requires_grad_()
+    elif not any(parameter.requires_grad for parameter in trained.parameters()):
         trained.requires_grad_()  # as `pretrained` returns it; parts frozen on purpose stay so
     checkpoint = None if out is None else Path(out) / CHECKPOINT
     earlier = checkpoint is not None and checkpoint.exists()
@@ -197,12 +203,15 @@ def _trainable(module: Any, source: Simulator | Tensor, settings: Settings) -> R
     if frame is None:
         raise UnfoldedError("recorded samples have no labels, which a module of your own needs: pass a Simulator")
     receiver = as_receiver(module, frame)
-    idle = not isinstance(receiver, Receiver) or not list(receiver.parameters())
-    if idle or not (isinstance(receiver, OwnReceiver) or frame.learnable or len(module.layers)):
+    detects = detectors_in(receiver) and not isinstance(receiver, Banded)
+    runs = isinstance(receiver, Receiver) and (isinstance(receiver, OwnReceiver) or frame.learnable or receiver.layers)
+    if not (list(receiver.parameters()) and (runs or detects)):
         raise UnfoldedError(
-            "this receiver has nothing to train: choose a learnable one, such as unfolded, with at least one layer"
+            "this receiver has nothing to train: choose a learnable one, such as unfolded, with at least one layer, "
+            "or a detector with weights, such as oamp_net"
         )
-    assert isinstance(receiver, Receiver)
+    if settings.only is not None:
+        _parameters_of(settings.only, receiver)
     if isinstance(source, Simulator):
         source.check_receiver(receiver)
         if frame.learnable and not {*map(id, frame.parameters())} <= {*map(id, receiver.parameters())}:
@@ -211,13 +220,22 @@ def _trainable(module: Any, source: Simulator | Tensor, settings: Settings) -> R
             if isinstance(prior, ChannelPrior) and source.taps > prior.span:
                 raise UnfoldedError(f"the training channel has {source.taps} taps: set receiver.span to that or more")
     else:
+        if isinstance(receiver, Bound):
+            raise UnfoldedError("recorded samples have no true channel: train the detector with lmmse")
         if settings.loss != "residual":
             raise UnfoldedError("recorded samples have no labels: set the loss to residual")
         if source.ndim != 3 or len(source) < 2:
             raise UnfoldedError(f"training needs two or more frames as [frames, rx, time], not {list(source.shape)}")
     if isinstance(receiver, OwnReceiver):
         _try_out(receiver, source, settings)
-    return receiver
+    return cast(Receiver, receiver)
+
+
+def _parameters_of(plugin: str, receiver: nn.Module) -> list[nn.Parameter]:
+    found = [parameter for name, parameter in receiver.named_parameters() if plugin in name.split(".")]
+    if not found:
+        raise UnfoldedError(f"training.only={plugin} needs a {plugin} with weights: give the receiver one")
+    return found
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """From config to receivers, with their weights."""
 
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,24 +12,34 @@ from torch import nn
 
 from unfolded.cli.builders.link import LABELS
 from unfolded.cli.builders.targets import build_own_receiver
-from unfolded.cli.job import Config, as_list, checksums, group_option, note, typed_keys
+from unfolded.cli.job import Config, as_list, checksums, group_option, note, request, typed_keys
 from unfolded.compiled import repays_compiling
 from unfolded.compiled.path import TRITON, UNNAMED, check_compiled
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name
+from unfolded.detectors import DETECTORS, Detector, OAMPNet
+from unfolded.detectors.oamp_net import SHIPPED, UNTRAINED
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name, find_name
 from unfolded.evaluation.results.description import CHECKSUM_DIGITS, Columns, describe_receiver, flattened
 from unfolded.evaluation.results.names import short_paths
-from unfolded.io.weights import MODEL_OF, load_weights, module_name, pretrained, read_config, weights_model
+from unfolded.io.weights import (
+    MODEL_OF,
+    NoWeightsError,
+    load_weights,
+    module_name,
+    pretrained,
+    read_config,
+    weights_model,
+)
 from unfolded.link import LDPC, Frame, Simulator
 from unfolded.receivers import Receiver, make_receiver
 from unfolded.receivers.adaptive import Adaptive
 from unfolded.receivers.als import NETWORK_MODELS
 from unfolded.receivers.assembly import PLUGINS, check_step_names
 from unfolded.receivers.banded import Banded
-from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS
+from unfolded.receivers.detecting import WITH_DETECTOR, detectors_in
+from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS, takes_detector
 
-SHIPPED, UNTRAINED = "shipped", "untrained"
 LEAST_SPAN, LONGEST_SPAN = 24, 512  # in taps; the cost grows with the cube of the span
-SHARED_KEYS = ("iterations", "tolerance", "neighbourhood", "span", "tied", "soft", "turbo")
+SHARED_KEYS = ("iterations", "tolerance", "neighbourhood", "span", "tied", "soft", "turbo", "detector")
 
 
 def build_receivers(
@@ -36,7 +47,8 @@ def build_receivers(
 ) -> dict[str, nn.Module]:
     """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it.
 
-    If several weights fit one receiver, `evaluate` and `cost` get a copy for each, named NAME@WEIGHTS. Each
+    NAME+DETECTOR is that receiver with a named detector. If several weights fit one receiver, `evaluate` and `cost`
+    get a copy for each, named NAME@WEIGHTS. It goes without those that it lacks, if another receiver has them. Each
     receiver's `weights_source` says which weights it has.
 
     Args:
@@ -47,26 +59,47 @@ def build_receivers(
     words = [word for word in as_list(config["weights"]) if word in (SHIPPED, UNTRAINED)]
     build = partial(_build, frame=frame, alone=len(names) == 1, span=span, code=code)
     receivers = {}
+    lacking, bases = set(), [_base(name) for name in names]
     for name in names:
-        receiver, source = build(config | {"weights": words[0]} if words and not files else config, name, files)
-        own, alternatives = {source: receiver}, _alternatives(files, source, name, names)
-        if source in files or (source and not files):
+        try:
+            receiver, source = build(config | {"weights": words[0]} if words and not files else config, name, files)
+        except NoWeightsError:
+            if UNTRAINED not in words:
+                raise
+            receiver, source = build(config | {"weights": UNTRAINED}, name, {})
+        own, alternatives = {source: receiver}, _alternatives(files, source, _base(name), bases)
+        if source in (*files, *words) or (source and not files):
             alternatives += [word for word in words if word != source]
         for other in alternatives:
-            if config["verb"] not in ("evaluate", "cost"):
+            only = {path: stored | {"receiver_name": _base(name)} for path, stored in files.items() if path == other}
+            with suppress(NoWeightsError):
+                receiver, taken = build(config | {"weights": other}, name, only)
+                own |= {other: receiver} if taken == other else {}
+            if len(own) > 1 and config["verb"] not in ("evaluate", "cost"):
                 raise UnfoldedError(f"both {source} and {other} are weights for {name}: sweep over them with -m")
-            only = {path: stored | {"receiver_name": name} for path, stored in files.items() if path == other}
-            own[other], taken = build(config | {"weights": other}, name, only)
-            if taken != other:
-                raise UnfoldedError(f"{name} has no {other} weights: take that out of weights")
+        lacking |= set(alternatives) - own.keys()
+        if source == UNTRAINED and UNTRAINED not in words and _is_own(config, name):
+            advice = "pass weights=DIR/receiver.safetensors, or weights=untrained if you mean it"
+            warnings.warn(f"{name} runs untrained: {advice}", UnfoldedWarning, stacklevel=1)
         short = short_paths(map(str, own))
         for source, receiver in own.items():
             vars(receiver)["weights_source"] = source
-            receivers[f"{name}@{short[str(source)]}" if alternatives else name] = receiver
+            receivers[f"{name}@{short[str(source)]}" if len(own) > 1 else name] = receiver
+    used = {receiver.weights_source for receiver in receivers.values()}
+    for word in lacking - used:
+        raise UnfoldedError(f"there are no {word} weights for {' or '.join(names)}: take that out of weights")
+    if config["receiver"].get("detector") is not None and not any(
+        _base(label) == label.partition("@")[0] and (detectors_in(receiver) or _is_own(config, _base(label)))
+        for label, receiver in receivers.items()
+    ):
+        raise UnfoldedError(
+            f"receiver.detector applies to none of the receivers: add one of {', '.join(WITH_DETECTOR)}"
+        )
     if config["receiver"].get("turbo") and not any(map(turbo_rounds, receivers.values())):
         raise UnfoldedError("receiver.turbo applies to none of the receivers: add unfolded_adaptive or genie")
-    for path in files.keys() - {receiver.weights_source for receiver in receivers.values()}:
+    for path in files.keys() - used:
         made_for = files[path].get("receiver_name", f"the {files[path]['options'].get('model')} model")
+        made_for += f"+{files[path]['detector']}" if "detector" in files[path] else ""
         raise UnfoldedError(f"{path} is for {made_for}, which is not among the receivers: add it, or drop the file")
     _note_receivers(config, frame, receivers)
     return receivers
@@ -80,30 +113,46 @@ def _build(
     loop = {"decoder": code} if options.get("turbo") else {}
     if preset is None:
         receiver, path = _own_receiver(config, frame, name, options | loop, files, alone)
-    elif preset in LEARNED and config["weights"] != UNTRAINED:
-        own_steps = sorted(key for key, value in options.items() if _is_step(value))
+        return receiver, path or (UNTRAINED if list(receiver.parameters()) else None)
+    name, detector = _base(name), _detector_name(options.get("detector"))
+    usable = (detector, None) if preset in LEARNED else (detector,)  # the network's weights serve with any detector
+    files = {path: stored for path, stored in files.items() if stored.get("detector") in usable}
+    if preset in LEARNED and config["weights"] != UNTRAINED:
+        own_steps = sorted(key for key, value in options.items() if _is_step(value) or key == "detector")
         check_step_names(own_steps)
         path = _file_for(files, name, (weights_model(options.get("model", MODEL_OF[preset])), own_steps))
         if path is None and set(own_steps) - set(PLUGINS):
-            raise UnfoldedError(f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors")
-        learned = [key for key in own_steps if any(list(part.parameters()) for part in as_list(options[key]))]
+            raise NoWeightsError(f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors")
+        learned = [
+            key for key in own_steps if any(_is_step(part) and [*part.parameters()] for part in as_list(options[key]))
+        ]
         if path is None and learned and config["verb"] != "train":
-            message = (
-                f"the {learned[0]} of {name} runs as it was built: if it must learn, pass the weights of a training"
-            )
-            warnings.warn(message, UnfoldedWarning, stacklevel=1)
+            _warn_of_unlearned(learned[0], name)
         depth = options.pop("iterations", None) if not alone and MODEL_OF[preset] not in NETWORK_MODELS else None
         return _at_most(pretrained(preset, frame, path, **options, **loop), depth, name), path or SHIPPED
-    else:
-        path = _file_for(files, name, None)
-        if options.get("model", MODEL_OF.get(preset)) in ("prior", "exact"):
-            options.setdefault("span", span if path is None else files[path]["options"].get("span"))
-        receiver = make_receiver(preset, frame, **options, **loop)
-        receiver = load_weights(receiver, path) if path and isinstance(receiver, Receiver) else receiver
-        for part in receiver.modules() if path is None else ():
-            if isinstance(part, Adaptive):  # its shortcut is trained, and the row will say "untrained"
-                part.shortcut = None
-    return receiver, path or (UNTRAINED if list(receiver.parameters()) else None)
+    path = _file_for(files, name, None)
+    if options.get("model", MODEL_OF.get(preset)) in ("prior", "exact"):
+        options.setdefault("span", span if path is None else files[path]["options"].get("span"))
+    if detector == OAMPNet.name and (path or config["weights"] == UNTRAINED):
+        given = options["detector"]
+        options["detector"] = {"weights": UNTRAINED} | (given if isinstance(given, dict) else {"name": given})
+    receiver = make_receiver(preset, frame, **options, **loop)
+    if path is not None:
+        return load_weights(receiver, path), path
+    for part in receiver.modules():
+        if isinstance(part, Adaptive):  # its shortcut is trained, and the row will say "untrained"
+            part.shortcut = None
+    found = detectors_in(receiver)
+    if preset not in LEARNED and found and isinstance(found[0], OAMPNet):
+        return receiver, found[0].options["weights"]
+    if found and [*found[0].parameters()] and UNTRAINED not in as_list(config["weights"]):
+        _warn_of_unlearned("detector", name)
+    return receiver, UNTRAINED if list(receiver.parameters()) else None
+
+
+def _warn_of_unlearned(plugin: str, name: str) -> None:
+    message = f"the {plugin} of {name} runs as it was built: if it must learn, pass the weights of a training"
+    warnings.warn(message, UnfoldedWarning, stacklevel=1)
 
 
 def _alternatives(files: dict[str, Config], taken: str | None, name: str, names: list[str]) -> list[str]:
@@ -112,7 +161,7 @@ def _alternatives(files: dict[str, Config], taken: str | None, name: str, names:
         return []
 
     def build(path: str) -> tuple[Any, ...]:
-        return files[path]["options"].get("model"), files[path]["own_steps"], files[path].get("module")
+        return files[path]["options"].get("model"), *map(files[path].get, ("own_steps", "module", "detector"))
 
     made_for = {path: stored.get("receiver_name") for path, stored in files.items()}
     unclaimed = [owner for owner in made_for.values() if owner not in names and made_for[taken] != name]
@@ -124,15 +173,14 @@ def _own_receiver(
     config: Config, frame: Frame, name: str, options: Config, files: dict[str, Config], alone: bool
 ) -> tuple[nn.Module, str | None]:
     """A `_target_` with its weights, and their file: the one trained under its name, or saved from its class."""
+    optional = () if alone else (*(key for key in SHARED_KEYS if key != "detector" or name == _base(name)), "decoder")
+    name = _base(name)
     path = _file_for(files, name, None)
     rx = config["rx"] or (files[path].get("training", {}).get("rx") if path else None)
-    receiver = build_own_receiver(options, frame, rx, () if alone else (*SHARED_KEYS, "decoder"))
+    receiver = build_own_receiver(options, frame, rx, optional)
     of_class = (file for file, stored in files.items() if stored.get("module") == module_name(receiver))
     nameless = {file: files[file] | {"receiver_name": name} for file in of_class if "receiver_name" not in files[file]}
     path = path or _file_for(nameless, name, None)
-    if path is None and config["weights"] != UNTRAINED and list(receiver.parameters()):
-        message = f"{name} runs untrained: pass weights=DIR/receiver.safetensors, or weights=untrained if you mean it"
-        warnings.warn(message, UnfoldedWarning, stacklevel=1)
     return receiver if path is None else load_weights(receiver, path), path
 
 
@@ -157,11 +205,13 @@ def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module
 
 def receiver_columns(config: Config, name: str, receiver: nn.Module, coded: bool) -> Columns:
     """The receiver's settings as columns of results.csv. `name` is NAME or NAME@WEIGHTS."""
-    keys = _file_keys(config, name.partition("@")[0])
+    keys = _file_keys(config, name)
     if "_target_" in keys:
         keys = keys | {key: config["receiver"][key] for key in SHARED_KEYS if config["receiver"].get(key) is not None}
     known = (*LABELS, "turbo") if "_target_" in keys else (*LABELS, *SHARED_KEYS)  # `describe_receiver` gives these
     columns = flattened("receiver", {key: value for key, value in keys.items() if key not in known})
+    if "_target_" in str(keys.get("detector")) and detectors_in(receiver):
+        columns |= flattened("receiver", {"detector": keys["detector"]})
     columns |= describe_receiver(name, receiver, coded)
     if source := vars(receiver)["weights_source"]:
         columns["weights"] = source
@@ -209,6 +259,7 @@ def tune(
 
 def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, dict[str, Any]]:
     """A receiver's preset and options, or for a user's class None and its keys. `alone`: the run has no other."""
+    name, detector = _base(name), None if name == _base(name) else name.rpartition("+")[2]
     given = {key: value for key, value in config["receiver"].items() if value is not None}
     spec = {key: value for key, value in _file_keys(config, name).items() if key != "name" and value is not None}
     if given.get("name", name) != name:  # share only overrides, not the chosen receiver's file
@@ -217,6 +268,7 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
         for key in given:
             check_name("receiver key", key, SHARED_KEYS)
     spec |= {key: given[key] for key in SHARED_KEYS if key in given}
+    spec |= {} if detector is None else {"detector": detector}
     tracking = {key: True for key in ("track_cfo", "track_iq") if config[key]}
     if "_target_" in spec:
         return None, spec | tracking
@@ -224,11 +276,13 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
     preset = spec.pop("preset", name)
     check_name("receiver", preset, PRESETS)
     if preset in (*BOUNDS, "lmmse"):  # these have no layers for the shared keys to set
-        spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS or key == "turbo"}
+        spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS or key in ("turbo", "detector")}
     if not alone and "turbo" in given and not _takes_decoder(preset, spec):
         del spec["turbo"]
+    if not (alone or detector or takes_detector(preset, spec)) and "receiver.detector" in " ".join(typed_keys()):
+        spec.pop("detector", None)
     if preset in BOUNDS:
-        return preset, spec
+        return preset, instantiate(spec, _convert_="all")
     if preset in CLOSED_FORM:
         spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
     if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", *NETWORK_MODELS):
@@ -238,7 +292,29 @@ def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, 
 
 def _file_keys(config: Config, name: str) -> Config:
     """The keys of the receiver's config file. The one chosen by `receiver=NAME` also has the overrides."""
+    name = _base(name)
     return config["receiver"] if config["receiver"]["name"] == name else group_option("receiver", name)
+
+
+def _base(label: str) -> str:
+    """The receiver's name within NAME+DETECTOR@WEIGHTS, spelt as its file is. That name may have a plus too."""
+    name = label.partition("@")[0]
+    library = request().library
+    if "+" not in name or library.option("receiver", name) or name == request().config["receiver"]["name"]:
+        return name
+    return library.option("receiver", name.rpartition("+")[0]) or name.rpartition("+")[0]
+
+
+def _is_own(config: Config, name: str) -> bool:
+    return "_target_" in _file_keys(config, name)
+
+
+def _detector_name(given: Any) -> str | None:
+    """Of a detector that is one of ours, as a file of weights records it."""
+    first = next(iter(as_list(given)), None)
+    if isinstance(first, nn.Module):
+        return first.name if isinstance(first, Detector) else None
+    return find_name(first.get("name") if isinstance(first, dict) else first, DETECTORS)
 
 
 def _takes_decoder(preset: str, spec: dict[str, Any]) -> bool:

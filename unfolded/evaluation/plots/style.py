@@ -57,6 +57,7 @@ SPARE_STYLES: list[Style] = [
     ("#DDBBBB", "$C$"),
     ("#AA66AA", "$D$"),
 ]
+DETECTOR_MARKERS = {"linear": "^", "ep": "o", "oamp_net": "s", "kbest": "d", "ml": "2"}  # in the receiver's colour
 LINK_MARKERS = "os^D<>p*hx+"
 LINES: list[Any] = ["-", "--", "-.", ":", (0, (8, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (1, 4))]
 MOST_ENTRIES = 6  # a longer legend lists receivers and links separately
@@ -130,20 +131,21 @@ def looks_of(curves: Sequence[Curve], axes: Axes, by_link: bool) -> dict[int, Lo
         link = links.index(curve.link) if by_link else 0
         name = curve.label if one_receiver and link else curve.name
         if name not in assigned:
-            assigned[name] = next(style for style in _candidates(curve.receiver) if style not in assigned.values())
+            assigned[name] = next(style for style in _candidates(curve) if style not in assigned.values())
         colour, marker = assigned[name]
         dash = LINES[link % len(LINES)] if len(links) > 1 else ":" if curve.receiver in BOUNDS else "-"
         if unjoined and len(links) > 1 and not one_receiver:
             marker = LINK_MARKERS[link % len(LINK_MARKERS)]
         look = {"color": colour, "marker": marker, "linestyle": dash, "markersize": 4, "markeredgewidth": 0.8}
-        looks[id(curve)] = look | {"markerfacecolor": "none" if assigned[name] in STYLES.values() else colour}
+        looks[id(curve)] = look | {"markerfacecolor": "none" if colour in dict(STYLES.values()) else colour}
     return looks
 
 
-def _candidates(receiver: str) -> Iterator[Style]:
+def _candidates(curve: Curve) -> Iterator[Style]:
     """A receiver's own style, the spare ones, and then their colours again with numbers as markers."""
-    if receiver in STYLES:
-        yield STYLES[receiver]
+    if curve.receiver in STYLES:
+        colour, marker = STYLES[curve.receiver]
+        yield colour, DETECTOR_MARKERS.get(curve.settings.get("receiver.detector", ""), marker)
     yield from SPARE_STYLES
     for number in count():
         yield SPARE_STYLES[number % len(SPARE_STYLES)][0], f"${number + 1}$"

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from unfolded.errors import UnfoldedError, find_name
-from unfolded.evaluation.results.names import QUANTITIES, SETTINGS, own_label, setting_name, short_paths, value_name
+from unfolded.evaluation.results.names import QUANTITIES, SETTINGS, own_label, receiver_name, setting_name, short_paths
 from unfolded.evaluation.results.settings import (
     EQUIVALENTS,
     FOLDERS,
@@ -62,7 +62,7 @@ class Curve:
 
     @property
     def receiver(self) -> str:
-        return self.settings.get("receiver", "")
+        return self.settings.get("receiver", "").partition("+")[0]
 
     @property
     def label(self) -> str:
@@ -319,7 +319,8 @@ def _differing_keys(settings: Settings, groups: Sequence[tuple[Settings, Points]
 
 def _receiver_name(settings: Settings, words: Mapping[str, str], labels: Mapping[str, str]) -> str:
     receiver = settings.get("receiver", "")
-    name = value_name("receiver", receiver, labels)
+    name = own_label("receiver", receiver, labels) or receiver_name(receiver, settings.get("receiver.detector"))
+    words = {key: text for key, text in words.items() if key != "receiver.detector" or not name.endswith(f" + {text}")}
     looped = settings.get("receiver.turbo") and "turbo" not in receiver and "receiver.turbo" not in words
     name += " + decoder" if looped and not own_label("receiver", receiver, labels) else ""
     return ", ".join(filter(None, [name, *(text for key, text in words.items() if parent(key) == "receiver")]))

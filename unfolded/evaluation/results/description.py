@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from unfolded.detectors import Detector
+from unfolded.detectors.oamp_net import SHIPPED, UNTRAINED
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.statistics import Score
 from unfolded.io.results import STATIC
@@ -20,6 +22,7 @@ from unfolded.link import Channel, Fading, Frame, Simulator
 from unfolded.link.motion import doppler_shift
 from unfolded.link.pilots import BY_SHARE, SHARES, pilot_pattern
 from unfolded.receivers import Receiver
+from unfolded.receivers.detecting import detectors_in
 from unfolded.receivers.network import Network
 from unfolded.receivers.presets import CLOSED_FORM
 from unfolded.sync.offset import Acquisition
@@ -129,15 +132,24 @@ def describe_receiver(name: str, receiver: nn.Module, coded: bool = False) -> Co
     own = dict(getattr(receiver, "options", {})) if isinstance(receiver, Receiver) else {}
     if isinstance(receiver, Receiver) and own:
         own |= {"iterations": len(receiver.layers), "tolerance": float(receiver.tolerance)}
-    if name in CLOSED_FORM and not own.get("iterations"):
+    if name.partition("+")[0] in CLOSED_FORM and not own.get("iterations"):
         own = {"neighbourhood": own.get("neighbourhood")}
-    columns = {"receiver": name} | flattened("receiver", own)
+    columns = {"receiver": name} | flattened("receiver", own) | describe_detector(receiver)
     if isinstance(receiver, Network):
         columns["default_depth"] = receiver.default_depth(receiver.frame)
     if isinstance(receiver, Receiver):
         steps = list(receiver.acquisition.modules())
         columns |= {key: any(isinstance(step, kind) for step in steps) for key, kind in TRACKERS.items()}
     return columns | ({"turbo": getattr(getattr(receiver, "turbo", None), "rounds", 0)} if coded else {})
+
+
+def describe_detector(receiver: nn.Module) -> Columns:
+    """One of ours by its name and options, and a user's by its class."""
+    found = detectors_in(receiver)
+    names = dict.fromkeys(part.name if isinstance(part, Detector) else type(part).__name__ for part in found)
+    options = found[0].options if found and isinstance(found[0], Detector) else {}
+    own = {f"detector.{key}": value for key, value in options.items() if value not in (SHIPPED, UNTRAINED)}
+    return flattened("receiver", {"detector": "/".join(names) or None} | own)
 
 
 def flattened(group: str, keys: Mapping[str, Any]) -> Columns:

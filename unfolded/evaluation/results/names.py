@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
 
+from unfolded.errors import find_name
+
 RECEIVERS = {
     "training": "Pilots only",
     "lmmse": "LMMSE",
@@ -26,6 +28,8 @@ RECEIVERS = {
     "genie_turbo": "Genie-aided reference + decoder",
     "matched_filter": "Matched filter (bound)",
 }
+ESTIMATORS = {"training": "LS estimate", "lmmse": "LMMSE estimate", "perfect": "Perfect CSI"}  # beside a detector
+DETECTORS = {"linear": "linear", "ep": "EP", "kbest": "K-best", "ml": "ML", "oamp_net": "OAMP-Net"}
 VALUES = {
     **{name: name.upper() for name in ("ofdm", "fbmc", "fmt", "gfdm", "awgn", "epa", "eva", "etu", "bpsk", "qpsk")},
     "dmrs": "DMRS",
@@ -65,6 +69,7 @@ SETTINGS = {
     "waveform.prefix": ("Cyclic prefix (samples)", "prefix {}"),
     "channel.delay_spread_ns": ("Delay spread (ns)", "{} ns"),
     "receiver.iterations": ("Depth (layers)", "depth {}"),
+    "receiver.detector": ("Detector", "{}"),
     "receiver.turbo": ("Turbo iterations", "{} turbo iterations"),
     "code.rate": ("Code rate", "rate {}"),
     "code.message_bits": ("Message bits in a frame", "{} message bits"),
@@ -97,9 +102,20 @@ def value_name(key: str, value: Any, labels: Mapping[str, str]) -> str:
     text = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else _plain(value)
     if key in RANGES:
         text = re.sub(r"^\[(.*),(.*)\]$", r"\1 to \2", text)
+    if key == "receiver":
+        return own_label(key, value, labels) or receiver_name(text)
     named = key in ("waveform", "channel", "constellation", "frame.pilots")
-    names = RECEIVERS if key == "receiver" else VALUES if named else {}
+    names = DETECTORS if key == "receiver.detector" else VALUES if named else {}
     return own_label(key, value, labels) or names.get(text, text)
+
+
+def receiver_name(name: str, detector: str | None = None) -> str:
+    """Of one of our receivers with its detector, which may also be given as in lmmse+ep."""
+    base, _, named = name.partition("+")
+    detector = detector or find_name(named, DETECTORS)
+    if base not in RECEIVERS or detector is None:
+        return RECEIVERS.get(name, name)
+    return f"{(RECEIVERS | ESTIMATORS)[base]} + {DETECTORS.get(detector, detector)}"
 
 
 def setting_name(key: str, value: Any, labels: Mapping[str, str]) -> str:

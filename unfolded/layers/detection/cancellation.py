@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, lmmse_system, multiply
+from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, lmmse_filter, multiply
 from unfolded.layers.detection.joint import JointLikelihood
 from unfolded.layers.detection.plugin import detect
 from unfolded.layers.model import leaked_power, missing_share
@@ -79,7 +79,7 @@ class Cancellation(nn.Module):
             )
             # Joint decisions depend on each other's noise, so cancelling them would understate the variance.
             start, unknown = _expected(state)
-            inverse, gain, error = _lmmse(precision, unknown, torch.ones_like(unknown[:, :1]))
+            inverse, gain, error = lmmse_filter(precision, unknown, torch.ones_like(unknown[:, :1]))
             filtered = Filtered(mix(inverse, slope + mix(precision, state.symbols - start)), gain, error)
         innovation, predicted = filtered.unbiased(frame.waveform.real)
         equalized, predicted = frame.without_pilots(start + innovation), predicted / (2 * frame.amplitude**2)
@@ -129,7 +129,7 @@ class SubcarrierCancellation(Cancellation):
         if matched_only:
             precision = noise.reciprocal()
             return Filtered(matched * precision, gram * precision[:, None])
-        inverse, gain, error = _lmmse(gram, unknown, noise)
+        inverse, gain, error = lmmse_filter(gram, unknown, noise)
         return Filtered(mix(inverse, matched), gain, error)
 
 
@@ -141,7 +141,7 @@ class SpectralCancellation(SubcarrierCancellation):
             return super().filtered(state)
         frame, waveform, bands = state.frame, state.frame.waveform, state.link.bands(state)
         noise = state.noise[:, None, None, None] + bands.uncertainty
-        inverse, gain, error = _lmmse(bands.gram, self.assumed(frame, bands.unknown), noise)
+        inverse, gain, error = lmmse_filter(bands.gram, self.assumed(frame, bands.unknown), noise)
         grid = waveform.demodulate(bands.to_samples(mix(inverse, bands.matched)), frame.symbols)
         factor: Tensor | float = waveform.noise_gain
         if state.whitening is not None:
@@ -166,18 +166,6 @@ def finest_cancellation(frame: Frame) -> type[Cancellation]:
 def _disturbance(state: State, unknown: Tensor) -> Tensor:
     """At an antenna: the noise, the ICI and ISI of this uncancelled share of the symbols, and the channel's error."""
     return state.noise_on_grid() + (leaked_power(state.link.leakage(state), unknown) + state.link.uncertainty())
-
-
-def _lmmse(gram: Tensor, unknown: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A = (HᴴH·V + σ²I)⁻¹, the gain M = A·HᴴH of the filter AHᴴ, and I − MV."""
-    if gram.shape[1] == 1:  # the same in half the passes
-        signal = gram.real * unknown[:, None]
-        loading = torch.add(noise[:, None], signal, alpha=8 * torch.finfo(noise.dtype).eps)
-        inverse = (signal + loading).reciprocal()
-        return inverse, inverse * gram, inverse * loading
-    system, loading = lmmse_system(gram, unknown, noise)
-    inverse = invert(system)
-    return inverse, multiply(inverse, gram), inverse * loading[:, None]
 
 
 def _matched(filtered: Filtered, real: bool) -> tuple[Tensor, Tensor]:

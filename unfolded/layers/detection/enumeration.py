@@ -13,12 +13,14 @@ from unfolded.layers.algebra import channel_gram, diagonal, identity, invert, lo
 from unfolded.layers.one_tap.symbols import decision_scatter
 from unfolded.layers.state import State
 from unfolded.link import Frame
+from unfolded.link.constellation import log_sum
 from unfolded.link.propagation import mix
 from unfolded.tensors import constant, power
 
 EXHAUSTIVE_LIMIT = 256  # candidate vectors; past this the tree search takes over
 SURVIVORS = 16
 MAX_SCORES = 2**22  # held at once
+FAR = 1e30  # nats: minus infinity, but with a gradient
 
 
 class Enumeration(nn.Module):
@@ -115,7 +117,23 @@ def exhaustive(gram: Tensor, matched: Tensor, levels: Tensor) -> Tensor:
 
 
 def k_best(gram: Tensor, matched: Tensor, levels: Tensor, survivors: int = SURVIVORS) -> Tensor:
-    """Breadth-first tree search that keeps the best `survivors` partial vectors at each depth."""
+    return tree_search(gram, matched, levels, survivors)[0][..., 0, :]
+
+
+def tree_search(
+    gram: Tensor, matched: Tensor, levels: Tensor, survivors: int, energy: float | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Breadth-first search that keeps the best `survivors` partial vectors at each depth, and the best at the end.
+
+    With the levels' mean `energy` the search is soft, for the likelihood exp(bᵀd − dᵀAd/2). It takes the coordinates
+    that are still open as Gaussian, as an MMSE filter does, and ends with all its survivors.
+
+    Returns:
+        The vectors [..., point, survivor, n]. If soft, also the log probability of each, [..., point, survivor], and
+        that of all the branches that were cut off, [..., point, 1], up to a shared constant.
+    """
+    if energy is not None:
+        gram = gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device) / energy
     # The coordinates that noise disturbs least are decided first, at the end of the triangular factor.
     order = torch.linalg.inv_ex(gram).inverse.diagonal(0, -2, -1).argsort(descending=True)[..., None, :]
     lower = torch.linalg.cholesky_ex(gram.take_along_dim(order, -1).take_along_dim(order.mT, -2)).L
@@ -123,13 +141,20 @@ def k_best(gram: Tensor, matched: Tensor, levels: Tensor, survivors: int = SURVI
 
     # A path's first coordinates hold what is left of the target, and the others its decisions.
     paths, distances = target[..., None, :], torch.zeros_like(target[..., :1])
+    cut = torch.full_like(distances, -FAR)
     for depth in reversed(range(gram.shape[-1])):
         row = lower[..., None, None, depth, :]
         extended = distances[..., None] + (paths[..., depth, None] - row[..., depth, None] * levels).square()
+        if energy is not None:  # the levels take the place of this coordinate's Gaussian
+            volume = len(levels) ** 2 / (energy * row[..., depth, None].square())
+            extended = extended + (volume.log() - levels.square() / energy)
         extended = extended.flatten(-2)
-        distances, kept = extended.topk(min(survivors if depth else 1, extended.shape[-1]), largest=False, sorted=False)
+        count = min(survivors if depth or energy else 1, extended.shape[-1])
+        distances, kept = extended.topk(count, largest=False, sorted=False)
+        if energy is not None and count < extended.shape[-1]:
+            cut = cut.logaddexp(log_sum((extended / -2).scatter(-1, kept, -FAR).movedim(-1, 0))[..., None])
         level = levels[kept % len(levels)]
         parents = (kept // len(levels))[..., None].expand(*kept.shape, paths.shape[-1])
         paths = paths.gather(-2, parents).sub_(level[..., None] * row)
         paths[..., depth] = level
-    return paths[..., 0, :].take_along_dim(order.argsort(), -1)
+    return paths.take_along_dim(order.argsort()[..., None, :], -1), distances / -2, cut

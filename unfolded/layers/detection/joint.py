@@ -24,6 +24,7 @@ MOST_SLOPE = 0.995  # a posterior that is wider than its cavity has no Gaussian 
 LEAST_SCORE = -70.0  # nats under the best: lower ones would be denormal, and slow
 MOST_PRIOR = 30.0  # nats: all of a prior must fit above that floor, or it could not be taken out again
 CPU_SCORES = 2**18  # at once, which fits the cache
+LEAST_PIECE = 64  # points, as fewer would not repay reading the table
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,14 @@ class JointLikelihood:
             total = (total + covariance.imag * precision[:, tx:, :tx]) / 2
         return total.sum((1, 2))[:, None] / tx
 
+    def cavities(self, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Under Gaussian priors: each axis's estimate and its variance without its own prior, and the covariance."""
+        precision, matched, least = self.precision, self.matched, tiny(self.matched)
+        inverse = invert(loaded(precision * width[:, None] + identity(precision)))
+        gain = (inverse * precision.transpose(1, 2)).sum(2).clamp_min(least)
+        seen = centre + mix(inverse, matched - mix(precision, centre.expand_as(matched))) / gain
+        return seen, diagonal(inverse).clamp_min(least) / gain, width[:, :, None] * inverse
+
     def widened(self, factor: Tensor | float) -> Self:
         """With the noise at each point times `factor`, a scalar or [batch, 1, subcarrier, symbol]."""
         each = factor[:, None] if isinstance(factor, Tensor) and factor.ndim else factor
@@ -101,16 +110,21 @@ class JointDetector:
         (first, cross), (_, second) = (rows.chunk(2, 2) for rows in covariance.chunk(2, 1))
         return torch.complex(*mean.chunk(2, 1)), torch.complex(first + second, cross.transpose(1, 2) - cross)
 
-    def llr(self, likelihood: JointLikelihood, prior: Tensor | None = None) -> Tensor:
-        """log P(1)/P(0) less each bit's own prior, [batch, tx, subcarrier, symbol, bit]."""
+    def llr(self, likelihood: JointLikelihood, prior: Tensor | None = None, exact: bool = False) -> Tensor:
+        """log P(1)/P(0) less each bit's own prior, [batch, tx, subcarrier, symbol, bit]. `exact` always sums."""
         size, prior = likelihood.matched.shape[1], self._on_axes(prior)
-        if len(self.constellation.levels) ** size <= EXACT_LLRS:
-            ones, zeros = self._summed(likelihood, prior, slice(1 + size + size**2, None)).log().chunk(2, 1)
-            llr = (ones - zeros).unflatten(1, (size, -1))
-        else:
-            scores, bits = self._propagated(likelihood, prior)[0], range(self.constellation.axis_bits)
-            halves = [scores.unflatten(0, (2**bit, 2, -1)).logsumexp((0, 2)) for bit in bits]
-            llr = torch.stack([half[1] - half[0] for half in halves], 2)
+        if not exact and len(self.constellation.levels) ** size > EXACT_LLRS:
+            return self.demap(self._propagated(likelihood, prior)[0], prior)
+        ones, zeros = self._summed(likelihood, prior, slice(1 + size + size**2, None)).log().chunk(2, 1)
+        return self._by_stream((ones - zeros).unflatten(1, (size, -1)), prior)
+
+    def demap(self, scores: Tensor, prior: Tensor | None = None) -> Tensor:
+        """The same from each level's log probability on each axis, [level, batch, axis, subcarrier, symbol]."""
+        bits = range(self.constellation.axis_bits)
+        halves = [scores.unflatten(0, (2**bit, 2, -1)).logsumexp((0, 2)) for bit in bits]
+        return self._by_stream(torch.stack([half[1] - half[0] for half in halves], 2), prior)
+
+    def _by_stream(self, llr: Tensor, prior: Tensor | None) -> Tensor:
         llr = llr if prior is None else llr - prior
         return llr.unflatten(1, (self.constellation.axes, -1)).permute(0, 2, 4, 5, 3, 1).flatten(-2)
 
@@ -130,7 +144,7 @@ class JointDetector:
         table, parts = self._features(size, like=matched), [matched, likelihood.precision.flatten(1, 2) / -2]
         weights = torch.cat(parts if prior is None else [*parts, prior.flatten(1, 2)], 1).movedim(1, 0).flatten(1)
         whole = torch.compiler.is_compiling() or matched.device.type != "cpu"  # a count of pieces would fix the batch
-        pieces = [weights] if whole else weights.split(CPU_SCORES // table.shape[1], 1)
+        pieces = [weights] if whole else weights.split(max(CPU_SCORES // table.shape[1], LEAST_PIECE), 1)
         sums = [table[wanted] @ _unnormalised(table[1 : 1 + len(part)].T @ part) for part in pieces]
         return torch.cat(sums, 1).unflatten(1, (batch, *grid)).movedim(0, 1)
 
@@ -139,18 +153,14 @@ class JointDetector:
 
         A Gaussian stands in for each axis's levels, and is fitted to what the others' Gaussians leave of it.
         """
-        precision, matched, least = likelihood.precision, likelihood.matched, tiny(likelihood.matched)
-        levels, labels = self._levels(like=matched), self._labels(like=matched)
+        matched, least = likelihood.matched, tiny(likelihood.matched)
+        levels, labels = self.levels(like=matched), self._labels(like=matched)
         belief = 0 * levels if prior is None else torch.einsum("lk,bakmn->lbamn", labels, prior)
-        centre, width = _moments(levels, belief)
+        centre, width = moments(levels, belief)
         for _ in range(ROUNDS):
-            inverse = invert(loaded(precision * width[:, None] + identity(precision)))
-            covariance = width[:, :, None] * inverse
-            gain = (inverse * precision.transpose(1, 2)).sum(2).clamp_min(least)
-            noise = diagonal(inverse).clamp_min(least) / gain
-            seen = centre + mix(inverse, matched - mix(precision, centre.expand_as(matched))) / gain
+            seen, noise, covariance = likelihood.cavities(centre, width)
             scores = belief - (seen - levels).square() / (2 * noise)
-            mean, variance = _moments(levels, scores)
+            mean, variance = moments(levels, scores)
             slope = (variance / noise).clamp_max(MOST_SLOPE)
             centre = torch.lerp((mean - slope * seen) / (1 - slope), centre, DAMPING)
             width = torch.lerp(slope * noise / (1 - slope), width, DAMPING)
@@ -167,7 +177,7 @@ class JointDetector:
         return np.vstack([np.ones(choices.shape[1]), values, *(values[:, None] * values), bits, 1 - bits])
 
     @constant
-    def _levels(self) -> np.ndarray:
+    def levels(self) -> np.ndarray:
         return self.constellation.levels.reshape(-1, 1, 1, 1, 1)
 
     @constant
@@ -192,7 +202,7 @@ def _unnormalised(scores: Tensor) -> Tensor:
     return relative.clamp_min_(LEAST_SCORE).exp_()
 
 
-def _moments(levels: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+def moments(levels: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
     probabilities = _unnormalised(scores.clone())
     total = probabilities.sum(0)
     mean = (probabilities * levels).sum(0) / total

@@ -1,4 +1,4 @@
-"""A user's detector in a layer: from y = h·x + n at each point of the grid to LLRs, and from those to decisions."""
+"""A detector in a receiver: from y = h·x + n at each point of the grid to LLRs, and from those to decisions."""
 
 import torch
 from torch import Tensor, nn
@@ -24,10 +24,41 @@ def check_detector(frame: Frame) -> None:
         )
 
 
+class OneTapDetector(nn.Module):
+    """The step that calls a detector after linear detection on the one-tap model.
+
+    The variance of that detection holds the noise, the channel's error and what the model leaves out. Without its
+    noise enhancement it is the variance at an antenna.
+    """
+
+    def __init__(self, detector: nn.Module) -> None:
+        super().__init__()
+        self.detector = detector
+
+    def forward(self, state: State, channel: Tensor | None = None) -> State:
+        """`channel` [batch, rx, tx, subcarrier, symbol] takes the place of the state's."""
+        channel = state.channel[..., None] if channel is None else channel
+        amplitude = state.frame.amplitude
+        others = state.combined - amplitude * state.equalized  # superimposed pilots, and the neighbours' symbols
+        variance = (2 * amplitude**2 * state.equalized_variance / state.enhancement).mean(1, keepdim=True)
+        return _called(self.detector, state, state.grid - mix(channel, others), amplitude * channel, variance)
+
+
 def detect(detector: nn.Module, state: State, variance: Tensor) -> State:
-    """Call `detector(y, h, variance)` on the payload's points. `variance` is [batch, 1, subcarrier, symbol]."""
-    frame, channel = state.frame, state.link.one_tap(state) * state.frame.amplitude
-    received = state.link.residual_grid(state) + mix(channel, as_complex(frame.without_pilots(state.symbols)))
+    """Call the detector on the state's channel model. `variance` is [batch, 1, subcarrier, symbol]."""
+    channel = state.link.one_tap(state) * state.frame.amplitude
+    received = state.link.residual_grid(state) + mix(channel, as_complex(state.frame.without_pilots(state.symbols)))
+    return _called(detector, state, received, channel, variance)
+
+
+def following(detector: nn.Module, frame: Frame) -> nn.Module:
+    """One of `unfolded.detectors` with this frame's constellation, which training changes. Any other as it is."""
+    return getattr(detector, "with_constellation", lambda _: detector)(frame.constellation)
+
+
+def _called(detector: nn.Module, state: State, received: Tensor, channel: Tensor, variance: Tensor) -> State:
+    """The state with the LLRs of `detector(y, h, variance)` on the payload's points."""
+    frame, detector = state.frame, following(detector, state.frame)
     both = torch.cat([received.unsqueeze(2), channel.expand(-1, -1, -1, *received.shape[2:])], 2)
     both = both if state.whitening is None else state.whitening.root()(both)
     points = frame.payload_points(both).permute(0, 3, 1, 2)

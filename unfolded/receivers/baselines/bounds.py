@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 from torch import nn
@@ -14,6 +15,7 @@ from unfolded.link import Frame, Transmission
 from unfolded.link.channels import LEAD
 from unfolded.link.propagation import shift_frequency
 from unfolded.quality.estimate import Estimate
+from unfolded.receivers.detecting import Given, detection_step
 from unfolded.receivers.stack import checked_samples
 
 
@@ -24,6 +26,7 @@ class Bound(nn.Module):
     Adjacent-band and co-channel interference is taken out too, unless `hears_neighbour` is set.
     """
 
+    layers: Sequence[nn.Module] = ()  # none that training could unroll
     hears_neighbour = False
     needs_prefix = True  # whether it detects on the grid, whose windows suit users who are on time
 
@@ -76,14 +79,15 @@ class Perfect(Bound):
     """True CSI with linear detection, the paper's PCI: d̂ = (HᴴH)⁻¹Hᴴy, with the true H at each symbol's centre.
 
     It has one tap per point and cancels neither the channel's ICI and ISI nor other streams' decisions, so receivers
-    that do can beat it.
+    that do can beat it. A `detector`, a module or a name, takes the place of the linear one.
     """
 
     hears_neighbour = True
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, detector: Given | None = None) -> None:
         super().__init__(frame)
         self.readout = nn.Sequential(Combining(), Detection())
+        self.detection = detection_step(frame, detector)
 
     def forward(self, truth: Transmission) -> Estimate:
         state = self.informed_state(truth)
@@ -91,6 +95,8 @@ class Perfect(Bound):
             channel = truth.channel_over_time / state.scale[:, None, None, None, None]
             return self.with_true_channel(FixedChannelDetection()(state, channel), truth)
         if truth.moving_channel is None:
-            return self.with_true_channel(self.readout(state), truth)
-        channel = truth.moving_channel / state.scale[:, None, None, None, None]
-        return self.with_true_channel(detect(combine(state, channel)), truth)
+            state, channel = self.readout(state), state.channel[..., None]
+        else:
+            channel = truth.moving_channel / state.scale[:, None, None, None, None]
+            state = detect(combine(state, channel))
+        return self.with_true_channel(state if self.detection is None else self.detection(state, channel), truth)

@@ -17,6 +17,7 @@ from unfolded.link.frame import check_frame
 from unfolded.link.propagation import mix
 from unfolded.quality.estimate import Estimate
 from unfolded.receivers.baselines.wiener import Wiener
+from unfolded.receivers.detecting import Given, detection_step
 from unfolded.receivers.stack import Receiver
 from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.tensors import power
@@ -32,6 +33,7 @@ class LMMSE(Receiver):
         doppler_hz: the greatest shift of a Jakes spectrum.
         track_cfo: first estimate and remove the frequency offset and each symbol's common phase.
         track_iq: before that, remove I/Q imbalance.
+        detector: a module or a name. Its `variance` is the noise plus the Wiener filter's error at each point.
 
     >>> import unfolded as uf
     >>> frame = uf.Frame(uf.OFDM(), pilots="scattered")
@@ -50,6 +52,7 @@ class LMMSE(Receiver):
         *,
         track_cfo: bool = False,
         track_iq: bool = False,
+        detector: Given | None = None,
     ) -> None:
         check_frame("a receiver", frame)
         check_switch("track_cfo", track_cfo)
@@ -59,6 +62,7 @@ class LMMSE(Receiver):
             check_number("receiver.doppler_hz", doppler_hz, 0, waveform.sample_rate / waveform.fft_size)
         super().__init__(frame, nn.Identity(), [], nn.Identity())
         self.wiener = Wiener(frame, _checked_profile(profile, waveform.fft_size), doppler_hz)
+        self.detection = detection_step(frame, detector)
         if track_cfo:
             track_offset(self)
         if track_iq:
@@ -91,7 +95,7 @@ class LMMSE(Receiver):
             state = detect(combine(state, found.channel, noise), error)
         else:
             state = FixedChannelDetection()(state, found.channel, error)
-        estimate = Estimate.from_state(state, 0)
+        estimate = Estimate.from_state(state if self.detection is None else self.detection(state, found.channel), 0)
         channel = found.channel * state.scale[:, None, None, None, None]
         return dataclasses.replace(estimate, moving_channel=channel, doppler_hz=found.doppler_hz)
 
