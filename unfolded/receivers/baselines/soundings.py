@@ -30,6 +30,7 @@ class Soundings:
         energy: their mean power if every link has unit power, interference included.
         mean_delay: finds the delay that the taps lie about.
         aliases: the distances between taps that the pilots of one symbol confuse.
+        windowed: whether only the taps about the mean delay are resolved, at some Doppler shift at least.
         blur: the distance in taps that the active band resolves.
     """
 
@@ -65,6 +66,7 @@ class Soundings:
             points = self.count / frame.tx * waveform.fft_size / frame.active.sum()
             widths = (points / (1 + FUNCTIONS_PER_CYCLE * np.array(dopplers) * np.ptp(times))).clip(1, self.span)
             resolved = np.abs(taps - self.span / 3 - widths / 6 + 0.25) <= widths / 2 + 0.25
+        self.windowed = self.span < waveform.fft_size or not resolved.all() or bool(self.aliases)
         self.candidates = len(dopplers)
         shares = np.zeros(frame.symbols)
         shares[columns] = (np.abs(pilots) ** 2 / (interference + 0.1)).sum((0, 1))

@@ -108,7 +108,7 @@ class Wiener:
         """[batch, subcarrier]: the response of the first delay to fit. The others lie about the frame's mean delay."""
         tables, size = self.soundings, self.frame.waveform.fft_size
         first = observed.real.new_zeros(len(observed))
-        if not self.stated and (tables.span < size or tables.aliases):
+        if not self.stated and tables.windowed:
             first = (
                 tables.mean_delay(observed.detach()[:, :, None] * pilots.conj(), samples) - tables.span / 3
             ).round()
