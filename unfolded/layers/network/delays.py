@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from unfolded.layers.resolution import comb_spacing, pilot_limits
 from unfolded.link import Frame
 from unfolded.link.channels import LEAD
-from unfolded.tensors import constant, energy
+from unfolded.tensors import constant, energy, median
 
 ALIAS = 1e-3  # a factor on the prior of delays that the pilots alias onto nearer ones
 # Pure delays are oversampled by a guard beside the band, across which the response need not be continuous. A narrow
@@ -106,13 +106,17 @@ class MeanDelay:
         return (torch.atan2(turn.imag, turn.real + 1e-30) * (period / (2 * math.pi)) - earliest) % period + earliest
 
     def _peak(self, rough: Tensor, earliest: Tensor) -> Tensor:
-        size, steps = self._frame.waveform.fft_size, math.ceil(LEAST_DELAYS / self._period)
+        size, period = self._frame.waveform.fft_size, self._period
+        steps = math.ceil(LEAST_DELAYS / period)
         waves = self._slow_waves(rough.shape[-1] < self._frame.symbols, like=rough)
         spectra = (rough @ waves).index_select(3, self._ascending(like=rough))
         periodogram = energy(torch.fft.ifft(spectra, steps * size, dim=3), 1, 2, 4)
         delays = torch.arange(steps * size, dtype=earliest.dtype, device=earliest.device) / steps
         later = (delays - earliest[:, None]) % size
-        return earliest + later.gather(1, (periodogram * (later < self._period)).argmax(1, keepdim=True))[:, 0]
+        lateness = (later - ROOM - period / 8).relu() / (period / 4)  # an alias in Doppler is later than its path
+        prior = (later < period) / (1 + lateness.square())
+        excess = (periodogram - median(periodogram, 1, keepdim=True)).relu() * prior
+        return earliest + later.gather(1, excess.argmax(1, keepdim=True))[:, 0]
 
     @constant
     def _ascending(self) -> np.ndarray:

@@ -15,7 +15,8 @@ from unfolded.waveforms.learnable import derived
 FASTEST = 0.15  # subcarrier spacings: beyond that Doppler shift, one tap per point is no model
 CYCLES = (0.04, 32)  # of the slowest and the fastest shift that is tried, in a frame
 ALIASED = 1.2  # times the shift that one subcarrier's pilots resolve: a tap and its alias then look alike
-FUNCTIONS_PER_CYCLE = 3.0
+FUNCTIONS_PER_CYCLE = 3.0  # of time, that a Doppler shift takes for each of its cycles in the frame
+EARLY_CYCLES = 0.5  # the early rounds leave room for these, or a change in time would pass for further paths
 RATIO = 1.5  # from one shift that is tried to the next
 NEGLIGIBLE = 1e-7  # a function of time with less of the channel's power is left out
 
@@ -61,10 +62,11 @@ class Soundings:
         self.aliases = range(narrow, self.span - narrow + 1, narrow)
         taps = np.arange(self.span)[:, None] - round((self.span - narrow) / 3)
         central = (taps >= 0) & (taps < narrow)
-        resolved = (np.array(dopplers) <= unaliased) | central
+        resolved = np.stack([(np.array(dopplers) <= unaliased) | central] * 2)
         if not comb_spacing(frame):  # a lattice resolves as many taps times functions of time as it has points
             points = self.count / frame.tx * waveform.fft_size / frame.active.sum()
-            widths = (points / (1 + FUNCTIONS_PER_CYCLE * np.array(dopplers) * np.ptp(times))).clip(1, self.span)
+            cycles = np.maximum(np.array(dopplers) * np.ptp(times), [[[0]], [[EARLY_CYCLES]]])
+            widths = (points / (1 + FUNCTIONS_PER_CYCLE * cycles)).clip(1, self.span)
             resolved = np.abs(taps - self.span / 3 - widths / 6 + 0.25) <= widths / 2 + 0.25
         self.windowed = self.span < waveform.fft_size or not resolved.all() or bool(self.aliases)
         self.candidates = len(dopplers)
@@ -82,7 +84,7 @@ class Soundings:
             "interference": interference,
             "root_shares": root_shares,  # [column], of the pilots' energy
             "central": central,  # [tap, 1]
-            "resolved": resolved,  # [tap, candidate]
+            "resolved": resolved,  # [late or early round, tap, candidate]
             "dopplers": np.array(dopplers, dtype=float),
             "directions": directions.reshape(-1, len(columns)).T.astype(complex),  # [column, candidate·function]
             "strengths": strengths,  # [candidate, function]

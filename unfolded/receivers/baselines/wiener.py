@@ -134,7 +134,7 @@ class Wiener:
             deviation = inside.square().sum(-1).sqrt() / (scale * links**0.5)
             near, wide = _smoothed(own, tables.blur), _smoothed(own, 2 * tables.blur)
             present = (own > 2 * SIGNIFICANCE * deviation) | (wide > SIGNIFICANCE * deviation * 5**-0.5)
-            present = present & tables.get("resolved", like=error)
+            present = present & tables.get("resolved", like=error)[int(early)]
             favoured = near * (1 + CENTRAL * tables.get("central", like=error))
             for distance in tables.aliases if early else ():  # what is not yet fitted shows at its aliases too
                 present = present & (favoured >= favoured.roll(distance, 1))
