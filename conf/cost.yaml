@@ -15,6 +15,7 @@ defaults:
 verb: cost
 receivers: null  # the paper's four: training, blind, informed, perfect
 waveforms: null  # several in one table, as [ofdm,fbmc]
+pilots: null  # several in one table, as [dmrs,sparse]
 speeds_kmh: null  # several in one table, as [0,120]
 rx: 2
 cfo: 0.0

@@ -57,6 +57,11 @@ def test_a_row_for_each_waveform_snr_and_weights(capsys):
     assert rows("again") == rows()
 
 
+def test_pilot_patterns_are_told_apart(capsys):
+    run(f"cost {LINK} frame.symbols=14 pilots=[dmrs,superimposed] receivers=[perfect] latency=false")
+    assert re.search(r"pilots +share +receiver.*\n +dmrs .*\nsuperimposed +0.05 ", capsys.readouterr().out)
+
+
 @pytest.mark.filterwarnings("default::unfolded.UnfoldedWarning")
 def test_own_receivers(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "own_dense", sys.modules[__name__])

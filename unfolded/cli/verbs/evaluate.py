@@ -219,7 +219,7 @@ def _compared_pilots(rows: Sequence[Row]) -> set[str]:
 
 
 def build_links(config: Config, device: torch.device) -> Links:
-    """`cost` builds its links here too, and has no keys for pilots, clusters or stopping on errors."""
+    """`cost` builds its links here too, and has no keys for clusters or for stopping on errors."""
     shared, pilots = list(map(str, as_list(config["receivers"]) + as_list(config["receiver"]["name"]))), _pilots(config)
     usual = PAPER_RECEIVERS if precoder_key(config) is None else PRECODED_RECEIVERS
     each = [list(dict.fromkeys(shared + own)) or usual * (config["receivers"] is None) for _, own in pilots]

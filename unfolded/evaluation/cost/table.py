@@ -12,7 +12,25 @@ from unfolded.evaluation.results.description import Columns
 Rows = Sequence[Mapping[str, Any]]
 
 NAMES = ("waveform", "receiver")
-SETTINGS = {"waveform": "waveform", "speed_kmh": "km/h", "snr_db": "SNR dB"}  # shown where they vary
+SETTINGS = {  # shown where they vary
+    "waveform": "waveform",
+    "frame.pilots": "pilots",
+    "frame.pilot_share": "share",
+    "speed_kmh": "km/h",
+    "snr_db": "SNR dB",
+}
+LINK = {  # in the caption, where they do not vary
+    "waveform": "{}",
+    "waveform.subcarriers": "{} subcarriers",
+    "frame.symbols": "{} symbols",
+    "frame.pilots": "{} pilots",
+    "constellation": "{}",
+    "tx": "tx={}",
+    "rx": "rx={}",
+    "channel": "{}",
+    "speed_kmh": "{} km/h",
+    "snr_db": "SNR {} dB",
+}
 ESCAPES = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{sign: f"{{{sign}}}" for sign in "[*"},  # at the start of a row, \\ would take them for its options
@@ -32,9 +50,9 @@ def make_row(link: Columns, receiver: Columns, cost: Cost) -> Columns:
 def cells(rows: Rows) -> dict[str, list[str]]:
     """The text of each column, by its heading. A lower bound is marked with >."""
     columns = {
-        heading: [row[key] if key in NAMES else f"{row[key]:.4g}" for row in rows]
+        heading: [_setting(row, key) for row in rows]
         for key, heading in SETTINGS.items()
-        if len({str(row[key]) for row in rows}) > 1
+        if len({_setting(row, key) for row in rows}) > 1
     }
     columns |= {
         "receiver": [row["receiver"] for row in rows],
@@ -53,20 +71,12 @@ def cells(rows: Rows) -> dict[str, list[str]]:
 
 def caption(rows: Rows) -> str:
     """What the table was measured on, with the settings that all of its rows share."""
-
-    def shared(text: str) -> list[str]:
-        found = {
-            text.format(**row, subcarriers=row["waveform.subcarriers"], symbols=row["frame.symbols"]) for row in rows
-        }
-        return [one for one in found if len(found) == 1 and not one.startswith("nan")]
-
-    link = ["{waveform}", "{subcarriers} subcarriers", "{symbols} symbols", "{constellation}", "tx={tx}", "rx={rx}"]
-    link += ["{channel}", "{speed_kmh:.4g} km/h", "SNR {snr_db:.4g} dB"]
     first, compiled = rows[0], dict.fromkeys(row["receiver"] for row in rows if row["compiled"])
+    found = {key: {_setting(row, key) for row in rows} for key in LINK}
+    link = [LINK[key].format(*values) for key, values in found.items() if len(values) == 1 and all(values)]
     text = (
         f"Cost of one frame from samples to LLRs, with frames={first['frames']} and seed={first['seed']}: "
-        f"{', '.join(found for part in link for found in shared(part))}. "
-        "FLOPs are real: a complex multiply-add is 8."
+        f"{', '.join(link)}. FLOPs are real: a complex multiply-add is 8."
     )
     if any(row["uncounted"] for row in rows):
         text += " > marks a lower bound."
@@ -87,6 +97,11 @@ def latex(rows: Rows) -> str:
     lines = [r"\begin{table*}", r"\centering", rf"\caption{{{_escaped(caption(rows))}}}"]
     lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", heading, r"\hline", *body, r"\hline"]
     return "\n".join([*lines, r"\end{tabular}", r"\end{table*}", ""])
+
+
+def _setting(row: Mapping[str, Any], key: str) -> str:
+    value = row.get(key, "")
+    return value if isinstance(value, str) else "" if math.isnan(value) else f"{round(value, 3):g}"
 
 
 def _figure(value: float | None) -> str:
