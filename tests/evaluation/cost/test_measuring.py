@@ -5,6 +5,7 @@ import torch
 from torch import nn
 
 import unfolded as uf
+from unfolded.detectors import DETECTORS, make_detector
 from unfolded.evaluation.benchmark.timing import Bench
 from unfolded.evaluation.cost import measure_cost, receiver_costs
 from unfolded.receivers.presets import BOUNDS, PRESETS
@@ -134,6 +135,14 @@ def test_every_operator_of_every_receiver_is_known(waveform):
     assert all(one.flops > 0 for one in found.values())
     lacking = {(name, part) for name, one in found.items() for part in one.uncounted}
     assert lacking <= {("unfolded_adaptive", "NumPy in verdict.py")}
+
+
+@pytest.mark.parametrize("name", DETECTORS)
+def test_a_detector_on_its_own(name):
+    h = torch.randn(1, 6, 4, 3, dtype=torch.complex64)
+    found = cost(make_detector(name, "16qam"), h.sum(-1), h, torch.full((1, 6), 0.1))
+    assert not found.uncounted and (found.weights > 0) == (name == "oamp_net")
+    assert found.flops > 6 * (16**3 if name == "ml" else 8 * 4 * 3)  # every candidate; at least Hᴴy
 
 
 @pytest.mark.parametrize(
