@@ -35,7 +35,7 @@ def rows(out="out"):
 
 def test_the_three_tables_agree(capsys, monkeypatch):
     monkeypatch.setattr(measuring, "FULL", QUICK)
-    run(f"cost {LINK} receivers=[training,unfolded,genie] batch=2")
+    run(f"cost {LINK} receivers=[training,unfolded,genie] batch=2 speed_kmh=[0,3]")
     printed, source = capsys.readouterr().out, Path("out/cost.tex").read_text()
     weights = sum(weight.numel() for weight in uf.pretrained("unfolded", uf.Frame(uf.OFDM(), 6)).parameters())
     assert [int(row["weights"]) for row in rows()] == [0, weights, 0] and rows()[1]["weights_source"] == "shipped"
@@ -45,7 +45,7 @@ def test_the_three_tables_agree(capsys, monkeypatch):
         exact = [float(row[key]) / unit for key, unit in (("flops", 1e6), ("operations", 1), ("peak_bytes", 1e6))]
         exact += [float(row["latency_ms"]), float(row["batch_ms_per_frame"])]
         assert [float(text.replace(",", "")) for text in line.split()[2:]] == pytest.approx(exact, rel=0.006)
-    assert "SNR 10 dB" in source and "batch of 2" in source
+    assert "up to 3 km/h, SNR 10 dB" in source and "batch of 2" in source
 
 
 def test_a_row_for_each_waveform_snr_and_weights(capsys):

@@ -101,6 +101,8 @@ def latex(rows: Rows) -> str:
 
 def _setting(row: Mapping[str, Any], key: str) -> str:
     value = row.get(key, "")
+    if key == "speed_kmh" and row["doppler_low_hz"] < row["doppler_hz"]:
+        return f"up to {value:.4g}"
     return value if isinstance(value, str) else "" if math.isnan(value) else f"{round(value, 3):g}"
 
 
