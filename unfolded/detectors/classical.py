@@ -46,7 +46,6 @@ class EP(Detector):
     Its last iteration alone is sure of its errors, so the LLRs are those of the mean of all iterations' posteriors.
 
     Args:
-        iterations: the first is the LMMSE equaliser.
         damping: the share of the Gaussians' natural parameters that an iteration keeps.
     """
 
@@ -60,7 +59,9 @@ class EP(Detector):
     def _llr(self, y: Tensor, h: Tensor) -> Tensor:
         joint, likelihood = detector_of(self.constellation), self._likelihood(y, h)
         levels, shift = joint.levels(like=likelihood.matched), torch.zeros_like(likelihood.matched)
-        precision, renewal = shift + self.constellation.axes / self.constellation.energy, 1 - self.options["damping"]
+        # Twice the symbols' variance: a start nearer to zero forcing stalls less often.
+        precision = shift + self.constellation.axes / (2 * self.constellation.energy)
+        renewal = 1 - self.options["damping"]
         posteriors = []
         for _ in range(self.options["iterations"]):
             seen, noise, _ = likelihood.cavities(shift / precision, 1 / precision)

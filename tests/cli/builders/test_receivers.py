@@ -4,8 +4,9 @@ import pytest
 
 import unfolded as uf
 from tests.cli.building import build, write
-from tests.cli.decoding import run
+from tests.cli.decoding import refusal, run
 from unfolded.cli.verbs import train
+from unfolded.evaluation.results.curves import find_curves
 from unfolded.io.results import read_results
 from unfolded.io.weights import read_config
 
@@ -53,3 +54,84 @@ def test_weights_go_to_the_waveform_that_they_fit_whatever_its_label():
         "evaluate --config-dir mine waveforms=[ofdm,longcp] receiver=unfolded weights=long.safetensors"
     ).receivers
     assert [len(found[name]["unfolded"].layers) for name in ("ofdm", "longcp")] == [4, 2]
+
+
+SMALL = "waveform=ofdm waveform.subcarriers=16 frame.symbols=6 tx=2"
+BRIEF = "training.steps=2 training.batch=2 training.validation_frames=1"
+
+
+def sources(keys):
+    found = build(f"evaluate {SMALL} {keys}").receivers["ofdm"]
+    return {label: receiver.weights_source for label, receiver in found.items()}
+
+
+def test_the_baselines_cross_estimators_and_detectors_under_readable_names():
+    run("evaluate experiment=baselines snr_db=12 frames=1 frame.symbols=8 out=out")
+    rows = read_results("out/results.csv")
+    labels = [curve.label for curve in find_curves(rows, "snr_db")]
+    estimators, detectors = (
+        ("LS estimate", "LMMSE estimate", "Perfect CSI"),
+        ("linear", "EP", "OAMP-Net", "K-best", "ML"),
+    )
+    assert labels == [*(f"{one} + {other}" for one in estimators for other in detectors), "Unfolded (network)"]
+    ber = {row["receiver"]: row["ber"] for row in rows}
+    assert ber["perfect+ml"] < ber["perfect+linear"] < ber["training+linear"]
+
+
+def test_a_detector_comes_from_a_key_a_name_or_a_file():
+    write("receiver/own", {"preset": "perfect", "detector": {"_target_": "tests.receivers.plugins.QPSKDetector"}})
+    keys = f"evaluate --config-dir mine {SMALL} snr_db=10 frames=1 code=ldpc weights=[shipped,untrained]"
+    run(f"{keys} receivers=[informed,perfect,LMMSE+EP] 'receiver.detector={{name:KBest,k:4}}' out=shared")
+    rows = read_results("shared/results.csv")
+    assert [(row.get("receiver.detector"), row.get("receiver.detector.k")) for row in rows] == [
+        (None, None),
+        ("kbest", 4),
+        ("ep", None),
+    ]
+    labels = [curve.label for curve in find_curves(rows, "snr_db")]
+    assert labels == ["Informed ALS", "Perfect CSI + K-best", "LMMSE estimate + EP"]
+    run(f"{keys} receivers=[own,unfolded_turbo+ml] out=files")
+    assert [row["receiver.detector"] for row in read_results("files/results.csv")] == ["QPSKDetector", "ml", "ml"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("receivers=[informed+ep,lmmse]", "informed takes no detector: leave it out, or use one of training"),
+        ("receivers=[informed,genie] receiver.detector=ep", "applies to none of the receivers"),
+        ("receivers=[lmmse+zf]", "unknown detector 'zf'"),
+    ],
+)
+def test_a_detector_is_never_ignored(keys, message, capsys):
+    assert message in refusal(f"evaluate {SMALL} {keys}", capsys)
+
+
+def test_oamp_net_trains_with_one_estimator_and_serves_the_others(capsys):
+    run(f"train {SMALL} receiver=perfect receiver.detector=oamp_net {BRIEF} out=out")
+    path = "out/receiver.safetensors"
+    assert sources(
+        f"receivers=[perfect,perfect+ep,lmmse+oamp_net,unfolded_net] weights=[{path},shipped,untrained]"
+    ) == {
+        **dict.fromkeys(("perfect", "perfect+ep")),
+        **{"lmmse+oamp_net@out": path, "lmmse+oamp_net@shipped": "shipped", "lmmse+oamp_net@untrained": "untrained"},
+        **{"unfolded_net@shipped": "shipped", "unfolded_net@untrained": "untrained"},
+    }
+    found = build(f"evaluate {SMALL} receivers=[perfect+oamp_net] weights=[{path},untrained]").receivers["ofdm"]
+    trained, untrained = (receiver.detection.detector.gamma() for receiver in found.values())
+    assert (untrained == 1).all() and (trained != 1).all()
+    assert "is for perfect+oamp_net" in refusal(f"evaluate {SMALL} receivers=[perfect] weights={path}", capsys)
+
+
+@pytest.mark.filterwarnings("error::unfolded.UnfoldedWarning")
+def test_a_receiver_goes_without_the_listed_weights_that_it_lacks(capsys):
+    write("receiver/box", {"_target_": "tests.training.black_boxes.OnGrid"})
+    write("receiver/stepped", {"preset": "unfolded", "channel_update": {"_target_": "unfolded.layers.ChannelFit"}})
+    write("receiver/learning", {"preset": "informed", "learnable": True, "iterations": 1})
+    link = f"--config-dir mine {SMALL}"
+    for name in "box", "stepped", "learning", "unfolded":  # none has shipped weights for this waveform
+        (receiver,) = build(f"evaluate {link} receiver={name} weights=untrained").receivers["ofdm"].values()
+        uf.save_weights(receiver, path := f"{name}.safetensors", receiver_name=name)
+        keys = f"--config-dir mine receivers=[{name},unfolded_net]"
+        assert sources(f"{keys} weights=[{path},shipped]") == {name: path, "unfolded_net": "shipped"}
+        assert sources(f"{keys} weights=[shipped,untrained]")[name] == "untrained"
+        assert "no shipped weights" in refusal(f"evaluate {link} receivers=[{name}] weights=[{path},shipped]", capsys)

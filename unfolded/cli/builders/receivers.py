@@ -1,23 +1,24 @@
 """From config to receivers, with their weights."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
-from hydra.utils import instantiate
 from torch import nn
 
 from unfolded.cli.builders.link import LABELS
+from unfolded.cli.builders.specification import SHARED_KEYS, file_keys, is_own, specification, split_name
 from unfolded.cli.builders.targets import build_own_receiver
-from unfolded.cli.job import Config, as_list, checksums, group_option, note, request, typed_keys
+from unfolded.cli.job import Config, as_list, checksums, note
 from unfolded.compiled import repays_compiling
 from unfolded.compiled.path import TRITON, UNNAMED, check_compiled
 from unfolded.detectors import DETECTORS, Detector, OAMPNet
 from unfolded.detectors.oamp_net import SHIPPED, UNTRAINED
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_name, find_name
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, find_name
 from unfolded.evaluation.results.description import CHECKSUM_DIGITS, Columns, describe_receiver, flattened
 from unfolded.evaluation.results.names import short_paths
 from unfolded.io.weights import (
@@ -35,11 +36,13 @@ from unfolded.receivers.adaptive import Adaptive
 from unfolded.receivers.als import NETWORK_MODELS
 from unfolded.receivers.assembly import PLUGINS, check_step_names
 from unfolded.receivers.banded import Banded
-from unfolded.receivers.detecting import WITH_DETECTOR, detectors_in
-from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS, takes_detector
+from unfolded.receivers.detecting import ESTIMATORS, WITH_DETECTOR, detectors_in
+from unfolded.receivers.presets import LEARNED
 
 LEAST_SPAN, LONGEST_SPAN = 24, 512  # in taps; the cost grows with the cube of the span
-SHARED_KEYS = ("iterations", "tolerance", "neighbourhood", "span", "tied", "soft", "turbo", "detector")
+
+Built = tuple[nn.Module, str | None]
+"""A receiver, and where its weights are from, if it has any."""
 
 
 def build_receivers(
@@ -56,45 +59,21 @@ def build_receivers(
         code: the channel decoder, for turbo receivers.
     """
     files = {path: read_config(path) for path in weight_files(config)}
-    words = [word for word in as_list(config["weights"]) if word in (SHIPPED, UNTRAINED)]
     build = partial(_build, frame=frame, alone=len(names) == 1, span=span, code=code)
-    receivers = {}
-    lacking, bases = set(), [_base(name) for name in names]
+    receivers, lacking = {}, set()
     for name in names:
-        try:
-            receiver, source = build(config | {"weights": words[0]} if words and not files else config, name, files)
-        except NoWeightsError:
-            if UNTRAINED not in words:
-                raise
-            receiver, source = build(config | {"weights": UNTRAINED}, name, {})
-        own, alternatives = {source: receiver}, _alternatives(files, source, _base(name), bases)
-        if source in (*files, *words) or (source and not files):
-            alternatives += [word for word in words if word != source]
-        for other in alternatives:
-            only = {path: stored | {"receiver_name": _base(name)} for path, stored in files.items() if path == other}
-            with suppress(NoWeightsError):
-                receiver, taken = build(config | {"weights": other}, name, only)
-                own |= {other: receiver} if taken == other else {}
-            if len(own) > 1 and config["verb"] not in ("evaluate", "cost"):
-                raise UnfoldedError(f"both {source} and {other} are weights for {name}: sweep over them with -m")
-        lacking |= set(alternatives) - own.keys()
-        if source == UNTRAINED and UNTRAINED not in words and _is_own(config, name):
-            advice = "pass weights=DIR/receiver.safetensors, or weights=untrained if you mean it"
-            warnings.warn(f"{name} runs untrained: {advice}", UnfoldedWarning, stacklevel=1)
-        short = short_paths(map(str, own))
+        own, asked = _with_each_weights(build, config, name, files, names)
+        short, lacking = short_paths(map(str, own)), lacking | (set(asked) - own.keys())
         for source, receiver in own.items():
             vars(receiver)["weights_source"] = source
             receivers[f"{name}@{short[str(source)]}" if len(own) > 1 else name] = receiver
     used = {receiver.weights_source for receiver in receivers.values()}
     for word in lacking - used:
         raise UnfoldedError(f"there are no {word} weights for {' or '.join(names)}: take that out of weights")
-    if config["receiver"].get("detector") is not None and not any(
-        _base(label) == label.partition("@")[0] and (detectors_in(receiver) or _is_own(config, _base(label)))
-        for label, receiver in receivers.items()
-    ):
-        raise UnfoldedError(
-            f"receiver.detector applies to none of the receivers: add one of {', '.join(WITH_DETECTOR)}"
-        )
+    plain = {label: receiver for label, receiver in receivers.items() if split_name(label)[1] is None}
+    taken = any(detectors_in(receiver) or is_own(config, label) for label, receiver in plain.items())
+    if config["receiver"].get("detector") is not None and not taken:
+        raise UnfoldedError(f"receiver.detector applies to none of the receivers: add {' or '.join(WITH_DETECTOR)}")
     if config["receiver"].get("turbo") and not any(map(turbo_rounds, receivers.values())):
         raise UnfoldedError("receiver.turbo applies to none of the receivers: add unfolded_adaptive or genie")
     for path in files.keys() - used:
@@ -105,16 +84,42 @@ def build_receivers(
     return receivers
 
 
+def _with_each_weights(
+    build: Callable[..., Built], config: Config, name: str, files: dict[str, Config], names: list[str]
+) -> tuple[dict[str | None, nn.Module], list[str]]:
+    """The receiver by the source of its weights, and the sources that were tried besides the first."""
+    words, base = [word for word in as_list(config["weights"]) if word in (SHIPPED, UNTRAINED)], split_name(name)[0]
+    try:
+        first, source = build(config | {"weights": words[0]} if words and not files else config, name, files)
+    except NoWeightsError:
+        if UNTRAINED not in words:
+            raise
+        first, source = build(config | {"weights": UNTRAINED}, name, {})
+    if source == UNTRAINED and UNTRAINED not in words and (is_own(config, name) or detectors_in(first)):
+        message = f"{name} runs untrained: pass weights=DIR/receiver.safetensors, or weights=untrained if you mean it"
+        warnings.warn(message, UnfoldedWarning, stacklevel=1)
+    own, others = {source: first}, _alternatives(files, source, base, [split_name(other)[0] for other in names])
+    if source in (*files, *words) or (source and not files):
+        others += [word for word in words if word != source]
+    for other in others:
+        only = {path: stored | {"receiver_name": base} for path, stored in files.items() if path == other}
+        with suppress(NoWeightsError):
+            receiver, taken = build(config | {"weights": other}, name, only)
+            own |= {other: receiver} if taken == other else {}
+        if len(own) > 1 and config["verb"] not in ("evaluate", "cost"):
+            raise UnfoldedError(f"both {source} and {other} are weights for {name}: sweep over them with -m")
+    return own, others
+
+
 def _build(
     config: Config, name: str, files: dict[str, Config], frame: Frame, alone: bool, span: int | None, code: LDPC | None
-) -> tuple[nn.Module, str | None]:
-    """One receiver, and where its weights are from, if it has any."""
-    preset, options = _specification(config, name, alone)
+) -> Built:
+    preset, options = specification(config, name, alone)
     loop = {"decoder": code} if options.get("turbo") else {}
     if preset is None:
         receiver, path = _own_receiver(config, frame, name, options | loop, files, alone)
         return receiver, path or (UNTRAINED if list(receiver.parameters()) else None)
-    name, detector = _base(name), _detector_name(options.get("detector"))
+    name, detector = split_name(name)[0], _detector_name(options.get("detector"))
     usable = (detector, None) if preset in LEARNED else (detector,)  # the network's weights serve with any detector
     files = {path: stored for path, stored in files.items() if stored.get("detector") in usable}
     if preset in LEARNED and config["weights"] != UNTRAINED:
@@ -123,36 +128,34 @@ def _build(
         path = _file_for(files, name, (weights_model(options.get("model", MODEL_OF[preset])), own_steps))
         if path is None and set(own_steps) - set(PLUGINS):
             raise NoWeightsError(f"{name} needs its own weights: train it, then pass weights=DIR/receiver.safetensors")
-        learned = [
-            key for key in own_steps if any(_is_step(part) and [*part.parameters()] for part in as_list(options[key]))
-        ]
+        modules = [(key, part) for key in own_steps for part in as_list(options[key]) if isinstance(part, nn.Module)]
+        learned = [key for key, part in modules if list(part.parameters())]
         if path is None and learned and config["verb"] != "train":
-            _warn_of_unlearned(learned[0], name)
+            message = (
+                f"the {learned[0]} of {name} runs as it was built: if it must learn, pass the weights of a training"
+            )
+            warnings.warn(message, UnfoldedWarning, stacklevel=1)
+        if path is not None and "detector" in files[path]:  # the file has its weights, at any depth
+            options["detector"] = _with_weights(options["detector"], UNTRAINED)
         depth = options.pop("iterations", None) if not alone and MODEL_OF[preset] not in NETWORK_MODELS else None
         return _at_most(pretrained(preset, frame, path, **options, **loop), depth, name), path or SHIPPED
     path = _file_for(files, name, None)
+    if preset in ESTIMATORS and detector == OAMPNet.name:  # it has all the weights, so those of any estimator serve
+        path = path or next((path for path in files if files[path]["options"].get("model") not in NETWORK_MODELS), None)
+        source = path or (UNTRAINED if config["weights"] == UNTRAINED else SHIPPED)
+        receiver = make_receiver(preset, frame, **options | {"detector": _with_weights(options["detector"], source)})
+        return receiver, cast(OAMPNet, detectors_in(receiver)[0]).options["weights"]
+    if config["weights"] == UNTRAINED and "detector" in options:
+        options["detector"] = _with_weights(options["detector"], UNTRAINED)
     if options.get("model", MODEL_OF.get(preset)) in ("prior", "exact"):
         options.setdefault("span", span if path is None else files[path]["options"].get("span"))
-    if detector == OAMPNet.name and (path or config["weights"] == UNTRAINED):
-        given = options["detector"]
-        options["detector"] = {"weights": UNTRAINED} | (given if isinstance(given, dict) else {"name": given})
     receiver = make_receiver(preset, frame, **options, **loop)
-    if path is not None:
-        return load_weights(receiver, path), path
-    for part in receiver.modules():
+    for part in receiver.modules() if path is None else ():
         if isinstance(part, Adaptive):  # its shortcut is trained, and the row will say "untrained"
             part.shortcut = None
-    found = detectors_in(receiver)
-    if preset not in LEARNED and found and isinstance(found[0], OAMPNet):
-        return receiver, found[0].options["weights"]
-    if found and [*found[0].parameters()] and UNTRAINED not in as_list(config["weights"]):
-        _warn_of_unlearned("detector", name)
-    return receiver, UNTRAINED if list(receiver.parameters()) else None
-
-
-def _warn_of_unlearned(plugin: str, name: str) -> None:
-    message = f"the {plugin} of {name} runs as it was built: if it must learn, pass the weights of a training"
-    warnings.warn(message, UnfoldedWarning, stacklevel=1)
+    if path is None:
+        return receiver, UNTRAINED if list(receiver.parameters()) else None
+    return load_weights(receiver, path), path
 
 
 def _alternatives(files: dict[str, Config], taken: str | None, name: str, names: list[str]) -> list[str]:
@@ -171,10 +174,10 @@ def _alternatives(files: dict[str, Config], taken: str | None, name: str, names:
 
 def _own_receiver(
     config: Config, frame: Frame, name: str, options: Config, files: dict[str, Config], alone: bool
-) -> tuple[nn.Module, str | None]:
+) -> Built:
     """A `_target_` with its weights, and their file: the one trained under its name, or saved from its class."""
-    optional = () if alone else (*(key for key in SHARED_KEYS if key != "detector" or name == _base(name)), "decoder")
-    name = _base(name)
+    name, detector = split_name(name)
+    optional = () if alone else (*(key for key in SHARED_KEYS if key != "detector" or detector is None), "decoder")
     path = _file_for(files, name, None)
     rx = config["rx"] or (files[path].get("training", {}).get("rx") if path else None)
     receiver = build_own_receiver(options, frame, rx, optional)
@@ -196,8 +199,8 @@ def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module
             if values.get("neighbourhood") is None and values.get("model") in ("one_tap", "prior"):
                 values["neighbourhood"] = getattr(frame.waveform, "default_neighbourhood", "exact")
             note("compiled", partial(getattr, receiver, "compiled"), *labels)  # `tune` decides later
-            if receiver.weights_source:
-                note("weights", receiver.weights_source, *labels)
+        if receiver.weights_source:
+            note("weights", receiver.weights_source, *labels)
         for key in SHARED_KEYS:
             if values.get(key) is not None:
                 note(f"receiver.{key}", values[key], *labels)
@@ -205,7 +208,7 @@ def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module
 
 def receiver_columns(config: Config, name: str, receiver: nn.Module, coded: bool) -> Columns:
     """The receiver's settings as columns of results.csv. `name` is NAME or NAME@WEIGHTS."""
-    keys = _file_keys(config, name)
+    keys = file_keys(config, name)
     if "_target_" in keys:
         keys = keys | {key: config["receiver"][key] for key in SHARED_KEYS if config["receiver"].get(key) is not None}
     known = (*LABELS, "turbo") if "_target_" in keys else (*LABELS, *SHARED_KEYS)  # `describe_receiver` gives these
@@ -257,58 +260,6 @@ def tune(
         check_compiled(receiver, name)
 
 
-def _specification(config: Config, name: str, alone: bool) -> tuple[str | None, dict[str, Any]]:
-    """A receiver's preset and options, or for a user's class None and its keys. `alone`: the run has no other."""
-    name, detector = _base(name), None if name == _base(name) else name.rpartition("+")[2]
-    given = {key: value for key, value in config["receiver"].items() if value is not None}
-    spec = {key: value for key, value in _file_keys(config, name).items() if key != "name" and value is not None}
-    if given.get("name", name) != name:  # share only overrides, not the chosen receiver's file
-        given = {key: value for key, value in given.items() if key == "name" or f"receiver.{key}" in typed_keys()}
-    if "name" not in given:
-        for key in given:
-            check_name("receiver key", key, SHARED_KEYS)
-    spec |= {key: given[key] for key in SHARED_KEYS if key in given}
-    spec |= {} if detector is None else {"detector": detector}
-    tracking = {key: True for key in ("track_cfo", "track_iq") if config[key]}
-    if "_target_" in spec:
-        return None, spec | tracking
-
-    preset = spec.pop("preset", name)
-    check_name("receiver", preset, PRESETS)
-    if preset in (*BOUNDS, "lmmse"):  # these have no layers for the shared keys to set
-        spec = {key: value for key, value in spec.items() if key not in SHARED_KEYS or key in ("turbo", "detector")}
-    if not alone and "turbo" in given and not _takes_decoder(preset, spec):
-        del spec["turbo"]
-    if not (alone or detector or takes_detector(preset, spec)) and "receiver.detector" in " ".join(typed_keys()):
-        spec.pop("detector", None)
-    if preset in BOUNDS:
-        return preset, instantiate(spec, _convert_="all")
-    if preset in CLOSED_FORM:
-        spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
-    if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", *NETWORK_MODELS):
-        spec.pop("span", None)
-    return preset, instantiate(spec, _convert_="all") | tracking
-
-
-def _file_keys(config: Config, name: str) -> Config:
-    """The keys of the receiver's config file. The one chosen by `receiver=NAME` also has the overrides."""
-    name = _base(name)
-    return config["receiver"] if config["receiver"]["name"] == name else group_option("receiver", name)
-
-
-def _base(label: str) -> str:
-    """The receiver's name within NAME+DETECTOR@WEIGHTS, spelt as its file is. That name may have a plus too."""
-    name = label.partition("@")[0]
-    library = request().library
-    if "+" not in name or library.option("receiver", name) or name == request().config["receiver"]["name"]:
-        return name
-    return library.option("receiver", name.rpartition("+")[0]) or name.rpartition("+")[0]
-
-
-def _is_own(config: Config, name: str) -> bool:
-    return "_target_" in _file_keys(config, name)
-
-
 def _detector_name(given: Any) -> str | None:
     """Of a detector that is one of ours, as a file of weights records it."""
     first = next(iter(as_list(given)), None)
@@ -317,9 +268,13 @@ def _detector_name(given: Any) -> str | None:
     return find_name(first.get("name") if isinstance(first, dict) else first, DETECTORS)
 
 
-def _takes_decoder(preset: str, spec: dict[str, Any]) -> bool:
-    soft = preset in (*LEARNED, "genie") or spec.get("learnable") or spec.get("model", "one_tap") != "one_tap"
-    return preset not in LOOPLESS and bool(spec.get("soft", soft))
+def _with_weights(detector: Any, weights: str) -> Any:
+    """The option `detector`, with these weights for each named OAMP-Net that does not choose its own."""
+    if isinstance(detector, list):
+        return [_with_weights(each, weights) for each in detector]
+    if isinstance(detector, nn.Module) or _detector_name(detector) != OAMPNet.name:
+        return detector
+    return {"weights": weights} | (detector if isinstance(detector, dict) else {"name": detector})
 
 
 def _is_step(value: Any) -> bool:

@@ -13,7 +13,6 @@ import numpy as np
 from torch import Tensor, nn
 
 from unfolded.detectors import Detector
-from unfolded.detectors.oamp_net import SHIPPED, UNTRAINED
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.statistics import Score
 from unfolded.io.results import STATIC
@@ -148,7 +147,7 @@ def describe_detector(receiver: nn.Module) -> Columns:
     found = detectors_in(receiver)
     names = dict.fromkeys(part.name if isinstance(part, Detector) else type(part).__name__ for part in found)
     options = found[0].options if found and isinstance(found[0], Detector) else {}
-    own = {f"detector.{key}": value for key, value in options.items() if value not in (SHIPPED, UNTRAINED)}
+    own = {f"detector.{key}": value for key, value in options.items() if key != "weights"}
     return flattened("receiver", {"detector": "/".join(names) or None} | own)
 
 

@@ -112,10 +112,10 @@ def value_name(key: str, value: Any, labels: Mapping[str, str]) -> str:
 def receiver_name(name: str, detector: str | None = None) -> str:
     """Of one of our receivers with its detector, which may also be given as in lmmse+ep."""
     base, _, named = name.partition("+")
-    detector = detector or find_name(named, DETECTORS)
-    if base not in RECEIVERS or detector is None:
+    known, detector = find_name(base, RECEIVERS), detector or find_name(named, DETECTORS)
+    if known is None or detector is None:
         return RECEIVERS.get(name, name)
-    return f"{(RECEIVERS | ESTIMATORS)[base]} + {DETECTORS.get(detector, detector)}"
+    return f"{(RECEIVERS | ESTIMATORS)[known]} + {DETECTORS.get(detector, detector)}"
 
 
 def setting_name(key: str, value: Any, labels: Mapping[str, str]) -> str:

@@ -132,17 +132,20 @@ def tree_search(
         The vectors [..., point, survivor, n]. If soft, also the log probability of each, [..., point, survivor], and
         that of all the branches that were cut off, [..., point, 1], up to a shared constant.
     """
-    if energy is not None:
-        gram = gram + torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device) / energy
+    size = gram.shape[-1]
+    gram = gram if energy is None else gram + torch.eye(size, dtype=gram.dtype, device=gram.device) / energy
     # The coordinates that noise disturbs least are decided first, at the end of the triangular factor.
-    order = torch.linalg.inv_ex(gram).inverse.diagonal(0, -2, -1).argsort(descending=True)[..., None, :]
+    errors = torch.linalg.inv_ex(gram).inverse.diagonal(0, -2, -1)
+    if energy is not None:  # a stream's I and Q tie, and the LLRs must not depend on how rounding breaks that
+        errors = errors * torch.linspace(1, 1.02, size, dtype=gram.dtype, device=gram.device)
+    order = errors.argsort(descending=True)[..., None, :]
     lower = torch.linalg.cholesky_ex(gram.take_along_dim(order, -1).take_along_dim(order.mT, -2)).L
     target = torch.linalg.solve_triangular(lower.mT, matched.take_along_dim(order, -1), upper=True, left=False)
 
     # A path's first coordinates hold what is left of the target, and the others its decisions.
     paths, distances = target[..., None, :], torch.zeros_like(target[..., :1])
     cut = torch.full_like(distances, -FAR)
-    for depth in reversed(range(gram.shape[-1])):
+    for depth in reversed(range(size)):
         row = lower[..., None, None, depth, :]
         extended = distances[..., None] + (paths[..., depth, None] - row[..., depth, None] * levels).square()
         if energy is not None:  # the levels take the place of this coordinate's Gaussian
