@@ -121,7 +121,7 @@ class Frame(nn.Module):
         self._pilots = np.where(self.active[:, None], values, 0)
         self.superimposed = bool(self._pilots.any() and not mask.any())
         self.amplitude: float = (1 - self.superimposed * superimposed_share(waveform, values, self.active)) ** 0.5
-        self.sounded_mask = self._pilots.any(0) if self.superimposed else self.pilot_mask
+        self.sounded_mask = self.pilot_mask | self._pilots.any(0)
         self.payload_energy = self.constellation.energy * self.amplitude**2
         if self.superimposed and precoder is not None:
             raise UnfoldedError("superimposed pilots take no precoder: leave it out, or use frame.pilots=sparse")

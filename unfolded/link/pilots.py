@@ -78,7 +78,7 @@ def _by_share(
     weights = (_sparse if name == "sparse" else _superimposed)(tx, len(band), symbols, share, waveform.real)
     values = _pseudo_random(len(band), symbols)
     pilots[:, bins[band]] = weights * (values.real if waveform.real else values)
-    return pilots, pilots.any(0) & (name == "sparse")
+    return pilots, np.logical_and(pilots.any(0), name == "sparse")
 
 
 def _sparse(tx: int, subcarriers: int, symbols: int, share: float, real: bool) -> np.ndarray:

@@ -111,11 +111,10 @@ class Estimate:
     @_traceable_property
     def symbols(self) -> Tensor:
         """Hard decisions with the pilots in place, [batch, tx, subcarrier, symbol]."""
+        frame = self.frame
         if self.joint_llr is not None:
-            return self.frame.with_pilots(
-                self.frame.without_pilots(self.frame.map(self.bits, self.joint_llr.dtype)), self.equalized
-            )
-        return self.frame.decide(self.equalized)
+            return frame.with_pilots(frame.without_pilots(frame.map(self.bits, self.joint_llr.dtype)), self.equalized)
+        return frame.decide(self.equalized)
 
     @_traceable_property
     def bits(self) -> Tensor:

@@ -27,7 +27,7 @@ def track_offset(receiver: Receiver) -> None:
     acquisition = Acquisition(frame, None if pilot_fit is None else pilot_fit.estimator.doppler)
     carrier = acquisition.search.carrier
     receiver.acquisition = _chained(receiver.acquisition, acquisition)
-    if pilot_fit is not None and frame.precoder is None:  # the search needs a constellation on the grid
+    if pilot_fit is not None and frame.precoder is None and not frame.superimposed:  # it needs a constellation
         receiver.initialiser = nn.Sequential(receiver.initialiser, PhaseSearch(frame, carrier))
     for layer in _deciding_layers(receiver):
         layer.tracking = _chained(

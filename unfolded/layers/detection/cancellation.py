@@ -74,9 +74,8 @@ class Cancellation(nn.Module):
         frame, filtered, start, joint = state.frame, self.filtered(state), state.symbols, None
         if self.joint and frame.tx > 1:
             slope, precision = _matched(filtered, frame.waveform.real)
-            joint = JointLikelihood.around(
-                frame.constellation, frame.without_pilots(start), *_of_payload(frame, precision, slope)
-            )
+            of_payload = precision * frame.amplitude**2, slope * frame.amplitude  # whose channel is a·H
+            joint = JointLikelihood.around(frame.constellation, frame.without_pilots(start), *of_payload)
             # Joint decisions depend on each other's noise, so cancelling them would understate the variance.
             start, unknown = _expected(state)
             inverse, gain, error = lmmse_filter(precision, unknown, torch.ones_like(unknown[:, :1]))
@@ -178,11 +177,6 @@ def _matched(filtered: Filtered, real: bool) -> tuple[Tensor, Tensor]:
     inverse = invert(error + identity(error) * tiny(error))
     precision = multiply(inverse, gain)
     return mix(inverse, output), (precision + precision.transpose(1, 2).conj()) / 2
-
-
-def _of_payload(frame: Frame, precision: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
-    """The same for the d of p + a·d, whose channel is a·H."""
-    return (precision * frame.amplitude**2, slope * frame.amplitude) if frame.superimposed else (precision, slope)
 
 
 def _expected(state: State) -> tuple[Tensor, Tensor]:

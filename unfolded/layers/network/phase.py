@@ -93,7 +93,7 @@ class WeightedPhaseTracking(PhaseTracking):
 
     def forward(self, state: State) -> State:
         frame = state.frame
-        if frame.waveform.real or frame.tx > 1 or frame.precoder is not None:
+        if frame.waveform.real or frame.tx > 1 or frame.precoder is not None or frame.superimposed:
             return super().forward(state)
         slips = _slips(state)
         equalized = state.equalized * phasor(-slips)[:, None, None]

@@ -65,7 +65,7 @@ class Soundings:
         resolved = np.stack([(np.array(dopplers) <= unaliased) | central] * 2)
         if not comb_spacing(frame):  # a lattice resolves as many taps times functions of time as it has points
             points = self.count / frame.tx * waveform.fft_size / frame.active.sum()
-            cycles = np.maximum(np.array(dopplers) * np.ptp(times), [[[0]], [[EARLY_CYCLES]]])
+            cycles = np.maximum(np.array(dopplers) * np.ptp(times), np.array([0, EARLY_CYCLES])[:, None, None])
             widths = (points / (1 + FUNCTIONS_PER_CYCLE * cycles)).clip(1, self.span)
             resolved = np.abs(taps - self.span / 3 - widths / 6 + 0.25) <= widths / 2 + 0.25
         self.windowed = self.span < waveform.fft_size or not resolved.all() or bool(self.aliases)
