@@ -14,7 +14,7 @@ import torch
 import unfolded as uf
 
 ROOT = Path(__file__).resolve().parents[2]
-sys.path.append(str(ROOT))  # the job `sync` takes its transmitters from the tests
+sys.path.append(str(ROOT))  # the jobs `sync` and `rates` take their transmitters from the tests
 
 import curves  # noqa: E402
 import pilots  # noqa: E402
@@ -34,6 +34,7 @@ JOBS = {  # each with its default number of frames for a point, or of links
     tables.learning: 1000,
     tables.ablation: 64,
     curves.coded: 128,
+    pilots.rates: 192,
     pilots.pilots: 240,
     tables.uplink: 150,
     tables.impairments: 500,

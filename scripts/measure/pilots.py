@@ -1,4 +1,4 @@
-"""The job that compares pilot patterns."""
+"""The jobs that compare pilot patterns."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,12 +7,28 @@ import numpy as np
 from scipy.special import stdtrit
 from study import Study, table
 
+from tests.slots import information_of, information_without_pilots, slot_frame
 from unfolded.evaluation import required_snr
 from unfolded.evaluation.plots import Row, plot
 from unfolded.evaluation.results.curves import find_curves, shared_title
 from unfolded.evaluation.statistics import ber_interval
 
 PARTS = 10  # independent runs, whose scatter gives the intervals
+LINKS = ((2, 4, 10), (4, 16, 8), (8, 32, 6))  # streams, antennas and SNR
+PATTERNS = (("dmrs", 2 / 14), ("sparse", 0.03), ("superimposed", 0.05))
+
+
+def rates(study: Study) -> None:
+    """The rate with few pilots, as a share of the true channel's with none. The frames are those of one stream."""
+    lines = []
+    for tx, rx, snr_db in LINKS:
+        batches = [(rx, snr_db, 32 // tx, [study.seed, batch]) for batch in range(-(-study.frames // 32))]
+        bound = sum(information_without_pilots(tx, *batch).sum() for batch in batches)
+        for name in ("lmmse", "unfolded_net"):
+            frames = [slot_frame(tx, *pattern) for pattern in PATTERNS]
+            found = [sum(information_of(name, frame, *batch).sum() for batch in batches) for frame in frames]
+            lines.append([f"{tx}×{rx}, {snr_db} dB", f"`{name}`", *(f"{bits / bound:.3f}" for bits in found)])
+    table(["link", "receiver", "two DMRS symbols", "3% sparse", "5% superimposed"], lines)
 
 
 def pilots(study: Study) -> None:

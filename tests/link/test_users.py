@@ -1,7 +1,9 @@
 """Several users, and a neighbour."""
 
 import math
+import warnings
 
+import numpy as np
 import pytest
 import torch
 from scipy.special import j0
@@ -134,3 +136,27 @@ def test_only_perfect_hears_the_neighbour():
 def test_bad_users(link, message):
     with pytest.raises(uf.UnfoldedError, match=message):
         uf.Simulator(PAIR, **link)
+
+
+@pytest.mark.parametrize("pilots", ["scattered", "superimposed"])
+def test_interferers_reuse_the_pilots_of_each_antenna_in_turn(pilots):
+    frame = uf.Frame(uf.OFDM(16, 4), 14, tx=2, pilots=pilots)
+    cells = [uf.Interferer(sir_db=sir_db, reuses_pilots=True, channel="awgn") for sir_db in (0, 20, 40)]
+    sent = uf.Simulator(frame, "peda", 2, interferer=cells)(4000, 10, seed=1)
+    heard = frame.waveform.demodulate(sent.interference, frame.symbols)[:, 0]
+    assert heard.abs().square().mean() == pytest.approx(1.0101, rel=0.02)
+    assert np.allclose(heard.mean(0), 1.01 * frame.pilots[0] + 0.1 * frame.pilots[1], atol=0.06)
+    own = (heard * sent.symbols[:, 0].conj())[:, frame.payload_mask].mean()
+    assert abs(own - frame.pilot_share * frame.superimposed) < 0.01  # its payload is another
+
+
+def test_a_contaminated_pilot_biases_the_pilots_estimate_and_not_the_networks():
+    frame = uf.Frame(uf.OFDM(), pilots="scattered")
+    link = uf.Simulator(frame, "peda", 8, interferer=uf.Interferer(sir_db=10, reuses_pilots=True))
+    sent = link(8, 25, seed=1)
+    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        estimates = [uf.make_receiver("lmmse", frame)(sent.samples), uf.pretrained("unfolded_net", frame)(sent.samples)]
+    plain, ours = ((one.channel - sent.channel).abs().square().mean() for one in estimates)
+    assert plain == pytest.approx(0.1, rel=0.3) and ours < plain / 10
+    with pytest.raises(uf.UnfoldedError, match="no bandwidth"):
+        uf.Simulator(frame, interferer=uf.Tone(reuses_pilots=True))
