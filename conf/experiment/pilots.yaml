@@ -23,5 +23,5 @@ pilots:
   - {pattern: dmrs, receivers: [lmmse, genie, genie_turbo]}
   - {pattern: sparse, share: 0.03, receivers: [unfolded_net, unfolded_net_turbo]}
   - {pattern: superimposed, share: 0.05, receivers: [unfolded_net, unfolded_net_turbo]}
-snr_db: [4, 6, 8, 10]
-frames: 240
+snr_db: [5, 7, 9, 11]
+frames: 160

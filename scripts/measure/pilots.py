@@ -10,10 +10,11 @@ from study import Study, table
 from tests.slots import information_of, information_without_pilots, slot_frame
 from unfolded.evaluation import required_snr
 from unfolded.evaluation.plots import Row, plot
-from unfolded.evaluation.results.curves import find_curves, shared_title
+from unfolded.evaluation.results.curves import find_curves
 from unfolded.evaluation.statistics import ber_interval
 
 PARTS = 10  # independent runs, whose scatter gives the intervals
+TITLE = "Two users, four antennas, 16-QAM, TDL-C at 300 ns and up to 400 Hz; the same message and energy in a slot"
 LINKS = ((2, 4, 10), (4, 16, 8), (8, 32, 6))  # streams, antennas and SNR
 PATTERNS = (("dmrs", 2 / 14), ("sparse", 0.03), ("superimposed", 0.05))
 
@@ -57,7 +58,7 @@ def pilots(study: Study) -> None:
         f"frame.pilots={row['frame.pilots']}": f"{row['pilot_share']:.0%} {row['frame.pilots']}" for row in firsts
     }
     labels["frame.pilots=dmrs"] = "two DMRS symbols"
-    figure = plot(rows, ("bler", "goodput"), shared_title(rows, "snr_db"), labels=labels, intervals=False)
+    figure = plot(rows, ("bler", "goodput"), TITLE, labels=labels, intervals=False)
     figure.axes[0].axhline(0.1, color="black", linewidth=0.5, zorder=1)
     study.save(figure, "pilots")
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import logsumexp
+from scipy.stats import norm
 from torch import nn
 
 import unfolded as uf
@@ -50,12 +51,14 @@ def bicm_capacity(order, snr_db):
     [
         (uf.Frame(uf.OFDM(), 20), 4, 0, 32 / 40 * 19 / 20),
         (uf.Frame(uf.OFDM(fft_size=64), 14, "16qam", pilots="dmrs", guards=(4, 4)), 16, 8, 64 / 72 * 12 / 14 * 24 / 32),
+        (uf.Frame(uf.OFDM(), 14, "16qam", pilots="superimposed", pilot_share=0.2), 16, 6, 32 / 40),
         (uf.Frame(uf.FBMC(), 40, "64qam"), 64, 14, 37 / 2 * 32 / (129 + 39 * 16)),
     ],
 )
 def test_the_rate_on_awgn_is_the_bicm_capacity_less_the_overhead(frame, order, snr_db, symbols_per_second_hertz):
     assert bicm_capacity(4, 0) == pytest.approx(0.972, abs=1e-3)  # twice the binary input's 0.486
     score = evaluate(uf.Simulator(frame, "awgn", 1), {"": uf.make_receiver("perfect", frame)}, snr_db, 128)[""]
+    snr_db += 10 * math.log10(0.8) * frame.superimposed  # these pilots cost energy, and no points
     expected, margin = bicm_capacity(order, snr_db) * symbols_per_second_hertz, score.rate_high - score.rate
     assert abs(score.rate - expected) < 2 * margin < 0.03 * expected and math.isnan(score.goodput)
 
@@ -142,12 +145,16 @@ def test_a_message_that_does_not_fit_is_refused(options, fix):
         uf.LDPC(PAIR, **options)
 
 
-def test_the_required_snr_is_read_off_a_logarithmic_axis():
+def test_the_required_snr_of_a_gaussian_waterfall():
     def curve(name, blers):
-        columns = ({"bler": bler, "bler_low": bler / 10**0.5, "bler_high": bler * 10**0.5} for bler in blers)
-        return [{"receiver": name, "snr_db": 2.0 * place, "blocks": 50} | own for place, own in enumerate(columns)]
+        return [
+            {"receiver": name, "snr_db": 2.0 * place, "blocks": 50, "bler": bler, "bler_low": low, "bler_high": high}
+            for place, (bler, low, high) in enumerate(np.broadcast_to(blers, (3, len(blers[0]))).T)
+        ]
 
-    rows = curve("a", [1, 0.01]) + curve("clean", [1, 0]) + curve("bad", [0.05, 0.4]) + curve("good", [0.02, 0.01])
+    waterfall = norm.sf([0, 2, 4, 6], loc=[[2], [1.5], [3]])
+    rows = curve("a", waterfall) + curve("step", [[1, 0]]) + curve("bad", [[0.05, 0.4]]) + curve("good", [[0.02, 0]])
     found = required_snr(rows)
-    assert found["a"] == pytest.approx((1, 0.5, 1.5)) and found["clean"].db == pytest.approx(1)
+    assert found["a"] == pytest.approx((3.2816, 2.7816, 4.2816), abs=1e-4)
+    assert found["step"].db == pytest.approx(1 + 1.2816 / 2.3263, abs=1e-4)
     assert (found["bad"].db, found["good"].db) == (math.inf, -math.inf)

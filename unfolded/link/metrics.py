@@ -12,6 +12,7 @@ from unfolded.link.transmission import Transmission
 from unfolded.tensors import phasor, power
 
 MAX_LLR = 100.0  # as in PyTorch's `BCELoss`; one infinite LLR of the wrong sign would take the rate to −∞
+SURE_LLR = 40.0  # a right one tells no more in double precision, and would make slow denormal numbers
 
 
 def information(llr: Tensor, bits: Tensor) -> Tensor:
@@ -19,8 +20,8 @@ def information(llr: Tensor, bits: Tensor) -> Tensor:
 
     Its mean is a rate that bit-wise decoding achieves. With exact LLRs it is the BICM capacity.
     """
-    llr = llr.nan_to_num().clamp(-MAX_LLR, MAX_LLR)
-    return 1 - softplus(llr * (1 - 2 * bits.to(llr.dtype))) / math.log(2)
+    against = bits.to(llr.dtype, copy=True).mul_(-2).add_(1).mul_(llr).nan_to_num_().clamp_(-SURE_LLR, MAX_LLR)
+    return softplus(against).div_(-math.log(2)).add_(1)
 
 
 def time_bandwidth(frame: Frame) -> float:

@@ -35,7 +35,7 @@ STYLES = {
     "unfolded_net": ("#EE3377", "h"),
     "unfolded_adaptive": ("#006B2D", "*"),
     "unfolded_turbo": ("#EE7733", "p"),
-    "unfolded_net_turbo": ("#E01030", "H"),
+    "unfolded_net_turbo": ("#DD9900", "H"),
     "lmmse": ("#332288", "<"),
     "matched_filter": ("#8C6D31", "1"),
     "perfect": ("#555555", "x"),

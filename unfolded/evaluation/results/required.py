@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from scipy.special import ndtri
+
 from unfolded.errors import UnfoldedError, check_name, check_number
 from unfolded.evaluation.results.curves import LEVELS, Points, find_curves
 from unfolded.evaluation.results.settings import Row, is_number
@@ -21,7 +23,7 @@ class Required(NamedTuple):
 
 def required_snr(rows: Sequence[Row], bler: float = TARGET, level: str = "snr_db") -> dict[str, Required]:
     """By each curve's label, the `snr_db` or `ebno_db` from which on it loses at most this share of the blocks."""
-    check_number("bler", bler, 1e-12, 1)
+    check_number("bler", bler, 1e-12, 0.99)
     check_name("level", level, LEVELS)
     if not (coded := [row for row in rows if is_number(row.get("bler")) and is_number(row.get(level))]):
         raise UnfoldedError("none of the results has a block error rate: evaluate a link with a code")
@@ -32,10 +34,14 @@ def required_snr(rows: Sequence[Row], bler: float = TARGET, level: str = "snr_db
 
 
 def _crossing(points: Points, column: str, target: float) -> float:
-    """On straight lines between the points, as the plot has them: on a log scale, with half an error for none."""
+    """Interpolated on a probit scale, on which a waterfall is nearly straight; a log scale would flatter the curve.
+
+    A point at which no block is lost, or every one, is moved inwards by half a block.
+    """
     above = [place for place, (_, row) in enumerate(points) if row[column] > target]
     if not above or above[-1] == len(points) - 1:
         return math.inf if above else -math.inf
     (left, before), (right, after) = points[above[-1] : above[-1] + 2]
-    lower = after[column] or min(0.5 / after["blocks"], target)
-    return left + (right - left) * math.log(before[column] / target) / math.log(before[column] / lower)
+    upper = before[column] if before[column] < 1 else max(1 - 0.5 / before["blocks"], (1 + target) / 2)
+    start, aim, end = ndtri([upper, target, after[column] or min(0.5 / after["blocks"], target)]).tolist()
+    return left + (right - left) * (start - aim) / (start - end)
