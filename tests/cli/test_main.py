@@ -102,7 +102,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing(command, message, capsys):
             f"{group}={name}"
             for group in ("waveform", "experiment", "receiver")
             for name in options(group)
-            if name not in ("coded", "unfolded_turbo")  # these need Sionna, and test_coded.py runs them
+            # These need Sionna, and test_coded.py and test_pilots.py run them.
+            if name not in ("coded", "pilots") and not name.endswith("_turbo")
         ),
         *(f"channel={name} receiver=informed" for name in options("channel") if name not in ("custom", "file")),
         "channel=custom channel.delays_ns=[0,900] channel.powers_db=[0,-3] precision=double",

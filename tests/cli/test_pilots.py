@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.building import build
 from tests.cli.decoding import refusal, run
 from unfolded.cli.verbs import evaluate, plot
 from unfolded.evaluation import load_results
@@ -93,10 +92,12 @@ def test_a_coded_run_of_an_earlier_release_resumes_and_is_one_curve(phy, figures
 
 
 def test_the_experiment_is_the_same_slot_and_message_with_the_decoder_on_both_sides(phy, plotless_folder):
-    built = build("evaluate experiment=pilots weights=untrained")
-    assert [link.frame.pilot_share for link in built.simulators] == pytest.approx([1 / 7, 0.03, 0.05], abs=1e-3)
-    assert {(link.code.k, link.code.blocks, link.frame.length) for link in built.simulators} == {(1864, 2, 1204)}
-    assert [built.receivers["ofdm"][f"{name}_turbo"].turbo.rounds for name in ("genie", "unfolded_net")] == [3, 3]
+    run("evaluate experiment=pilots weights=shipped snr_db=20 frames=1 out=run")
+    rows = read_results("run/results.csv")
+    assert [row["pilot_share"] for row in rows] == pytest.approx([1 / 7] * 3 + [0.03] * 2 + [0.05] * 2, abs=1e-3)
+    assert [row["turbo"] for row in rows] == [0, 0, 3, 0, 3, 0, 3]
+    assert [row["goodput"] for row in rows] == pytest.approx([2 * 1864 / (14 * 86)] * 7)
+    assert [row["ebno_db"] for row in rows] == pytest.approx([20 - 4.909] * 7, abs=0.02)
 
 
 @pytest.mark.parametrize(
