@@ -12,12 +12,13 @@ import torch
 from hydra.utils import instantiate
 
 from unfolded.cli.job import Config, as_list, check_memory, group_option, note, request, typed_keys, was_set
-from unfolded.errors import UnfoldedError, check_name, check_number
+from unfolded.errors import UnfoldedError, check_name, check_number, find_name
 from unfolded.link import LDPC, Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
 from unfolded.link.coding import DEFAULT_RATE
 from unfolded.link.frame import LAYOUT
 from unfolded.link.interferers import Interferer, Tone
 from unfolded.link.motion import doppler_shift
+from unfolded.link.pilots import BY_SHARE
 from unfolded.link.users import Transmitter
 from unfolded.waveforms import Waveform
 
@@ -65,6 +66,8 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     precoder = precoder_key(config)
     if (path := _precoder_file(precoder)) is not None:
         precoder = _read_array(path, "precoder", "[antennas or subcarriers, symbols]")
+    if "pilots" in (layout or {}) and find_name(options["pilots"], BY_SHARE):  # they replace the pattern and its share
+        options["pilot_share"] = None
     options |= {key: value for key, value in (layout or {}).items() if key in LAYOUT}
     options |= {} if precoder is None else {"precoder": precoder}
     waveform = build_waveform(config)
