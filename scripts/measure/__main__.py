@@ -17,6 +17,7 @@ ROOT = Path(__file__).resolve().parents[2]
 sys.path.append(str(ROOT))  # the jobs `sync` and `rates` take their transmitters from the tests
 
 import curves  # noqa: E402
+import detection  # noqa: E402
 import pilots  # noqa: E402
 import random_links  # noqa: E402
 import tables  # noqa: E402
@@ -31,6 +32,8 @@ JOBS = {  # each with its default number of frames for a point, or of links
     tables.shortcut: 500,
     curves.mimo: 256,
     random_links.random: 120,
+    detection.detectors: 320,
+    detection.baselines: 512,
     tables.learning: 1000,
     tables.ablation: 64,
     curves.coded: 128,

@@ -29,7 +29,7 @@ RECEIVERS = {
     "matched_filter": "Matched filter (bound)",
 }
 ESTIMATORS = {"training": "LS estimate", "lmmse": "LMMSE estimate", "perfect": "Perfect CSI"}  # beside a detector
-DETECTORS = {"linear": "linear", "ep": "EP", "kbest": "K-best", "ml": "ML", "oamp_net": "OAMP-Net"}
+DETECTORS = {"linear": "linear", "ep": "EP", "oamp_net": "OAMP-Net", "kbest": "K-best", "ml": "ML"}
 VALUES = {
     **{name: name.upper() for name in ("ofdm", "fbmc", "fmt", "gfdm", "awgn", "epa", "eva", "etu", "bpsk", "qpsk")},
     "dmrs": "DMRS",
