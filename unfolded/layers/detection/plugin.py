@@ -15,12 +15,12 @@ def check_detector(frame: Frame) -> None:
     if frame.waveform.real:
         raise UnfoldedError(
             "detector= cannot serve OQAM, whose points also hold their neighbours' symbols on the imaginary axis: "
-            "use OFDM, FMT or GFDM, or wrap the layers' symbol_update"
+            "use OFDM, FMT or GFDM, or wrap the network's symbol_update"
         )
     if frame.precoder is not None:
         raise UnfoldedError(
             "detector= cannot serve a precoder, as the antennas then do not send constellation points: "
-            "leave one of them out, or wrap the layers' symbol_update"
+            "leave one of them out, or wrap the network's symbol_update"
         )
 
 
