@@ -41,6 +41,11 @@ def test_the_first_commands_train_and_score():
     assert list(column("scored", "weights").values()) == ["mine/receiver.safetensors", "shipped"]
 
 
+def test_oamp_net_trains_and_is_scored_beside_the_shipped_weights():
+    follow(f"{PAGE}#Train OAMP-Net", {"out=oamp": f"{BRIEF} out=oamp", "frames=100": "frames=1 snr_db=10"})
+    assert list(column("tuned", "weights").values()) == ["oamp/receiver.safetensors", "shipped"]
+
+
 def test_the_detector_trains_and_comes_near_the_networks_own():
     smaller = {
         "20, batch=4, validation_frames=16": "1, batch=1, validation_frames=1, depth=2",

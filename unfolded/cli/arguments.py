@@ -75,6 +75,7 @@ def read_command(verb: str, words: list[str], record: Path | None = None) -> Com
         record = file.path if file is not None and read_record(file.path) else None
     if record is not None:
         command.name, command.record = SAVED_RUN, str(record.absolute())
+    command.overrides = [each for word in command.overrides for each in _with_detector(word, command.folders)]
     _check_words(command)
     return command
 
@@ -109,6 +110,17 @@ def _check_words(command: Command) -> None:
             raise UnfoldedError(f"{key} takes one name: {plural}-m {key}={value.strip('[]')} sweeps")
         if key.lstrip("+") in PRESETS and command.record:
             raise UnfoldedError(f"a saved run has set every key that {key}={value} would: type the keys themselves")
+
+
+def _with_detector(override: str, folders: list[str]) -> list[str]:
+    """Write out `detector=ep` and `receiver=lmmse+ep`."""
+    key, _, value = override.partition("=")
+    if key.lstrip("+") == "detector":
+        return [f"receiver.detector={value}"]
+    name, plus, detector = value.rpartition("+")
+    if key == "receiver" and plus and "," not in value and not Library.of(folders).option("receiver", value):
+        return [f"receiver={name}", f"receiver.detector={detector}"]
+    return [override]
 
 
 def _choice(override: str, library: Library, chosen: set[str]) -> str:

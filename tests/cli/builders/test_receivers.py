@@ -98,7 +98,7 @@ def test_a_detector_comes_from_a_key_a_name_or_a_file():
     ("keys", "message"),
     [
         ("receivers=[informed+ep,lmmse]", "informed takes no detector: leave it out, or use one of training"),
-        ("receivers=[informed,genie] receiver.detector=ep", "applies to none of the receivers"),
+        ("receivers=[informed,genie] detector=ep", "applies to none of the receivers"),
         ("receivers=[lmmse+zf]", "unknown detector 'zf'"),
     ],
 )
@@ -107,7 +107,7 @@ def test_a_detector_is_never_ignored(keys, message, capsys):
 
 
 def test_oamp_net_trains_with_one_estimator_and_serves_the_others(capsys):
-    run(f"train {SMALL} receiver=perfect receiver.detector=oamp_net {BRIEF} out=out")
+    run(f"train {SMALL} receiver=perfect+oamp_net {BRIEF} out=out")
     path = "out/receiver.safetensors"
     assert sources(
         f"receivers=[perfect,perfect+ep,lmmse+oamp_net,unfolded_net] weights=[{path},shipped,untrained]"
