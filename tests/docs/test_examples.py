@@ -33,11 +33,11 @@ def test_signal_model(no_plots):
     assert "user2_ber" in read_results("users/results.csv")[0]
 
 
-def test_receivers(capsys):
+def test_receivers(capsys, no_plots):
     pytest.importorskip("sionna.phy")
     follow("docs/receivers.md")
-    ber, *decoded = capsys.readouterr().out.split()
-    assert float(ber.removeprefix("tensor(").removesuffix(")")) < 0.01 and decoded == ["tensor(True)"] * 3
+    ber, *decoded = (word for word in capsys.readouterr().out.split() if word.startswith("tensor("))
+    assert float(ber.removeprefix("tensor(").removesuffix(")")) < 0.01 and decoded == ["tensor(True)"] * 4
 
 
 def test_network():

@@ -17,7 +17,7 @@ from unfolded.launch import ignore_lightning_warnings
 from unfolded.link import Frame, Simulator, Transmission
 from unfolded.link.metrics import channel_error
 from unfolded.link.ranges import Range, limits
-from unfolded.receivers import Bound, Estimate, Receiver
+from unfolded.receivers import Estimate, Perfect, Receiver
 from unfolded.receivers.assembly import PLUGINS
 from unfolded.receivers.network import Network
 from unfolded.receivers.sharing import on_frame
@@ -90,7 +90,7 @@ class ReceiverTraining(LightningModule):
             if settings.constellations:
                 self.receiver.frame = cast(Frame, simulator.frame)
             try:
-                return [self.receiver(sent)] if isinstance(self.receiver, Bound) else self._estimates(
+                return [self.receiver(sent)] if isinstance(self.receiver, Perfect) else self._estimates(
                     sent.samples
                 ), sent
             finally:

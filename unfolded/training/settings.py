@@ -7,7 +7,7 @@ from unfolded.errors import UnfoldedError, check_count, check_name, check_number
 from unfolded.layers.resolution import net_depth
 from unfolded.link import Constellation
 from unfolded.link.ranges import limits
-from unfolded.receivers import Bound, Receiver
+from unfolded.receivers import Perfect, Receiver
 from unfolded.receivers.assembly import PLUGINS
 
 LOSSES = ("both", "nmse", "bce", "residual")
@@ -64,7 +64,7 @@ class Settings:
             Constellation(name)
         limits("snr_db", self.snr_db, 300)
 
-    def depth_of(self, receiver: Receiver | Bound) -> int:
+    def depth_of(self, receiver: Receiver | Perfect) -> int:
         adaptive = getattr(receiver, "options", {}).get("model") == "adaptive"
         return min(
             len(receiver.layers), self.depth or (net_depth(receiver.frame) if adaptive else len(receiver.layers))

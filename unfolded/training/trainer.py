@@ -25,7 +25,7 @@ from unfolded.launch import cluster, external_rank, hardware, plain_lightning, s
 from unfolded.layers import ChannelPrior
 from unfolded.link import Simulator
 from unfolded.link.streams import Stream
-from unfolded.receivers import Bound, Receiver
+from unfolded.receivers import Perfect, Receiver
 from unfolded.receivers.assembly import PLUGINS
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.custom import OwnEstimate, OwnReceiver, as_receiver, modes_kept
@@ -205,7 +205,7 @@ def _trainable(module: Any, source: Simulator | Tensor, settings: Settings) -> R
     receiver = as_receiver(module, frame)
     detects = detectors_in(receiver) and not isinstance(receiver, Banded)
     runs = isinstance(receiver, Receiver) and (isinstance(receiver, OwnReceiver) or frame.learnable or receiver.layers)
-    if not (list(receiver.parameters()) and (runs or detects)):
+    if not (isinstance(receiver, Receiver | Perfect) and list(receiver.parameters()) and (runs or detects)):
         raise UnfoldedError(
             "this receiver has nothing to train: choose a learnable one, such as unfolded, with at least one layer, "
             "or a detector with weights, such as oamp_net"
@@ -220,7 +220,7 @@ def _trainable(module: Any, source: Simulator | Tensor, settings: Settings) -> R
             if isinstance(prior, ChannelPrior) and source.taps > prior.span:
                 raise UnfoldedError(f"the training channel has {source.taps} taps: set receiver.span to that or more")
     else:
-        if isinstance(receiver, Bound):
+        if isinstance(receiver, Perfect):
             raise UnfoldedError("recorded samples have no true channel: train the detector with lmmse")
         if settings.loss != "residual":
             raise UnfoldedError("recorded samples have no labels: set the loss to residual")

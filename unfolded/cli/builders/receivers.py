@@ -60,7 +60,8 @@ def build_receivers(
     """
     files = {path: read_config(path) for path in weight_files(config)}
     build = partial(_build, frame=frame, alone=len(names) == 1, span=span, code=code)
-    receivers, lacking = {}, set()
+    receivers: dict[str, nn.Module] = {}
+    lacking: set[str] = set()
     for name in names:
         own, asked = _with_each_weights(build, config, name, files, names)
         short, lacking = short_paths(map(str, own)), lacking | (set(asked) - own.keys())

@@ -22,7 +22,7 @@ from unfolded.io.weights import ANY_CONSTELLATION, read_config, save_weights
 from unfolded.launch import cluster, external_rank, hardware
 from unfolded.layers import ChannelPrior
 from unfolded.link import Frame
-from unfolded.receivers import Bound, Receiver
+from unfolded.receivers import Perfect, Receiver
 from unfolded.training import Settings, train
 from unfolded.training.settings import PRIOR_FRAMES
 from unfolded.training.trainer import CHECKPOINT, PICTURE, check_trainable, validation_loss
@@ -61,7 +61,7 @@ def run(hydra_config: DictConfig) -> float:
     span = span or (span_for(simulator) if recorded is None else None)
     receiver = build_receivers(config | {"weights": start}, frame, [name], span)[name].to(simulator.anchor)
     check_trainable(receiver, source, settings)
-    assert isinstance(receiver, Receiver | Bound)
+    assert isinstance(receiver, Receiver | Perfect)
     needed = frame_bytes(simulator) * settings.batch * max(settings.depth_of(receiver), 1)
     check_memory(needed, device, "lower training.batch")
     note("training.depth", settings.depth_of(receiver))

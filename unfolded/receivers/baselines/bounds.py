@@ -26,7 +26,6 @@ class Bound(nn.Module):
     Adjacent-band and co-channel interference is taken out too, unless `hears_neighbour` is set.
     """
 
-    layers: Sequence[nn.Module] = ()  # none that training could unroll
     hears_neighbour = False
     needs_prefix = True  # whether it detects on the grid, whose windows suit users who are on time
 
@@ -83,6 +82,7 @@ class Perfect(Bound):
     """
 
     hears_neighbour = True
+    layers: Sequence[nn.Module] = ()  # none that training could unroll
 
     def __init__(self, frame: Frame, detector: Given | None = None) -> None:
         super().__init__(frame)
