@@ -120,3 +120,16 @@ def test_a_few_lost_subcarriers_in_trusted_frames_are_named():
     frame = uf.Frame(uf.OFDM(), 14, "64qam", pilots="comb", pilot_spacing=4)
     samples = uf.Simulator(frame, "vehb")(8, 35).samples
     assert "too sparse" in diagnosed(uf.pretrained("unfolded_exact", frame), samples)
+
+
+@pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
+@pytest.mark.parametrize("pilots", ["scattered", "sparse", "superimposed"])
+@torch.no_grad()
+def test_reused_pilots_are_named_and_other_interference_is_not(pilots):
+    frame = uf.Frame(uf.OFDM(), 30, pilots=pilots)
+    receiver = uf.pretrained("unfolded_net", frame)
+    for reuses in (True, False):
+        samples = uf.Simulator(frame, "veha", 4, interferer=uf.Interferer(sir_db=3, reuses_pilots=reuses))(
+            4, 20, 3
+        ).samples
+        assert ("reuse the pilots" in (uf.diagnose(receiver(samples), samples) or "")) == reuses

@@ -19,7 +19,7 @@ from unfolded.layers.one_tap.symbols import decision_scatter
 from unfolded.layers.resolution import PilotLimits, pilot_limits
 from unfolded.quality.doppler import blind_doppler_hz, fades_within_a_symbol, varies_in_time
 from unfolded.quality.estimate import Estimate, split_bands, untrusted
-from unfolded.quality.interference import is_interfered, power_gap_db
+from unfolded.quality.interference import is_contaminated, is_interfered, power_gap_db
 from unfolded.quality.measures import delay_profile, snr_db, steadied_grid, unsure_share
 from unfolded.sync.users import UserOffsetSearch, has_user_offsets
 from unfolded.tensors import as_complex, indices, map_tensors, median
@@ -92,7 +92,7 @@ def _likeliest_cause(estimate: Estimate, signal: Tensor) -> str | None:
     count = min(FRAMES, max(1, POINTS // estimate.frame.payload_mask.size))
     few, limits = _first(estimate, count), pilot_limits(estimate.frame)
     cause = _detector_fault(few) or _user_fault(_first(estimate, FRAMES), signal[:FRAMES])
-    if cause := cause or _interference(few, signal[:count], limits):
+    if cause := cause or _contamination(few, signal[:count]) or _interference(few, signal[:count], limits):
         return cause
     if estimate.moving_channel is not None:
         return None if estimate.channel_variance is None else _lost_track(estimate, signal, limits)
@@ -137,6 +137,19 @@ def _user_fault(estimate: Estimate, signal: Tensor) -> str | None:
     return (
         f"one transmit antenna arrives {min(gap, 99):.0f} dB or more below another, and frames are lost: for it the "
         f"residual is not white noise, but what is left of the stronger. Raise its power{_or_adaptive(estimate)}"
+    )
+
+
+def _contamination(estimate: Estimate, signal: Tensor) -> str | None:
+    """The network nulls one of two transmitters with the same pilots, and nothing tells it which is ours."""
+    if estimate.channel_variance is None or estimate.image is not None:
+        return None
+    suspect = is_contaminated(estimate, steadied_grid(estimate, signal))
+    if not suspect.any() or not _is_common(suspect & estimate.trusted, 0.4):
+        return None
+    return (
+        "another transmitter seems to reuse the pilots, and where it is the stronger its bits are decoded and trusted "
+        "in place of yours: give it other pilots, or check each frame's CRC"
     )
 
 

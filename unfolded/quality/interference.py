@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded.link import Frame
+from unfolded.link.propagation import mix
 from unfolded.quality.estimate import Estimate
 from unfolded.tensors import energy, indices, median, power, tiny
 
@@ -13,6 +14,7 @@ MOST_DOPPLER = 0.4  # a Doppler shift of an eighth of the spacing still has a sh
 FOLLOWING = 0.15  # of the power in a spare dimension
 TONE_WIDTH = 3  # subcarriers either way
 TONE, BURST = 8.0, 5.0  # times the power on the other subcarriers, and in the symbols next to it
+RIVAL, PILOT_PEAK = 0.1, 12.0  # of a stream's own correlation with its pilots, and times the median over the delays
 
 
 def is_interfered(estimate: Estimate, grid: Tensor) -> Tensor:
@@ -52,6 +54,22 @@ def is_interfered(estimate: Estimate, grid: Tensor) -> Tensor:
     if not (suspect := strong & (coloured > LEAST_COLOUR)).any():  # the test for Doppler takes as long as all the rest
         return tone
     return tone | suspect & (_share_of_doppler(received[..., full], frame.tx, stride) < MOST_DOPPLER * coloured)
+
+
+def is_contaminated(estimate: Estimate, grid: Tensor) -> Tensor:
+    """bool [batch]: whether the residual holds a stream's pilots once more, through a channel that rivals its own.
+
+    The pilots' correlation with the residual then peaks at one delay, where other interference fills all alike.
+    """
+    frame = estimate.frame
+    received = mix(estimate.channel_over_time, frame.waveform.virtual_symbols(estimate.symbols, "exact"))
+    pilots, level = frame.known_symbols(like=grid).conj(), grid.abs().amax((1, 2, 3), keepdim=True) + tiny(grid)
+    ours, theirs = (
+        energy(torch.fft.ifft(((part / level)[:, :, None] * pilots).sum(-1), frame.waveform.fft_size), 1)
+        for part in (received, grid - received)
+    )
+    peak = theirs.amax(-1)
+    return ((peak > RIVAL * ours.amax(-1)) & (peak > PILOT_PEAK * median(theirs, -1))).any(1)
 
 
 def colour(residual: Tensor, dimensions: int, independent: float) -> Tensor:

@@ -73,7 +73,7 @@ def _judge(estimate: Decoded, rows: slice) -> tuple[np.ndarray, ...]:
     at_pilots = values
     if frame.superimposed:  # what the decisions leave of them
         decided = constellation.step * (nearest[0] + 1j * nearest[1:].sum(0))
-        at_pilots = frame.pilots[:, band] + frame.amplitude * (values - decided)
+        at_pilots = frame.pilots[:, band] + frame.amplitude * (values - decided) * payload
 
     points = GROUP / constellation.axes / payload.mean()
     side = math.ceil(points**0.5)
