@@ -10,6 +10,7 @@ from scipy.special import erfc, j0
 
 import unfolded as uf
 from tests.devices import META
+from tests.foreign_transmitter import layout
 from tests.slots import information_of, information_without_pilots, slot_frame
 from unfolded.layers.resolution import comb_spacing
 from unfolded.quality.measures import evm
@@ -165,6 +166,12 @@ def test_only_pilots_in_rows_count_as_a_comb(waveform, size, tx):
             name: uf.Frame(waveform(size), 30, tx=tx, pilots=name) for name in ("preamble", "comb", "scattered", *FEW)
         }
     assert [comb_spacing(frame) for frame in frames.values()] == [1, 4, 4, 0, 0]
+
+
+def test_the_pilots_of_wifi_and_of_dmrs_type_2_count_as_combs():
+    assert comb_spacing(uf.Frame(uf.OFDM(64, 16), **layout(100, comb=True))) in (1, 2)
+    mask = (np.arange(72) % 6 < 2)[:, None] & np.isin(np.arange(14), (2, 11))
+    assert comb_spacing(uf.Frame(uf.OFDM(72), pilots=mask * 1.0, pilot_mask=mask)) == 5
 
 
 @pytest.mark.parametrize("pilots", FEW)

@@ -58,10 +58,11 @@ def comb_spacing(frame: Frame) -> int:
     >>> [comb_spacing(uf.Frame(uf.OFDM(), pilots=name)) for name in ("preamble", "dmrs", "sparse", "superimposed")]
     [1, 2, 0, 0]
     """
-    sent, least = frame.pilots != 0, frame.waveform.fft_size // max(1, pilot_limits(frame).taps)
-    gaps = np.diff(np.flatnonzero(sent[0, :, sent[0].sum(0).argmax()]))
+    sent, least = frame.pilots[0] != 0, frame.waveform.fft_size // max(1, pilot_limits(frame).taps)
+    busiest = sent[:, sent.sum(0).argmax()]
+    gaps, band = np.diff(np.flatnonzero(busiest)), busiest[frame.ascending]
     gap = max(int(np.bincount(gaps).argmax()) if len(gaps) else 1, least)
-    paired = 2 * (sent[:, :-gap] & sent[:, gap:]).sum() >= sent.sum()
+    paired = 3 * (band[:-gap] & band[gap:]).sum() >= band.sum()
     return gap if paired and gap <= MOST_STAGGER * least and not frame.superimposed else 0
 
 

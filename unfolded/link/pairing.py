@@ -22,7 +22,7 @@ def pair_points(waveform: Waveform, mask: np.ndarray, ascending: np.ndarray) -> 
     if alone.sum() % 2 or (not waveform.real and (alone.sum(0) % 2).any()):
         raise UnfoldedError(
             "precoder=alamouti needs a payload that pairs up, and a symbol has an odd number of points: "
-            "change frame.guards or frame.empty_dc by one subcarrier"
+            "change frame.guards or frame.empty_dc by one subcarrier, or use pilots that are not sparse"
         )
     beside = places[ascending].T[alone.T].reshape(-1, 2).T
     if not waveform.real:
