@@ -24,26 +24,21 @@ from unfolded.training.module import VALIDATION_BATCH
 WAVEFORMS = {"fbmc": uf.FBMC, "ofdm": uf.OFDM, "fmt": uf.FMT, "gfdm": uf.GFDM}
 BITS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 ANTENNAS = [(1, 1), (1, 1), *[(1, 2)] * 8, (1, 4), (1, 4), (2, 2), (2, 3), (2, 4), (2, 4), (3, 4), (4, 8)]
-FEW_PILOTS = [*(("sparse", share) for share in (0.03, 0.03, 0.06)), ("superimposed", 0.05), ("superimposed", 0.1)]
-MARGINS_DB, CODED_MARGINS_DB = (2, 6, 6, 10, 10, 16, 30), (-2, -1, 0, 0, 1, 2, 4, 12)  # over 3 dB for each bit
 MOST_WORK = 100_000  # points times antennas at both ends times layers, which bounds the time of a step
 
 
 class Draws:
     """Links of every kind. A chain's gain, or one that adds nothing, is not drawn, as neither changes the result."""
 
-    def __init__(self, name: str, seed: int, few_pilots: bool = False) -> None:
-        self.name, self.rng, self.few_pilots = name, np.random.default_rng(seed), few_pilots
+    def __init__(self, name: str, seed: int) -> None:
+        self.name, self.rng = name, np.random.default_rng(seed)
 
     def pick(self, *choices: object):
         return choices[self.rng.integers(len(choices))]
 
     def link(self) -> tuple[uf.Simulator, Range]:
         while True:
-            (tx, rx), constellation = (
-                self.pick(*ANTENNAS[8 * self.few_pilots :]),
-                self.pick("qpsk", "qpsk", *BITS, "16qam"),
-            )
+            (tx, rx), constellation = self.pick(*ANTENNAS), self.pick("qpsk", "qpsk", *BITS, "16qam")
             try:
                 frame = self.frame(tx, constellation)
                 if frame.subcarriers * frame.symbols * (tx + rx) * net_depth(frame) <= MOST_WORK * (
@@ -62,9 +57,6 @@ class Draws:
         precoder = self.pick(*[None] * 9, "dft", "alamouti", torch.tensor(self.rng.normal(size=(tx, 1))))
         pilots = self.pick("preamble", "preamble", "scattered", "scattered", "scattered", "comb")
         options = {"tx": tx, "pilots": pilots, "guards": (guard, guard), "precoder": precoder}
-        if self.few_pilots:
-            pilots, share = self.pick(*FEW_PILOTS)
-            options |= {"pilots": pilots, "pilot_share": share, "precoder": None}
         frame = uf.Frame(waveform, periods * (1 + waveform.real), constellation, **options)
         uf.make_receiver("unfolded_net", frame, iterations=0)
         return frame
@@ -75,7 +67,6 @@ class Draws:
             min(limits.taps, waveform.prefix or waveform.fft_size, waveform.fft_size / 3) * 1e9 / waveform.sample_rate
         )
         longest *= self.pick(0.05, 0.3, 0.6, 1, 1, 1.2)
-        longest *= 0.5 if self.few_pilots else 1  # a lattice shares its points between delay and Doppler
         direct = DelayProfile([0, longest / 3, longest], [0, -15, -20])
         channel = Fading(
             self.pick(*[RandomProfiles(longest)] * 4, direct), rx_correlation=self.pick(0, 0, 0, 0.7, 0.95)
@@ -84,7 +75,7 @@ class Draws:
         speed_kmh = self.pick((0, 5), *((low * fastest, (low + 0.4) * fastest) for low in (0, 0.3, 0.6, 0.7)))
         snr_db = (
             3 * bits
-            + self.pick(*(CODED_MARGINS_DB if self.few_pilots else MARGINS_DB))
+            + self.pick(2, 6, 6, 10, 10, 16, 30)
             - 10 * np.log10(max(1, rx - frame.streams + 1) / frame.streams)
         )
         options: dict = {}
@@ -105,18 +96,17 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     parser.add_argument("--steps", type=int, default=700)
     parser.add_argument("--start", type=Path, help="go on from these weights, of any waveform, at half the rate")
-    parser.add_argument("--few-pilots", action="store_true", help="on sparse and superimposed pilots, at a code's SNRs")
     args = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", uf.UnfoldedWarning)
-    draws = Draws(args.waveform, 1, args.few_pilots)
+    draws = Draws(args.waveform, seed=1)
     links = [draws.link() for _ in range(args.steps)]
     receiver = uf.make_receiver("unfolded_net", uf.Frame(WAVEFORMS[args.waveform]()), iterations=DISTINCT_LAYERS)
     if args.start:
         kind = WAVEFORMS[read_config(args.start)["waveform"]["name"]]
         earlier = uf.pretrained("unfolded_net", uf.Frame(kind()), args.start, iterations=DISTINCT_LAYERS)
         receiver.load_state_dict(earlier.state_dict(), strict=False)
-    rate = 0.004 if args.start and not args.few_pilots else 0.008
+    rate = 0.004 if args.start else 0.008
     settings = Settings(args.steps, 4, learning_rate=rate, validate_every=1000, validation_frames=VALIDATION_BATCH)
     notes = {"receiver_name": "unfolded_net", "constellation": ANY_CONSTELLATION, "depth_chosen": False}
     notes["training"] = dataclasses.asdict(settings) | {"links": "scripts/network.py"}

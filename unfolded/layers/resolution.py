@@ -46,7 +46,7 @@ def check_separable(frame: Frame) -> None:
     if frame.tx == 1:
         raise UnfoldedError("this receiver needs pilots, and the frame has none: add some, or use blind or krf")
     raise UnfoldedError(
-        f"this receiver needs pilots that separate {frame.tx} transmit antennas: give each its own, as "
+        f"too few pilots: this receiver needs pilots that separate {frame.tx} antenna(s). Give each its own, as "
         "frame.pilots=sparse does, or simulate a stream that shares them as an interferer with reuses_pilots=true"
     )
 

@@ -11,6 +11,7 @@ from unfolded.layers.network.blocks import Blocks
 from unfolded.layers.network.delays import Delays
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.network.taps import AdaptiveTaps
+from unfolded.layers.resolution import comb_spacing
 from unfolded.layers.state import State
 from unfolded.layers.time_varying import DOPPLER_LEAKAGE
 from unfolded.link import Frame
@@ -41,11 +42,13 @@ class TapEstimator:
         self.without, self.redundancy = frozenset(without), 2 if frame.waveform.real else 1
         self.delays, self.doppler = Delays(frame, resolved), DopplerPrior(frame)
         self.blocks = Blocks(frame, self.doppler, self.delays.lead)
-        self._pure_delays, self._pure = pure_delays, Delays(frame, resolved, pure=True)
+        fine, self._pure_delays = not comb_spacing(frame), pure_delays  # with few pilots, each unknown costs much
+        self.without |= {"path_subspace"} if fine else set()  # the fine taps are already the paths
+        self._pure, self._fitted = (Delays(frame, resolved, pure, fine) for pure in (True, False))
         self.waveform, self.learnable, self.active = frame.waveform, frame.waveform.learnable, int(frame.active.sum())
 
     def delays_of(self, state: State) -> Delays:
-        return self._pure if (self._pure_delays or state.pure_delays) and state.samples is None else self.delays
+        return self._pure if (self._pure_delays or state.pure_delays) and state.samples is None else self._fitted
 
     def with_coefficients(self, state: State, model: AdaptiveTaps, coefficients: Tensor) -> AdaptiveTaps:
         """The model with these `AdaptiveTaps.coefficients`, and all that follows from them."""
@@ -54,18 +57,18 @@ class TapEstimator:
 
     def with_taps(self, state: State, model: AdaptiveTaps, taps: Tensor) -> AdaptiveTaps:
         """The model with these `AdaptiveTaps.taps`, and all that follows from them."""
-        delays, offsets, filters = self.delays_of(state), state.user_cfo, taps
+        delays, offsets = self.delays_of(state), state.user_cfo
+        filters = delays.to_samples(taps)
         shift = (
             (model.doppler_posterior * self.doppler.table(like=model.doppler_posterior)).sum(-1).to(state.noise.dtype)
         )
         shift = shift if offsets is None else shift + offsets.abs()
         if state.samples is None:
-            response = delays.to_subcarriers(filters)
-            filters = filters if delays is self.delays else self.delays.to_taps(response) / delays.size
+            response = delays.to_subcarriers(taps)
             lost: Tensor | float = 0.0 if self.waveform.real else self.waveform.leakage
         else:
             gains = self._gains(like=shift)
-            response = delays.to_subcarriers(filters * gains)
+            response = self.delays.to_subcarriers(filters * gains)
             lost = torch.add((1 - gains.square()).clamp_min(0), shift.square().unsqueeze(-1), alpha=DOPPLER_LEAKAGE)
         lead, powers = self.delays.lead, energy(filters, 3)
         basis = self.doppler.basis(like=shift).expand(shift.shape[0], -1, -1, -1, -1)
@@ -97,7 +100,10 @@ class TapEstimator:
 
     def visibility(self, state: State) -> Tensor | float:
         """[tap]: γ(l), the share of each tap that stays on its own point of the grid."""
-        return 1.0 if state.samples is None else self._gains(like=state.noise).clamp_min(LEAST_GAIN)
+        if state.samples is None:
+            return 1.0
+        gains = self._gains(like=state.noise).clamp_min(LEAST_GAIN)
+        return gains[:, None].expand(-1, self._fitted.span // self.delays.span).flatten()
 
     @derived
     def _gains(self) -> Tensor:

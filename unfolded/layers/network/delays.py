@@ -14,31 +14,31 @@ from unfolded.link.channels import LEAD
 from unfolded.tensors import constant, energy, median
 
 ALIAS = 1e-3  # a factor on the prior of delays that the pilots alias onto nearer ones
-# Pure delays are oversampled by a guard beside the band, across which the response need not be continuous. A narrow
-# band needs the wider one, as its whole delay spread may lie between two samples.
-GUARD_SHARE, GUARD = 0.25, 64  # of the band, and subcarriers
+OVERSAMPLING = 1.25  # of pure delays: the band then has a guard, across which the response need not be continuous
+ROLL_OFF = 0.125  # of the raised-cosine pulse through which a path between two samples reaches the taps
 ROOM = LEAD + 2  # taps: a window this wide holds a first path at zero as well as one at the simulator's zero delay
 LEAST_DELAYS, SLOW_WAVES = 32, 8  # the periodogram's delays in a period, and its functions of time
 
 
 class Delays:
-    """The basis in delay: tap l is the delay l, in samples or, if `pure`, in fractions. The last `lead` are early.
+    """The basis in delay: tap l is the delay l·size/span in samples. The last `lead` are early.
 
     Args:
         resolved: the delay spread in samples that the pilots resolve.
         pure: the paths act on the subcarriers themselves, so the two edges of a full band need not agree.
+        fine: a tap for every half sample. A path between two samples then takes few unknowns, and not a long sinc.
     """
 
-    def __init__(self, frame: Frame, resolved: int, pure: bool = False) -> None:
+    def __init__(self, frame: Frame, resolved: int, pure: bool = False, fine: bool = False) -> None:
         self.size, self.subcarriers, self.resolved = frame.waveform.fft_size, frame.subcarriers, resolved
-        guard = max(math.ceil(GUARD_SHARE * self.size), min(GUARD, self.size))
-        self.span = next_fast_len(self.size + guard, real=True) if pure else self.size
+        self.span = next_fast_len(math.ceil(OVERSAMPLING * self.size), real=True) if pure else self.size
+        self.span, self._folded = 2 * self.size if fine else self.span, fine and not pure
         self.lead, self.occupied = self.span // 4, float(frame.active.sum() / self.span)
 
     def to_subcarriers(self, taps: Tensor) -> Tensor:
         """[..., tap] to [..., subcarrier]."""
-        spectrum = torch.fft.fft(taps)
-        if self.span == self.subcarriers:
+        spectrum = self._spectrum(taps)
+        if spectrum.shape[-1] == self.subcarriers:
             return spectrum
         if self.subcarriers < self.size:
             return spectrum[..., : self.subcarriers]
@@ -46,10 +46,29 @@ class Delays:
 
     def to_taps(self, values: Tensor) -> Tensor:
         """The adjoint of `to_subcarriers`."""
-        if self.subcarriers == self.size < self.span:
+        if self._folded:
+            values = pad(values, (0, self.size - self.subcarriers))
+            values = torch.cat([values, values], -1) * self._pulse(like=values)
+        elif self.subcarriers == self.size < self.span:
             upper, lower = values.split(self.size - self.size // 2, -1)
             values = torch.cat([pad(upper, (0, self.span - self.size)), lower], -1)
         return torch.fft.ifft(values, self.span, norm="forward")
+
+    def to_samples(self, taps: Tensor) -> Tensor:
+        """The taps at whole samples that have the same response. Pure delays have it on the subcarriers alone."""
+        if self.span == self.size:
+            return taps
+        return torch.fft.ifft(self._spectrum(taps) if self._folded else self.to_subcarriers(taps), self.size)
+
+    def _spectrum(self, taps: Tensor) -> Tensor:
+        spectrum = torch.fft.fft(taps)
+        return (spectrum * self._pulse(like=spectrum)).unflatten(-1, (2, -1)).sum(-2) if self._folded else spectrum
+
+    @constant
+    def _pulse(self) -> np.ndarray:
+        """[bin], over twice the sample rate. Its two halves sum to one, so a whole delay stays a single tap."""
+        beyond = (np.abs(np.fft.fftfreq(self.span, 0.5)) - 0.5) / ROLL_OFF
+        return (1 - np.sin(np.pi * beyond.clip(-0.5, 0.5))) / 2
 
     @constant
     def delays(self) -> np.ndarray:
