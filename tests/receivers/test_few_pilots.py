@@ -12,6 +12,7 @@ import unfolded as uf
 from tests.devices import META
 from tests.foreign_transmitter import layout
 from tests.slots import information_of, information_without_pilots, slot_frame
+from unfolded.layers.network.delays import Delays
 from unfolded.layers.resolution import comb_spacing
 from unfolded.quality.measures import evm
 
@@ -57,6 +58,25 @@ def test_the_network_is_near_the_genie_and_calibrated(waveform, tx, pilots):
     assert 30 < errors(ours, sent) < 1.5 * errors(genie, sent)
     for estimate in (ours, genie):
         assert torch.sigmoid(-estimate.llr.abs()).sum() == pytest.approx(errors(estimate, sent), rel=0.35)
+
+
+@pytest.mark.parametrize(("tx", "constellation"), [(1, "64qam"), (2, "16qam")])
+def test_superimposed_pilots_leave_no_error_floor(tx, constellation):
+    frame = uf.Frame(uf.OFDM(72, 14), 14, constellation, tx=tx, pilots="superimposed")
+    sent = uf.Simulator(frame, "eva", 2 * tx, speed_kmh=60)(16 // tx, 40, seed=8)
+    assert errors(decoded("unfolded_net", frame, sent), sent) < 1e-4 * sent.bits.numel()
+
+
+@pytest.mark.parametrize("pure", [False, True])
+@pytest.mark.parametrize("waveform", [uf.OFDM(24, 4), uf.OFDM(20, 4, fft_size=32)])
+def test_taps_at_half_samples_have_their_adjoint_and_hold_the_whole_ones(waveform, pure):
+    frame = uf.Frame(waveform, 14, pilots="sparse")
+    fine, whole = Delays(frame, 8, pure, fine=True), Delays(frame, 8)
+    taps, values = torch.randn(fine.span, dtype=torch.cdouble), torch.randn(frame.subcarriers, dtype=torch.cdouble)
+    assert torch.allclose(fine.to_subcarriers(taps).vdot(values), taps.vdot(fine.to_taps(values)))
+    assert torch.allclose(whole.to_subcarriers(fine.to_samples(taps)), fine.to_subcarriers(taps))
+    taps[1::2] = 0
+    assert torch.allclose(fine.to_subcarriers(taps), whole.to_subcarriers(taps[::2]))
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from unfolded.tensors import energy
 STRETCH = 28  # FFT lengths, over which a co-channel interferer is taken to keep its direction
 SAMPLES = (40, 128)  # of a covariance, on pilots and on decisions. An estimate from n·rx of them costs 1/n of the SINR.
 LEAST_LEFT = 0.2  # of the residual's degrees of freedom, however many the fit takes
+UNSETTLED = 10.0  # times the power by which decisions last changed the signal: what may still be wrong in them
 PRIOR_SAMPLES = 0.3  # added at the frame's mean level, as a few samples alone can be very weak by chance
 
 
@@ -121,10 +122,14 @@ class NoiseEstimate(nn.Module):
 
     def forward(self, state: State, residual: Residual) -> State:
         values, count, share, own, followed, _, dof = residual
-        chains, whitening = state.model_of(AdaptiveTaps).chains, state.whitening
+        model, whitening = state.model_of(AdaptiveTaps), state.whitening
+        chains = model.chains
         assert whitening is not None
         left = 1 - dof.view(-1, 1, 1, 1) * self._redundancy / count.sum((1, 2, 3), keepdim=True)
         left = left.clamp_min(LEAST_LEFT)
+        if state.frame.superimposed:  # no point shows the interference alone, and wrong decisions would pass for it
+            unsettled = model.revision.view(-1, 1, 1, 1) * (UNSETTLED * state.frame.tx) / chains.count
+            residual = residual._replace(own=own + unsettled)
         if values.shape[1] > 1:
             whitening = self.spatial(whitening, residual, chains, left / self._redundancy)
         output = whitening.passed(values)
