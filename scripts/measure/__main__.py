@@ -38,7 +38,7 @@ JOBS = {  # each with its default number of frames for a point, or of links
     tables.ablation: 64,
     curves.coded: 128,
     pilots.rates: 192,
-    pilots.pilots: 160,
+    pilots.pilots: 640,
     tables.uplink: 150,
     tables.impairments: 500,
     random_links.sync: 150,
