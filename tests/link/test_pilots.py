@@ -83,7 +83,7 @@ def test_a_share_out_of_range_is_refused_with_the_least_that_works(pilots, share
         slot(tx=4, pilots=pilots, pilot_share=share)
     least = float(re.search(r"(?:least|from) ([\d.]+)", str(refusal.value))[1])
     frame = slot(tx=4, pilots=pilots, pilot_share=least)
-    assert least == pytest.approx(1 / 14 if pilots == "dmrs" else 4 / 1008, rel=0.01)
+    assert least == pytest.approx(1 / 14 if pilots == "dmrs" else 8 / 1008, rel=0.01)
     uf.make_receiver("lmmse", frame), uf.make_receiver("unfolded_net", frame)
 
 

@@ -187,6 +187,27 @@ def test_only_pilots_in_rows_count_as_a_comb(waveform, size, tx):
     assert [comb_spacing(frame) for frame in frames.values()] == [1, 4, 4, 0, 0]
 
 
+@pytest.mark.parametrize("tx", [2, 4])
+def test_lmmse_does_as_well_with_superimposed_pilots_on_fbmc_as_on_ofdm(tx):
+    found = []
+    for frame in (
+        uf.Frame(waveform(), 14 * count, tx=tx, pilots="superimposed")
+        for waveform, count in ((uf.OFDM, 1), (uf.FBMC, 2))
+    ):
+        sent = uf.Simulator(frame, "flat", 6)(16, 15, seed=1)
+        found.append((decoded("lmmse", frame, sent).channel - sent.channel).abs().square().mean())
+    assert found[1] < 1.5 * found[0]
+
+
+@pytest.mark.parametrize("stagger", [6, 8])
+def test_a_comb_that_moves_on_with_each_symbol_is_a_comb(stagger):
+    mask = (np.arange(64)[:, None] - np.arange(16)) % stagger == 0
+    frame = uf.Frame(uf.OFDM(64, 16), pilots=mask * 1.0, pilot_mask=mask)
+    sent = uf.Simulator(frame, "veha", 2)(8, 15, seed=1)
+    assert comb_spacing(frame) == stagger
+    assert errors(decoded("lmmse", frame, sent), sent) < 0.005 * sent.bits.numel()
+
+
 def test_the_pilots_of_wifi_and_of_dmrs_type_2_count_as_combs():
     assert comb_spacing(uf.Frame(uf.OFDM(64, 16), **layout(100, comb=True))) in (1, 2)
     mask = (np.arange(72) % 6 < 2)[:, None] & np.isin(np.arange(14), (2, 11))

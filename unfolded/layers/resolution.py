@@ -14,7 +14,8 @@ FIRST_STRIDE = 4.0  # beyond that, the distance that is tracked doubles every se
 WIDE_BAND = 128  # subcarriers
 BOOTSTRAP = 4  # more layers where the pilots form no comb, and so give only a rough start
 
-MOST_STAGGER = 4  # symbols that fill each other's gaps in a comb, as in DVB-T
+DENSE = 6  # a symbol with pilots on one in so many subcarriers sounds the band, whatever the others hold
+EVEN = 0.8  # of a comb's gaps are alike. A Fibonacci lattice has 0.62 at most.
 
 
 class PilotLimits(NamedTuple):
@@ -62,8 +63,15 @@ def comb_spacing(frame: Frame) -> int:
     busiest = sent[:, sent.sum(0).argmax()]
     gaps, band = np.diff(np.flatnonzero(busiest)), busiest[frame.ascending]
     gap = max(int(np.bincount(gaps).argmax()) if len(gaps) else 1, least)
-    paired = 3 * (band[:-gap] & band[gap:]).sum() >= band.sum()
-    return gap if paired and gap <= MOST_STAGGER * least and not frame.superimposed else 0
+    dense = DENSE * band.sum() >= frame.active.sum() and 3 * (band[:-gap] & band[gap:]).sum() >= band.sum()
+    regular = dense or _is_evenly_spaced(sent[frame.active]) or _is_evenly_spaced(sent[frame.ascending])
+    return gap if regular and not frame.superimposed else 0
+
+
+def _is_evenly_spaced(sent: np.ndarray) -> bool:
+    """Whether each symbol of [subcarrier, symbol] that has a pilot has several, nearly all at one distance."""
+    gaps = [np.diff(np.flatnonzero(column)) for column in sent.T if column.any()]
+    return bool(gaps and all(map(len, gaps)) and np.bincount(np.hstack(gaps)).max() >= EVEN * sum(map(len, gaps)))
 
 
 def doppler_limit(frame: Frame, pilots: np.ndarray) -> float:

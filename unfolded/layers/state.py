@@ -215,7 +215,7 @@ class State(_Fields):
         if self.symbol_variance is None:
             return torch.ones_like(self.enhancement)
         slope = (self.symbol_variance.mean(-1, keepdim=True) / self.equalized_variance).mean(-1, keepdim=True)
-        return (slope / self.frame.constellation.axes).clamp_max(1)
+        return (slope / (self.frame.constellation.axes * self.frame.amplitude**2)).clamp_max(1)
 
     doubt = mean_slope  # its released name
 

@@ -45,13 +45,19 @@ def active_subcarriers(waveform: Waveform, active: Any, guards: Sequence[int], e
     return mask
 
 
+def least_share(tx: int, points: int) -> float:
+    """The energy of two points for each stream: one for its gain, and one for its delay."""
+    return 2 * tx / points
+
+
 def checked_share(share: float, tx: int, points: int) -> float:
-    """Each stream needs the energy of one point at least."""
     check_number("frame.pilot_share", share)
-    if not tx / points * (1 - 1e-9) <= share < 1:
-        digits = 10 ** (2 - math.floor(math.log10(tx / points)))
+    if (least := least_share(tx, points)) >= 1:
+        raise UnfoldedError(f"the pilots of {tx} stream(s) would fill all {points} points: raise frame.symbols")
+    if not least * (1 - 1e-9) <= share < 1:
+        digits = 10 ** (2 - math.floor(math.log10(least)))
         raise UnfoldedError(
-            f"frame.pilot_share must be at least {math.ceil(tx / points * digits) / digits:g} for {tx} stream(s) on "
+            f"frame.pilot_share must be at least {math.ceil(least * digits) / digits:g} for {tx} stream(s) on "
             f"{points} points, and below 1, not {share:g}"
         )
     return float(share)

@@ -8,7 +8,7 @@ from scipy.linalg import hadamard
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number, find_name, known_name
 from unfolded.link.dmrs import dmrs
-from unfolded.link.layout import ascending_bins, checked_share
+from unfolded.link.layout import ascending_bins, checked_share, least_share
 from unfolded.waveforms import Waveform
 
 PATTERNS = ("preamble", "comb", "scattered", "none", "sparse", "superimposed", "dmrs")
@@ -49,8 +49,7 @@ def pilot_pattern(
 
 
 def warn_of_one_burst(name: str, waveform: Waveform, symbols: int, tx: int) -> None:
-    least = (SCATTERED_PERIOD + 1) * _burst(waveform, tx).shape[-1]
-    if find_name(name, ["scattered"]) and symbols < least:
+    if find_name(name, ["scattered"]) and symbols < (least := (SCATTERED_PERIOD + 1) * _burst(waveform, tx).shape[-1]):
         warnings.warn(
             f"scattered pilots for {tx} stream(s) need {least} symbols to repeat, so these {symbols} have one burst at "
             f"the start, which cannot follow a time-varying channel: use frame.pilots=sparse"
@@ -74,7 +73,8 @@ def _by_share(
             raise UnfoldedError("dmrs is complex, and OQAM's symbols are real: use frame.pilots=sparse or superimposed")
         pilots[:, bins[band]] = dmrs(tx, band - band[0], symbols, share)
         return pilots, active[:, None] & pilots.any((0, 1))
-    share = checked_share(SHARES[name] if share is None else share, tx, len(band) * symbols)
+    points = len(band) * symbols
+    share = checked_share(max(SHARES[name], least_share(tx, points)) if share is None else share, tx, points)
     weights = (_sparse if name == "sparse" else _superimposed)(tx, len(band), symbols, share, waveform.real)
     values = _pseudo_random(len(band), symbols)
     pilots[:, bins[band]] = weights * (values.real if waveform.real else values)

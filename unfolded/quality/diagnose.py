@@ -16,7 +16,8 @@ from unfolded.layers.algebra import channel_gram, diagonal, invert, loaded
 from unfolded.layers.network.doppler import DopplerPrior
 from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.layers.one_tap.symbols import decision_scatter
-from unfolded.layers.resolution import PilotLimits, pilot_limits
+from unfolded.layers.resolution import PilotLimits, comb_spacing, pilot_limits
+from unfolded.link import Frame
 from unfolded.quality.doppler import blind_doppler_hz, fades_within_a_symbol, varies_in_time
 from unfolded.quality.estimate import Estimate, split_bands, untrusted
 from unfolded.quality.interference import is_contaminated, is_interfered, power_gap_db
@@ -33,7 +34,7 @@ STRAY_SHARE = 0.03  # of the channel's power, at delays that the pilots do not r
 FAR_DB = 15.0  # two antennas on flat Rayleigh fading seldom hear users so far apart
 TURNS = 0.05  # of a user's phase in a frame
 CYCLES = 0.2  # of the Doppler shift in a frame
-STRONG_DB = 6.0
+STRONG_DB = 6.0  # for QPSK; below it, noise alone loses frames
 CONTRADICTED = 0.15  # a sound detector flips next to none of the surest bits, and one with swapped axes a quarter
 UNEVEN = 10  # times the noise on the subcarriers that were decoded well
 
@@ -130,8 +131,8 @@ def _user_fault(estimate: Estimate, signal: Tensor) -> str | None:
                 "use unfolded_adaptive, or track_cfo=true if they share one offset"
             )
     gaps = power_gap_db(frame, estimate.channel)
-    with contextlib.suppress(UnfoldedError):  # a lost user's channel takes up what the others leave; its pilots do not
-        gaps = gaps.maximum(power_gap_db(frame, PilotEstimate(frame)(state).channel))
+    with contextlib.suppress(UnfoldedError):  # a lost user's channel takes up what the others leave; a comb's does not
+        gaps = gaps.maximum(power_gap_db(frame, PilotEstimate(frame)(state).channel)) if comb_spacing(frame) else gaps
     if not (gap := float(gaps.median())) > FAR_DB:
         return None
     return (
@@ -198,7 +199,7 @@ def _sparse_pilots(estimate: Estimate, limits: PilotLimits, uneven: bool) -> str
     span = 0 if estimate.taps is None else estimate.taps.shape[-1]
     # A longer span than the pilots resolve would not help.
     unfitted = span >= width if _is_common(estimate.exceeds_span) else uneven
-    return _too_sparse(width) if strays.mean() > 0.25 or unfitted else None
+    return _too_sparse(frame, width) if strays.mean() > 0.25 or unfitted else None
 
 
 def _beyond_span(estimate: Estimate, limits: PilotLimits, uneven: bool) -> str | None:
@@ -249,15 +250,16 @@ def _lost_track(estimate: Estimate, signal: Tensor, limits: PilotLimits) -> str 
         )
     profile = delay_profile(frame, lost.channel_over_time[..., 0].numpy(force=True)).mean(1)
     paths = (profile > 0.01 * profile.sum(-1, keepdims=True)).sum(-1)
-    aliased = (snr_db(lost).numpy(force=True) > STRONG_DB) & (paths > limits.taps / 4)
-    return _too_sparse(limits.taps) if limits.taps < frame.waveform.fft_size / 2 and aliased.mean() > 0.5 else None
-
-
-def _too_sparse(taps: int) -> str:
+    strong_db = STRONG_DB - 10 * np.log10(2 * frame.constellation.step**2)
+    aliased = (snr_db(lost).numpy(force=True) > strong_db) & (paths > limits.taps / 4)
     return (
-        f"the pilots seem too sparse for this channel (they resolve {taps} taps at best): "
-        "lower frame.pilot_spacing, raise frame.pilot_share, or add a preamble"
+        _too_sparse(frame, limits.taps) if limits.taps < frame.waveform.fft_size / 2 and aliased.mean() > 0.5 else None
     )
+
+
+def _too_sparse(frame: Frame, taps: int) -> str:
+    fix = "lower frame.pilot_spacing, or add a preamble" if comb_spacing(frame) else "raise frame.pilot_share"
+    return f"the pilots seem too sparse for this channel (they resolve {taps} taps at best): {fix}"
 
 
 def _or_adaptive(estimate: Estimate) -> str:

@@ -66,8 +66,8 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     precoder = precoder_key(config)
     if (path := _precoder_file(precoder)) is not None:
         precoder = _read_array(path, "precoder", "[antennas or subcarriers, symbols]")
-    if "pilots" in (layout or {}) and find_name(options["pilots"], BY_SHARE):  # they replace the pattern and its share
-        options["pilot_share"] = None
+    stored = "pilots" in (layout or {}) and find_name(options["pilots"], BY_SHARE)
+    share = options.pop("pilot_share", None) if stored else None  # it then only describes them
     options |= {key: value for key, value in (layout or {}).items() if key in LAYOUT}
     options |= {} if precoder is None else {"precoder": precoder}
     waveform = build_waveform(config)
@@ -78,6 +78,12 @@ def build_frame(config: Config, layout: dict[str, Any] | None = None) -> Frame:
     if tx is None and isinstance(users, list) and isinstance(options["pilots"], str):
         tx = len(users) or None
     frame = Frame(waveform, constellation=config["constellation"], tx=tx, **options)
+    if share is not None:
+        check_number("frame.pilot_share", share)
+        if not math.isclose(share, frame.pilot_share, rel_tol=0.1):
+            raise UnfoldedError(
+                f"the file's pilots have the share {frame.pilot_share:.3g}: leave frame.pilot_share out"
+            )
     _note_frame(config, frame)
     return frame
 

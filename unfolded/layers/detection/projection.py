@@ -66,8 +66,8 @@ class Projection(nn.Module):
         if constellation.axis_bits == 1 or (isinstance(step, float) and step == 1):
             return None
         if state.symbol_variance is None:
-            return 1 + (step - 1) * (power(state.symbols) == 0).to(state.noise.dtype)
-        return 1 + (step - 1) * (state.symbol_variance / constellation.energy).clamp_max(1)
+            return 1 + (step - 1) * (power(state.frame.without_pilots(state.symbols)) == 0).to(state.noise.dtype)
+        return 1 + (step - 1) * (state.symbol_variance / state.frame.payload_energy).clamp_max(1)
 
 
 class JointProjection(nn.Module):

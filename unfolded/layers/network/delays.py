@@ -31,8 +31,8 @@ class Delays:
 
     def __init__(self, frame: Frame, resolved: int, pure: bool = False, fine: bool = False) -> None:
         self.size, self.subcarriers, self.resolved = frame.waveform.fft_size, frame.subcarriers, resolved
-        self.span = next_fast_len(math.ceil(OVERSAMPLING * self.size), real=True) if pure else self.size
-        self.span, self._folded = 2 * self.size if fine else self.span, fine and not pure
+        coarse = next_fast_len(math.ceil(OVERSAMPLING * self.size), real=True) if pure else self.size
+        self.span, self._folded = 2 * self.size if fine else coarse, fine and not pure
         self.lead, self.occupied = self.span // 4, float(frame.active.sum() / self.span)
 
     def to_subcarriers(self, taps: Tensor) -> Tensor:
@@ -98,7 +98,7 @@ class MeanDelay:
     """The delay that a frame's paths lie about, from the least-squares estimates Ĥ at its pilots.
 
     Pilots that lie `gap` subcarriers apart within a symbol give τ = −P/(2π·gap)·arg Σ Ĥ(m + gap)·Ĥ*(m) at any speed.
-    Where one symbol's pilots are too few or too faint, τ is the peak of the delay-Doppler periodogram of them all.
+    Where they form no such comb, τ is the peak of the delay-Doppler periodogram of them all.
 
     Either is τ modulo P/gap taps, and it is taken as causal but for an eighth of that period. Pilots so sparse that the
     period is under `ROOM` leave the choice to the samples' cyclic prefix or, with none, to the simulator's zero delay.
@@ -109,24 +109,25 @@ class MeanDelay:
 
     def __init__(self, frame: Frame) -> None:
         self._frame, size = frame, frame.waveform.fft_size
-        gap, least = comb_spacing(frame), size // max(1, pilot_limits(frame).taps)
-        self.gap, self._by_symbol = gap or least, gap > 0 and (size / gap >= ROOM or gap == least)
-        self._period = size / (gap if self._by_symbol else least)
+        self._comb, self._least_gap = comb_spacing(frame), size // max(1, pilot_limits(frame).taps)
+        self.gap = self._comb or self._least_gap
 
     def __call__(self, rough: Tensor, samples: Tensor | None) -> Tensor:
         """[batch], in samples, from y·x* [batch, rx, tx, subcarrier, symbol] at all symbols or those with pilots."""
-        period, gap = self._period, self.gap
+        size, gap = self._frame.waveform.fft_size, self.gap
+        if size / gap < ROOM and gap > self._least_gap:  # staggered pilots resolve more together, on a slow channel
+            rough, gap = rough.sum(-1, keepdim=True), self._least_gap
+        period = size / gap
         earliest = rough.real.new_full((rough.shape[0],), -period / 8)
         if period < ROOM and samples is not None:
             earliest = earliest + (self._of_prefix(samples) if self._frame.waveform.prefix else LEAD) - 3 * period / 8
-        if not self._by_symbol:
-            return self._peak(rough.detach(), earliest)
+        if not self._comb:
+            return self._peak(rough.detach(), earliest, period)
         turn = (rough[..., :-gap, :] * rough[..., gap:, :].conj()).sum((1, 2, 3, 4))
         return (torch.atan2(turn.imag, turn.real + 1e-30) * (period / (2 * math.pi)) - earliest) % period + earliest
 
-    def _peak(self, rough: Tensor, earliest: Tensor) -> Tensor:
-        size, period = self._frame.waveform.fft_size, self._period
-        steps = math.ceil(LEAST_DELAYS / period)
+    def _peak(self, rough: Tensor, earliest: Tensor, period: float) -> Tensor:
+        size, steps = self._frame.waveform.fft_size, math.ceil(LEAST_DELAYS / period)
         waves = self._slow_waves(rough.shape[-1] < self._frame.symbols, like=rough)
         spectra = (rough @ waves).index_select(3, self._ascending(like=rough))
         periodogram = energy(torch.fft.ifft(spectra, steps * size, dim=3), 1, 2, 4)

@@ -21,7 +21,7 @@ def usable_pilots(state: State) -> Tensor:
     """[subcarrier, symbol]: one on the pilots. On one tap, a delay makes OQAM's known zeros look like Doppler."""
     frame = state.frame
     if frame.superimposed or (state.samples is None and frame.waveform.real):
-        return (frame.known_symbols(like=state.noise) != 0).any(0).to(state.noise.dtype)
+        return power(frame.known_symbols(like=state.noise)).sum(0).sign().detach()
     return frame.pilot_weight(like=state.noise)
 
 

@@ -29,6 +29,7 @@ class Soundings:
         candidates: the number of Doppler shifts to choose from.
         count: the number of points that hold a pilot.
         energy: their mean power if every link has unit power, interference included.
+        redundancy: how often those points hold each sample. The whole of OQAM's grid holds it twice.
         mean_delay: finds the delay that the taps lie about.
         aliases: the distances between taps that the pilots of one symbol confuse.
         windowed: whether only the taps about the mean delay are resolved, at some Doppler shift at least.
@@ -44,6 +45,7 @@ class Soundings:
         self.span = limits.taps if profile is None else len(profile)
         self.count = int(sounded.sum())
         self.energy = float((np.abs(pilots) ** 2).sum() + interference.sum()) / self.count
+        self.redundancy = 2 if waveform.real and frame.superimposed else 1
         self.mean_delay = MeanDelay(frame)
         self.blur = round(waveform.fft_size / frame.active.sum())
 

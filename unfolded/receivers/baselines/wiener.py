@@ -65,10 +65,10 @@ class Wiener:
             least = least.maximum(state.least_noise * gain)
         noise = state.noise * gain if state.noise_given else received.maximum(least)
         level = received / tables.energy
-        residual, series = observed, like.new_zeros(())
+        residual, series, counted = observed, like.new_zeros(()), sounded / tables.redundancy
 
         for index, steps in enumerate(STEPS):
-            weight = sounded / (noise[:, None, None] + level[:, None, None] * interference)
+            weight = counted / (noise[:, None, None] + level[:, None, None] * interference)
             energy = (power(pilots) * weight[:, None]).sum((2, 3))[:, None, :, None, None]
             # What the pilots say of each tap over time, with the other taps' share taken out.
             root = tables.get("root_shares", like=like)
@@ -86,7 +86,7 @@ class Wiener:
             ratio = (profile[:, :, None] * strengths[:, None])[:, None, None] * energy
             chosen = choice.view(-1, 1, 1, 1, 1, 1).expand(*seen.shape[:4], 1, seen.shape[-1])
             start = seen.gather(4, chosen)[..., 0, :] * (ratio * energy + tiny(like)).sqrt() / (1 + ratio)
-            weight = sounded / (noise[:, None, None] + level[:, None, None] * interference)
+            weight = counted / (noise[:, None, None] + level[:, None, None] * interference)
             taps = deviation * self._fit(observed, weight[:, None], deviation, sounding, start, 1 + ratio, steps)
             series = taps @ sounding
             residual = observed - self._apply(series, pilots)
