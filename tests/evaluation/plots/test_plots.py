@@ -94,6 +94,14 @@ def test_settings_that_follow_from_x_split_no_curve(x, values, make):
     assert choose_x(rows) == x and list(labelled(rows, x).values()) == [values]
 
 
+@pytest.mark.parametrize("blank", [{}, {"default_depth": None}, {"default_depth": math.nan}])
+def test_rows_that_do_not_say_their_default_depth_join_those_that_do(blank):
+    new = [row("unfolded_net", frame={"pilots": pilots}) for pilots in ("preamble", "scattered")]
+    old = [{key: own[key] for key in own if key != "default_depth"} | blank | {"snr_db": 5} for own in new]
+    assert new[0]["default_depth"] != new[1]["default_depth"]
+    assert list(labelled(old + new, "snr_db").values()) == [[5, 10], [5, 10]]
+
+
 def test_a_sweep_over_antennas_is_no_vertical_line():
     rows = [row(rx=rx, snr_db=snr_db) for rx in (1, 2, 4) for snr_db in (0, 5, 10)]
     lines = plot(rows, ["ber"]).axes[0].lines

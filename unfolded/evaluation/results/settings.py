@@ -42,7 +42,7 @@ AUTOMATIC: dict[str, Callable[[Row], Any]] = {
     "receiver.iterations": lambda row: (
         adaptive_depth(row["frame.length"], row["waveform.fft_size"])
         if row["receiver.model"] == "adaptive"
-        else row["default_depth"]
+        else int(row["default_depth"])
     ),
 }
 
@@ -61,10 +61,15 @@ def settings_of(rows: Sequence[Row]) -> list[Settings]:
 
 
 def chosen_settings(rows: Sequence[Row], x: str = "") -> list[Settings]:
-    """`settings_of`, without the `AUTOMATIC` defaults that differ between rows, unless they are `x`."""
+    """`settings_of`, without the `AUTOMATIC` defaults that differ between rows, unless they are `x`.
+
+    Rows of earlier releases do not say if their depth is the default. They keep it, and so do all rows of that depth.
+    """
     found = settings_of(rows)
     for key, default in AUTOMATIC.items():
-        automatic = [own for own, row in zip(found, rows, strict=True) if key != x and _is_default(row, key, default)]
+        verdicts = [(own, key != x and _is_default(row, key, default)) for own, row in zip(found, rows, strict=True)]
+        kept = {(own.get(parent(key) or ""), own.get(key)) for own, verdict in verdicts if verdict is None}
+        automatic = [own for own, verdict in verdicts if verdict and (own.get(parent(key) or ""), own[key]) not in kept]
         owners = [owner for owner, _ in {(own.get(parent(key) or ""), own[key]) for own in automatic}]
         for own in automatic:
             if owners.count(own.get(parent(key) or "")) > 1:
@@ -196,8 +201,8 @@ def _name_by_content(found: Sequence[Settings], key: str) -> None:
             own[key] = names.setdefault(checksum, f"{name} ({checksum[:6]})" if name in names.values() else name)
 
 
-def _is_default(row: Row, key: str, default: Callable[[Row], Any]) -> bool:
+def _is_default(row: Row, key: str, default: Callable[[Row], Any]) -> bool | None:
     try:
         return bool(row[key]) and row[key] == default(row)
-    except (KeyError, ValueError):  # the row has no such setting
-        return False
+    except (KeyError, TypeError, ValueError):  # the row has no such setting, or does not say its default
+        return None
