@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.atomic import atomic_path
-from unfolded.detectors import Detector
+from unfolded.detectors import Detector, OAMPNet
 from unfolded.errors import UnfoldedError, UnfoldedWarning, find_name, known_name
 from unfolded.link import Frame
 from unfolded.receivers import ALS, LMMSE, Perfect, Receiver
@@ -102,7 +102,7 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
 
     The waveform and the constellation must match. Frame length, pilots, guards and antenna counts are free. For
     `unfolded_net` and `unfolded_adaptive`, which take each other's weights at any depth, only the waveform's kind must.
-    Learned pilots and prototypes go into a learnable frame.
+    Those of an estimator with OAMP-Net serve any frame. Learned pilots and prototypes go into a learnable frame.
     """
     if isinstance(receiver, Banded):
         for part in receiver.receivers():
@@ -116,6 +116,9 @@ def load_weights(receiver: Module, path: str | Path) -> Module:
     learned = {name: stored.pop(name) for name in TRANSMITTER.values() if name in stored}
     if isinstance(receiver, Network) and config["options"].get("model") in NETWORK_MODELS:
         stored = _for_network(receiver, stored, config, path)
+    elif _is_oamp_net_alone(config):  # each estimator keeps it under another name
+        places = {name.rpartition("detector.")[2]: name for name in _own_tensors(receiver)}
+        stored = {places.get(name.rpartition("detector.")[2], name): tensor for name, tensor in stored.items()}
     sources = {name: source for name, source in sources.items() if name in learned}
     stored |= {name: learned[name] for name in sources}
     wanted = _own_tensors(receiver) | {name: torch.from_numpy(_values(frame, name)) for name in sources}
@@ -250,6 +253,8 @@ def _misfit(config: dict[str, Any], frame: Frame) -> str | None:
     ours = frame.waveform.describe() | {"constellation": frame.constellation.name}
     if config["options"].get("model") in NETWORK_MODELS:
         ours = {} if theirs.get("name") == waveform_kind(frame) else {"name": ours["name"]}
+    elif _is_oamp_net_alone(config):
+        return None
     ours.pop("carrier_hz", None)  # the grid is rid of it
     if frame.waveform.learnable:
         ours.pop("prototype", None)
@@ -257,6 +262,12 @@ def _misfit(config: dict[str, Any], frame: Frame) -> str | None:
         if theirs.get(key) not in (value, ANY_CONSTELLATION):
             return f"{'waveform' if key == 'name' else key} {theirs.get(key)}, not {value}"
     return None
+
+
+def _is_oamp_net_alone(config: dict[str, Any]) -> bool:
+    """Whether the file is that of training, lmmse or perfect, which have no weights but their OAMP-Net's."""
+    estimator = config.get("module") in (LMMSE.__name__, Perfect.__name__) or config["options"].get("iterations") == 0
+    return estimator and config.get("detector") == OAMPNet.name
 
 
 def _bare(receiver: nn.Module) -> nn.Module:

@@ -6,9 +6,11 @@ import unfolded as uf
 from tests.cli.building import build, write
 from tests.cli.decoding import refusal, run
 from unfolded.cli.verbs import train
+from unfolded.detectors import make_detector
 from unfolded.evaluation.results.curves import find_curves
 from unfolded.io.results import read_results
 from unfolded.io.weights import read_config
+from unfolded.receivers.detecting import ESTIMATORS, detectors_in
 
 pytestmark = pytest.mark.usefixtures("plotless_folder")
 
@@ -99,11 +101,33 @@ def test_a_detector_comes_from_a_key_a_name_or_a_file():
     [
         ("receivers=[informed+ep,lmmse]", "informed takes no detector: leave it out, or use one of training"),
         ("receivers=[informed,genie] detector=ep", "applies to none of the receivers"),
+        ("receivers=[lmmse+ep] detector=kbest", "with no other detector after a +"),
+        ("receivers=[lmmse+oamp_net] 'detector={name:oamp_net,iterations:4}'", "of 4 layers: use weights=untrained"),
         ("receivers=[lmmse+zf]", "unknown detector 'zf'"),
     ],
 )
 def test_a_detector_is_never_ignored(keys, message, capsys):
     assert message in refusal(f"evaluate {SMALL} {keys}", capsys)
+
+
+def test_a_key_that_no_receiver_takes_warns_with_advice_that_works(capsys):
+    advice = "'detector={name:ep,iterations:1}'"
+    for key, fix in ("iterations", f"set a detector's as in {advice}"), ("span", "leave it out"):
+        sources(f"receivers=[lmmse+ep] receiver.{key}=1")
+        assert f"receiver.{key} applies to none of the receivers: {fix}" in capsys.readouterr().err
+    sources("receivers=[lmmse+ep,informed] receiver.iterations=1")
+    run(f"evaluate {SMALL} receivers=[lmmse+EP,lmmse+ml] {advice} snr_db=10 frames=1 out=out")
+    assert [row.get("receiver.detector.iterations") for row in read_results("out/results.csv")] == [1, None]
+    assert "applies to none" not in capsys.readouterr().err
+
+
+def test_oamp_net_is_tuned_from_the_weights_that_it_names_and_serves_any_frame():
+    keys = "'detector={name:oamp_net,weights:shipped}' training.learning_rate=1e-6"
+    run(f"train {SMALL} receiver=perfect {keys} {BRIEF} out=out")
+    frame, shipped = uf.Frame(uf.OFDM(), constellation="16qam", tx=2), make_detector("oamp_net", "qpsk").gamma()
+    for name in ESTIMATORS:
+        (tuned,) = detectors_in(uf.pretrained(name, frame, "out/receiver.safetensors", detector="oamp_net"))
+        assert 0 < (tuned.gamma() - shipped).abs().max() < 1e-4
 
 
 def test_oamp_net_trains_with_one_estimator_and_serves_the_others(capsys):

@@ -1,19 +1,20 @@
 """From config to receivers, with their weights."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 import torch
+from hydra.utils import instantiate
 from torch import nn
 
 from unfolded.cli.builders.link import LABELS
 from unfolded.cli.builders.specification import SHARED_KEYS, file_keys, is_own, specification, split_name
 from unfolded.cli.builders.targets import build_own_receiver
-from unfolded.cli.job import Config, as_list, checksums, note
+from unfolded.cli.job import Config, as_list, checksums, note, request
 from unfolded.compiled import repays_compiling
 from unfolded.compiled.path import TRITON, UNNAMED, check_compiled
 from unfolded.detectors import DETECTORS, Detector, OAMPNet
@@ -46,7 +47,12 @@ Built = tuple[nn.Module, str | None]
 
 
 def build_receivers(
-    config: Config, frame: Frame, names: list[str], span: int | None = None, code: LDPC | None = None
+    config: Config,
+    frame: Frame,
+    names: list[str],
+    span: int | None = None,
+    code: LDPC | None = None,
+    every: Sequence[str] = (),
 ) -> dict[str, nn.Module]:
     """The named receivers. Each takes those `receiver.*` keys that apply to it, and the `weights` made for it.
 
@@ -57,6 +63,7 @@ def build_receivers(
     Args:
         span: the channel prior's length in taps, where neither a key nor the weights give one.
         code: the channel decoder, for turbo receivers.
+        every: the receivers of the whole run, if it has more. A key need only apply to one of them.
     """
     files = {path: read_config(path) for path in weight_files(config)}
     build = partial(_build, frame=frame, alone=len(names) == 1, span=span, code=code)
@@ -69,20 +76,31 @@ def build_receivers(
             vars(receiver)["weights_source"] = source
             receivers[f"{name}@{short[str(source)]}" if len(own) > 1 else name] = receiver
     used = {receiver.weights_source for receiver in receivers.values()}
-    for word in lacking - used:
+    for word in (lacking - used) & set(as_list(request().config["weights"])):  # not the default of `train`
         raise UnfoldedError(f"there are no {word} weights for {' or '.join(names)}: take that out of weights")
-    plain = {label: receiver for label, receiver in receivers.items() if split_name(label)[1] is None}
-    taken = any(detectors_in(receiver) or is_own(config, label) for label, receiver in plain.items())
-    if config["receiver"].get("detector") is not None and not taken:
-        raise UnfoldedError(f"receiver.detector applies to none of the receivers: add {' or '.join(WITH_DETECTOR)}")
     if config["receiver"].get("turbo") and not any(map(turbo_rounds, receivers.values())):
         raise UnfoldedError("receiver.turbo applies to none of the receivers: add unfolded_adaptive or genie")
+    _check_shared_keys(config, every or names)
     for path in files.keys() - used:
         made_for = files[path].get("receiver_name", f"the {files[path]['options'].get('model')} model")
         made_for += f"+{files[path]['detector']}" if "detector" in files[path] else ""
         raise UnfoldedError(f"{path} is for {made_for}, which is not among the receivers: add it, or drop the file")
     _note_receivers(config, frame, receivers)
     return receivers
+
+
+def _check_shared_keys(config: Config, names: Sequence[str]) -> None:
+    """Say which keys no receiver takes. Only `detector` is refused, since released commands may have the others."""
+    specs = [specification(config, name, len(names) == 1)[1] for name in names]
+    for key in SHARED_KEYS:
+        if (value := config["receiver"].get(key)) is None or any(spec.get(key) == value for spec in specs):
+            continue
+        message, fix = f"receiver.{key} applies to none of the receivers", "leave it out"
+        if key == "detector":
+            raise UnfoldedError(f"{message}: add {' or '.join(WITH_DETECTOR)}, with no other detector after a +")
+        if key == "iterations" and any("detector" in spec for spec in specs):
+            fix = f"set a detector's as in 'detector={{name:ep,iterations:{value}}}'"
+        warnings.warn(f"{message}: {fix}", UnfoldedWarning, stacklevel=1)
 
 
 def _with_each_weights(
@@ -120,6 +138,7 @@ def _build(
     if preset is None:
         receiver, path = _own_receiver(config, frame, name, options | loop, files, alone)
         return receiver, path or (UNTRAINED if list(receiver.parameters()) else None)
+    options = instantiate(options, _convert_="all")
     name, detector = split_name(name)[0], _detector_name(options.get("detector"))
     usable = (detector, None) if preset in LEARNED else (detector,)  # the network's weights serve with any detector
     files = {path: stored for path, stored in files.items() if stored.get("detector") in usable}

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from hydra.utils import instantiate
-
 from unfolded.cli.job import Config, group_option, request, typed_keys
-from unfolded.errors import check_name
+from unfolded.errors import check_name, find_name
 from unfolded.io.weights import MODEL_OF
 from unfolded.receivers.als import NETWORK_MODELS
 from unfolded.receivers.presets import BOUNDS, CLOSED_FORM, LEARNED, LOOPLESS, PRESETS, takes_detector
@@ -25,7 +23,9 @@ def specification(config: Config, name: str, alone: bool) -> tuple[str | None, d
         for key in given:
             check_name("receiver key", key, SHARED_KEYS)
     spec |= {key: given[key] for key in SHARED_KEYS if key in given}
-    spec |= {} if detector is None else {"detector": detector}
+    chosen = spec.get("detector")  # NAME+DETECTOR overrules it, unless it holds that detector's options
+    if detector is not None and not find_name(chosen.get("name") if isinstance(chosen, dict) else chosen, [detector]):
+        spec["detector"] = detector
     tracking = {key: True for key in ("track_cfo", "track_iq") if config[key]}
     if "_target_" in spec:
         return None, spec | tracking
@@ -40,12 +40,12 @@ def specification(config: Config, name: str, alone: bool) -> tuple[str | None, d
     if not alone and shared and not takes_detector(preset, spec):
         del spec["detector"]
     if preset in BOUNDS:
-        return preset, instantiate(spec, _convert_="all")
+        return preset, spec
     if preset in CLOSED_FORM:
         spec = {key: value for key, value in spec.items() if key not in ("iterations", "tolerance", "tied")}
     if not alone and spec.get("model", MODEL_OF.get(preset, "one_tap")) in ("one_tap", *NETWORK_MODELS):
         spec.pop("span", None)
-    return preset, instantiate(spec, _convert_="all") | tracking
+    return preset, spec | tracking
 
 
 def split_name(label: str) -> tuple[str, str | None]:

@@ -251,7 +251,7 @@ def _links_with(config: Config, names: list[str], every: list[str], device: torc
         check_memory(
             max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"
         )
-        receivers = build_receivers(own, frame, built_names, max(map(span_for, simulators)), simulators[0].code)
+        receivers = build_receivers(own, frame, built_names, max(map(span_for, simulators)), simulators[0].code, every)
         receivers = {label: receiver for label, receiver in receivers.items() if label.partition("@")[0] in names}
         frames = config["frames"] * len(config[level_key(config)]) * len(simulators)
         frames //= config.get("devices", 1) * config.get("nodes", 1)
