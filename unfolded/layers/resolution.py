@@ -2,6 +2,7 @@
 
 import math
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,6 +17,8 @@ BOOTSTRAP = 4  # more layers where the pilots form no comb, and so give only a r
 
 DENSE = 6  # a symbol with pilots on one in so many subcarriers sounds the band, whatever the others hold
 EVEN = 0.8  # of a comb's gaps are alike. A Fibonacci lattice has 0.62 at most.
+
+_sounded_rows: WeakKeyDictionary[Frame, np.ndarray] = WeakKeyDictionary()  # an eigenproblem for each subcarrier
 
 
 class PilotLimits(NamedTuple):
@@ -33,8 +36,9 @@ def pilot_limits(frame: Frame) -> PilotLimits:
     PilotLimits(taps=21, doppler_hz=6000.0)
     """
     waveform, pilots = frame.waveform, frame.pilots[:, frame.active]
-    rows = soundings(pilots.transpose(1, 0, 2))
-    if not len(rows):
+    if frame.learnable or frame not in _sounded_rows:
+        _sounded_rows[frame] = soundings(pilots.transpose(1, 0, 2))
+    if not len(rows := _sounded_rows[frame]):
         return PilotLimits(0, 0.0)
     gap = np.diff(rows).max() if len(rows) > 1 else pilots.shape[1]
     return PilotLimits(int(waveform.fft_size // gap), doppler_limit(frame, pilots))

@@ -263,10 +263,9 @@ class Frame(nn.Module):
 
     def spread(self, llr: Tensor) -> Tensor:
         """A value for each bit, [batch, bits], to [batch, tx, subcarrier, symbol, bit]. It is zero off the payload."""
-        points = llr.reshape(llr.shape[0], self.streams, -1, self.constellation.bits)[
-            :, :, self._payload_slots(like=llr)
-        ]
-        return points.unflatten(2, self.payload_mask.shape) * self.bare.payload_weight(like=llr)[..., None]
+        payload = llr.reshape(llr.shape[0], self.streams, -1, self.constellation.bits)
+        points = payload[:, :, self._payload_slots(like=llr)].unflatten(2, self.payload_mask.shape)
+        return points * self.bare.payload_weight(like=llr)[..., None]
 
     def gather(self, llr: Tensor) -> Tensor:
         """The payload's entries of [batch, tx, subcarrier, symbol, bit], as [batch, n, bit]."""

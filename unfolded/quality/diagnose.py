@@ -131,8 +131,9 @@ def _user_fault(estimate: Estimate, signal: Tensor) -> str | None:
                 "use unfolded_adaptive, or track_cfo=true if they share one offset"
             )
     gaps = power_gap_db(frame, estimate.channel)
-    with contextlib.suppress(UnfoldedError):  # a lost user's channel takes up what the others leave; a comb's does not
-        gaps = gaps.maximum(power_gap_db(frame, PilotEstimate(frame)(state).channel)) if comb_spacing(frame) else gaps
+    if comb_spacing(frame):  # a lost user's channel takes up what the others leave; its pilots do not
+        with contextlib.suppress(UnfoldedError):
+            gaps = gaps.maximum(power_gap_db(frame, PilotEstimate(frame)(state).channel))
     if not (gap := float(gaps.median())) > FAR_DB:
         return None
     return (

@@ -118,11 +118,11 @@ class MeanDelay:
         if size / gap < ROOM and gap > self._least_gap:  # staggered pilots resolve more together, on a slow channel
             rough, gap = rough.sum(-1, keepdim=True), self._least_gap
         period = size / gap
-        earliest = rough.real.new_full((rough.shape[0],), -period / 8)
+        earliest: Tensor | float = -period / 8
         if period < ROOM and samples is not None:
-            earliest = earliest + (self._of_prefix(samples) if self._frame.waveform.prefix else LEAD) - 3 * period / 8
+            earliest = (self._of_prefix(samples) if self._frame.waveform.prefix else LEAD) - period / 2
         if not self._comb:
-            return self._peak(rough.detach(), earliest, period)
+            return self._peak(rough.detach(), rough.real.new_zeros(rough.shape[0]) + earliest, period)
         turn = (rough[..., :-gap, :] * rough[..., gap:, :].conj()).sum((1, 2, 3, 4))
         return (torch.atan2(turn.imag, turn.real + 1e-30) * (period / (2 * math.pi)) - earliest) % period + earliest
 

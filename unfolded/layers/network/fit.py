@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d
@@ -26,7 +27,7 @@ from unfolded.layers.parameters import Bounded, correction
 from unfolded.layers.state import State
 from unfolded.layers.whitening import Whitening
 from unfolded.link.multipath import Multipath
-from unfolded.tensors import energy, power
+from unfolded.tensors import constant, energy, power
 from unfolded.waveforms.learnable import derived
 
 ROUNDS = 3
@@ -64,7 +65,8 @@ class PilotFit(nn.Module):
         self.spill_factor = correction(learnable and self.waveform.leakage > NEGLIGIBLE_LEAKAGE)
 
     def forward(self, state: State) -> State:
-        state, pilots = state.undecided(), usable_pilots(state)
+        pilots = self._sounded(like=state.noise) if state.frame.superimposed else usable_pilots(state)
+        state = state.undecided()
         state = self._with_first_priors(state, self._blank(state, pilots), pilots)
         model, redundancy = replace(state.model_of(AdaptiveTaps), fit_residual=state.grid), self.estimator.redundancy
         spilt, energies = self._spilt(like=pilots) * (model.level * self.spill_factor()), power(model.virtual)
@@ -118,6 +120,10 @@ class PilotFit(nn.Module):
         each = (model.level.mean(-1, keepdim=True) + 1e-6) / (frame.tx * plausibility.sum(-1, keepdim=True))
         model = replace(model, profile=(plausibility * each).expand(-1, frame.tx, -1, -1), plausibility=plausibility)
         return state.replace(model=model, whitening=Whitening.of_chains(chains.power, state.grid)).with_noise(noise)
+
+    @constant
+    def _sounded(self) -> np.ndarray:
+        return self.estimator.doppler.frame.sounded_mask.astype(float)
 
     @derived
     def _spilt(self) -> Tensor:

@@ -19,10 +19,10 @@ LEAST_OVERLAP = 0.1
 
 def usable_pilots(state: State) -> Tensor:
     """[subcarrier, symbol]: one on the pilots. On one tap, a delay makes OQAM's known zeros look like Doppler."""
-    frame = state.frame
-    if frame.superimposed or (state.samples is None and frame.waveform.real):
-        return power(frame.known_symbols(like=state.noise)).sum(0).sign().detach()
-    return frame.pilot_weight(like=state.noise)
+    pilots = state.frame.pilot_weight(like=state.noise)
+    if state.samples is None and state.frame.waveform.real:
+        return pilots * (state.frame.known_symbols(like=pilots) != 0).any(0)
+    return pilots
 
 
 class ReliabilityWeights(nn.Module):
@@ -57,7 +57,7 @@ class ReliabilityWeights(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, model = state.frame, state.model_of(AdaptiveTaps)
-        pilots, payload = usable_pilots(state) * (not frame.superimposed), frame.payload_weight(like=state.noise)
+        pilots, payload = usable_pilots(state), frame.payload_weight(like=state.noise)
         if self._neutral:
             weights, share = (pilots + payload).expand_as(model.reliability), torch.ones_like(model.symbol_reliability)
             return state.replace(model=replace(model, reliability=weights, symbol_reliability=share))
