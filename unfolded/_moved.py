@@ -44,7 +44,6 @@ MOVED = {
     "evaluation.style": "evaluation.plots.style",
     "io.recordings.names": "io.recordings.layout",
     "io.recordings.text_tables": "io.recordings.csv_files",
-    "io.recordings.wav_files": "io.recordings.raw_files",
     "layers.adaptive": "layers.network",
     "layers.adaptive.admission": "layers.network.weights",
     "layers.adaptive.blocks": "layers.network.blocks",

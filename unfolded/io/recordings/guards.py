@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, UnfoldedWarning
 
 MIB = 2**20
 MEMORY_LIMIT = 1024 * MIB  # for whatever is held at once: a loaded array, a v5 .mat file, one read
@@ -37,7 +37,7 @@ def reading(name: object) -> Iterator[None]:
     """Report a parser's failure in one line. SciPy, h5py, zipfile and NumPy raise many types on damaged files."""
     try:
         yield
-    except (UnfoldedError, MemoryError):
+    except (UnfoldedError, UnfoldedWarning, MemoryError):  # a filter may have made the warning an error
         raise
     except PermissionError as error:
         raise UnfoldedError(f"{error.filename or name} may not be read: check its permissions") from error

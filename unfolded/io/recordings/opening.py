@@ -19,16 +19,17 @@ from unfolded.io.recordings.guards import check_file, check_size, reading
 from unfolded.io.recordings.layout import find_axes, too_short
 from unfolded.io.recordings.matlab_files import mat_arrays
 from unfolded.io.recordings.numpy_files import npz_arrays, open_npy
-from unfolded.io.recordings.raw_files import open_raw, open_wav
+from unfolded.io.recordings.raw_files import open_raw
 from unfolded.io.recordings.recording import Recording
 from unfolded.io.recordings.source import Hints, Source
 from unfolded.io.recordings.stored import load, size_in_bytes
 from unfolded.io.recordings.variables import check_numeric, choose_samples
+from unfolded.io.recordings.wav_files import BYTE_ORDERS, open_wav
 
 PathLike = str | os.PathLike[str]
 
 _RATE_TOLERANCE = 1e-4  # radios report the rate they reached, which is slightly off the one asked for
-_SIGNATURES = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"MATLAB ": "mat", b"RIFF": "wav", b"RF64": "wav"}
+_SIGNATURES = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"MATLAB ": "mat"} | dict.fromkeys(BYTE_ORDERS, "wav")
 CONTAINERS = {"npz": npz_arrays, "mat": mat_arrays}
 
 
