@@ -12,6 +12,7 @@ labels: null  # your own words, as {informed: Classical}; or a list, with one fo
 title: null  # by default what all the curves share; '' for none
 xlabel: null
 ylabel: null
+mathtext: false  # set what is between two $ signs as maths; by default all text shows as typed
 xlim: null
 ylim: null
 width: column  # column, page or inches

@@ -1,6 +1,5 @@
 """How a sweep ends: one table of all its jobs, and its plots."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
@@ -91,10 +90,10 @@ def _merge(folder: Path, jobs: list[str], config: DictConfig, plots: bool) -> No
 
 def _read_trial(path: Path) -> dict[str, Any]:
     """A trial's overrides and objective. Values are as on the command line, so snr_db may be a list."""
-    from unfolded.io.results import parse_setting
+    from unfolded.io.results import parse_setting, read_table
 
-    (row,) = csv.DictReader(path.read_text("utf-8").splitlines())
-    return {key: parse_setting(text) for key, text in row.items() if key != "format_version"}
+    (row,) = read_table(path)
+    return {key: parse_setting(text) for key, text in row.items()}
 
 
 def _sum_up_search(folder: Path, jobs: list[str], objective: str) -> None:

@@ -1,6 +1,5 @@
 """What `decode` returns: the arrays, the table and the figure, and the files that they are saved as."""
 
-import csv
 import math
 import warnings
 import weakref
@@ -13,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded.atomic import atomic_path
 from unfolded.decoding.truth import Truth, count_errors
 from unfolded.errors import UnfoldedError, check_name
 from unfolded.evaluation.plots.report import Table, format_table, plot_report, summarise
@@ -21,7 +19,7 @@ from unfolded.io.recordings.annotations import SUFFIXES, write_annotations
 from unfolded.io.recordings.conversion import Stream
 from unfolded.io.recordings.opening import PathLike
 from unfolded.io.recordings.recording import Recording
-from unfolded.io.results import FORMAT_VERSION, save_figure
+from unfolded.io.results import FORMAT_VERSION, save_figure, write_csv
 from unfolded.io.spool import Spool
 from unfolded.link import Frame
 from unfolded.receivers import Estimate, Receiver
@@ -170,13 +168,9 @@ def spare_input(out: Path, recording: Recording) -> None:
 
 
 def write_report(out: Path, table: Table, figure: "Figure | None") -> None:
-    with atomic_path(out / "report.csv") as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow([*table, "format_version"])
-        for row in zip(*(column.astype(float) for column in table.values()), strict=True):
-            writer.writerow(
-                [*("" if math.isnan(value) else f"{value:.{6 if value % 1 else 15}g}" for value in row), FORMAT_VERSION]
-            )
+    rows = zip(*(column.astype(float) for column in table.values()), strict=True)
+    cells = ([None if math.isnan(value) else f"{value:.{6 if value % 1 else 15}g}" for value in row] for row in rows)
+    write_csv(out / "report.csv", list(table), cells)
     if figure is not None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # the font may lack letters of the file's name

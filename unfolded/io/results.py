@@ -5,9 +5,10 @@ from __future__ import annotations
 import csv
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from unfolded.atomic import atomic_path
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
+ESCAPED_VERSION = 2  # of a table in which a leading apostrophe is no part of the text, but marks it as text
+FORMULA = re.compile(r"[\t\r\n']|\s*[-=+@－＝＋＠]")  # how a formula starts in a spreadsheet, or the mark itself
+NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE)
 CONDITIONS = ("radio", "users", "neighbour", "interferer", "tone")  # only runs that have them have these columns
 TEXT_COLUMNS = ("waveform", "channel", "receiver", "constellation", "code", *CONDITIONS)
 COUNT_COLUMNS = ("frames", "bits", "bit_errors", "frame_errors", "tx", "rx", "seed")
@@ -28,7 +32,7 @@ MEASURED = re.compile(
     r"(user\d+_)?(frames|bits|blocks|(bit|frame|block)_errors|(predicted_|message_)?bl?er(_low|_high|_se)?"
     r"|(rate|goodput)(_low|_high)?)|(nmse|nmse_se|nmse_median|crb)_db|iterations|objective"
 )
-NAMES = re.compile(r"weights|run|job|.*\.file|.*_sha256")  # text, even if it looks like a number
+NAMES = re.compile(r"weights(_source)?|run|job|.*\.file|.*_sha256")  # text, even if it looks like a number
 FIGURE_FORMATS = ("png", "pdf", "svg")
 # Publishers refuse matplotlib's default Type 3 fonts. The salt makes an SVG the same each time.
 PUBLISHABLE: Any = {"pdf.fonttype": 42, "svg.hashsalt": "unfolded"}
@@ -42,12 +46,48 @@ def is_measure(column: str) -> bool:
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """Floats keep all their digits, so a table that is read and written again is the same. NaN is left empty."""
     columns = dict.fromkeys(key for row in rows for key in row)  # rows that were resumed may lack some
+    columns.pop("format_version", None)
+    write_csv(path, list(columns), ([row.get(key) for key in columns] for row in rows))
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Iterable[Any]], versioned: bool = True) -> None:
+    """The one writer of tables. Text that a spreadsheet would evaluate gets a leading apostrophe.
+
+    Only rows that need it have the later `format_version`, so that earlier releases read all others.
+    """
     with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, [*columns, "format_version"], lineterminator="\n")
-        writer.writeheader()
+        # Lines end in \n, but `csv` may quote a cell with \r in it only if they end in \r\n.
+        writer = csv.writer(SimpleNamespace(write=lambda line: file.write(line[:-2] + "\n")))
+        heading = [_cell("", column) for column in columns]
+        writer.writerow(heading + ["format_version"] * versioned)
         for row in rows:
-            known = {key: value for key, value in row.items() if not (isinstance(value, float) and math.isnan(value))}
-            writer.writerow(known | {"format_version": FORMAT_VERSION})
+            cells = [_cell(column, value) for column, value in zip(columns, row, strict=True)]
+            marked = any(cell.startswith("'") for cell in heading + cells)
+            writer.writerow([*cells, *[ESCAPED_VERSION if marked else FORMAT_VERSION] * versioned])
+
+
+def _cell(column: str, value: Any) -> str:
+    text = "" if value is None or (isinstance(value, float) and math.isnan(value)) else str(value)
+    if FORMULA.match(text) and (not NUMBER.fullmatch(text) or _is_name(str(column))):
+        return f"'{text}"
+    return text
+
+
+def read_table(path: str | Path) -> list[dict[str, str]]:
+    """The cells of a table as the text that was written, without `format_version`."""
+    with Path(path).open(newline="", encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    versions = [int(row.pop("format_version")) for row in rows]
+    if (latest := max(versions, default=0)) > ESCAPED_VERSION:
+        raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")
+    return [
+        {_text(key, latest): _text(cell, version) for key, cell in row.items()}
+        for row, version in zip(rows, versions, strict=True)
+    ]
+
+
+def _text(cell: str, version: int) -> str:
+    return cell[1:] if version == ESCAPED_VERSION and cell[:1] == "'" and FORMULA.match(cell[1:]) else cell
 
 
 def read_results(path: str | Path) -> list[dict[str, Any]]:
@@ -56,16 +96,13 @@ def read_results(path: str | Path) -> list[dict[str, Any]]:
     A row lacks the settings that do not apply to it, such as the prefix of FBMC.
     """
     try:
-        with Path(path).open(newline="", encoding="utf-8-sig") as file:
-            rows = list(csv.DictReader(file))
-        if all(int(row.pop("format_version")) <= FORMAT_VERSION for row in rows):
-            parsed = [{key: _parse(key, text) for key, text in row.items() if text or _is_fixed(key)} for row in rows]
-            return [
-                row | {key: value for key, value in (STATIC | UNSTATED).items() if key not in row} for row in parsed
-            ]
+        rows = read_table(path)
+        parsed = [{key: _parse(key, text) for key, text in row.items() if text or _is_fixed(key)} for row in rows]
+    except UnfoldedError:
+        raise
     except (KeyError, TypeError, ValueError, csv.Error) as error:
         raise UnfoldedError(f"{path} is not as unfolded evaluate wrote it: restore it, or run again") from error
-    raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")
+    return [row | {key: value for key, value in (STATIC | UNSTATED).items() if key not in row} for row in parsed]
 
 
 def save_figure(figure: Figure, stem: Path, suffixes: Sequence[str] = (".png", ".pdf", ".svg")) -> None:
@@ -95,8 +132,12 @@ def _is_fixed(column: str) -> bool:
     return is_measure(column) or column in (*TEXT_COLUMNS, *COUNT_COLUMNS, *STATIC, "snr_db", "ebno_db")
 
 
+def _is_name(column: str) -> bool:
+    return column in TEXT_COLUMNS or NAMES.fullmatch(column) is not None
+
+
 def _parse(column: str, text: str) -> str | bool | int | float:
-    if column in TEXT_COLUMNS or NAMES.fullmatch(column):
+    if _is_name(column):
         return text
     if not _is_fixed(column):
         return parse_setting(text)

@@ -50,6 +50,8 @@ def plot_training(receiver: Receiver, history: History, steps: int, depth: int) 
     """The loss and the validation's figures by step, the scalars by layer, and how far all other weights moved."""
     from matplotlib.figure import Figure
 
+    from unfolded.io.figure_text import as_typed
+
     scalars, changes = learned_scalars(receiver, depth), _changes(receiver, history)
     measured = any("val/ber" in row for row in history.validations)
     count = 1 + measured + bool(scalars) + bool(changes)
@@ -67,7 +69,7 @@ def plot_training(receiver: Receiver, history: History, steps: int, depth: int) 
         axes.set(title="Change of the weights", xlabel="RMS")
         axes.invert_yaxis()
         axes.tick_params("y", labelsize=7)
-    return figure
+    return as_typed(figure)
 
 
 def _changes(receiver: nn.Module, history: History) -> dict[str, float]:

@@ -86,7 +86,7 @@ def test_unlike_runs_are_joined_only_on_request(sweep, curves, capsys):
         ("y=bler", "none of the results has bler"),
         ("where={rx:3}", "choose from 1, 4"),
         ("labels=[a]", "1 labels for 4 curves"),
-        ("\"title='$a^$'\"", "between two $ signs"),
+        ("\"title='$a^$'\" mathtext=true", "between two $ signs"),
         ("ylim=[0,1]", "above zero"),
     ],
 )
@@ -123,6 +123,13 @@ def test_a_shorter_sweep_leaves_out_the_jobs_of_an_earlier_one(sweep, plotless_f
 def test_the_same_results_in_one_file_or_another_draw_alike(sweep, curves):
     write_table(Path("merged.csv"), read_results(sweep / "results.csv"))
     assert curves("input=merged.csv") == curves(f"input={sweep}")
+
+
+def test_columns_whose_names_make_no_file_names_get_a_figure_each(sweep, plotless_folder):
+    names = ["../Mbit/s", "...Mbit s", "-x" * 200]
+    write_table(Path("own.csv"), [row | dict.fromkeys(names, 1.5) for row in read_results(sweep / "results.csv")])
+    run(f'plot input=own.csv "y={names}" formats=[svg] out=own')
+    assert {path.stem for path in Path("own").glob("*.svg")} == {"___mbit_s", "___mbit_s_", "_x" + "-x" * 29}
 
 
 def test_checkpoints_of_one_receiver_share_a_run(curves, capsys):

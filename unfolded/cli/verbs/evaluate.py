@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import math
 import statistics
 from collections.abc import Sequence
@@ -17,7 +16,6 @@ from omegaconf import DictConfig
 from torch import nn
 from tqdm import tqdm
 
-from unfolded.atomic import atomic_path
 from unfolded.cli.builders.link import build_frame, build_simulator, frame_bytes, level_key, link_files, precoder_key
 from unfolded.cli.builders.receivers import build_receivers, receiver_columns, span_for, tune, weight_files
 from unfolded.cli.config.request import TYPED
@@ -44,7 +42,7 @@ from unfolded.evaluation.results.curves import choose_x, shared_title, varying
 from unfolded.evaluation.results.description import Columns, describe_frame, describe_link, levels, make_row
 from unfolded.evaluation.results.runs import SHARED_WAVEFORM_KEYS, TABLE, load_results
 from unfolded.evaluation.results.settings import Row
-from unfolded.io.results import FIGURE_FORMATS, read_results, save_figure, write_table
+from unfolded.io.results import FIGURE_FORMATS, read_results, save_figure, write_csv, write_table
 from unfolded.io.weights import fits
 from unfolded.launch import cluster, external_rank, hardware, ignore_lightning_warnings, plain_lightning, start_method
 from unfolded.link import Frame, Simulator
@@ -140,9 +138,8 @@ def write_papr(frames: Sequence[Frame], config: Config, out: Path) -> None:
     for label, ratios in curves.items():
         exceeded = ", ".join(f"{level:.1f} dB at {ccdf_value:g}" for ccdf_value, level in exceeded_db(ratios).items())
         print(f"PAPR of {label}: {exceeded or 'raise frames to tell'}")
-    with atomic_path(out / "papr.csv") as scratch, scratch.open("w", newline="") as file:
-        lines = ((label, *point) for label, ratios in curves.items() for point in zip(*ccdf(ratios), strict=True))
-        csv.writer(file).writerows([("signal", "papr_db", "probability"), *lines])
+    lines = ((label, *point) for label, ratios in curves.items() for point in zip(*ccdf(ratios), strict=True))
+    write_csv(out / "papr.csv", ("signal", "papr_db", "probability"), lines, versioned=False)
     save_figure(plot_papr(curves), out / "papr")
 
 

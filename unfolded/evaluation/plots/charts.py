@@ -14,6 +14,7 @@ from unfolded.evaluation.papr import ccdf
 from unfolded.evaluation.plots.style import BLUE, GREY, RED, SMALL_FONT, add_legend, new_figure, small_print
 from unfolded.evaluation.results.names import axis_name
 from unfolded.evaluation.results.settings import Row, is_number
+from unfolded.io.figure_text import as_typed, full_legend
 
 MOST_COLUMNS = 3
 
@@ -50,7 +51,7 @@ def plot_search(trials: Sequence[Row], objective: str = "Objective") -> Figure:
         axes.grid(linewidth=0.4, alpha=0.5)
         small_print(axes)
     add_legend(figure, SMALL_FONT)
-    return figure
+    return as_typed(figure)
 
 
 def plot_papr(curves: Mapping[str, np.ndarray]) -> Figure:
@@ -61,8 +62,8 @@ def plot_papr(curves: Mapping[str, np.ndarray]) -> Figure:
         axes.semilogy(*ccdf(ratios), label=label)
     axes.set(xlabel="PAPR (dB)", ylabel="CCDF")
     axes.grid(alpha=0.3)
-    axes.legend()
-    return figure
+    full_legend(axes, list(axes.lines), list(curves))
+    return as_typed(figure)
 
 
 def plot_benchmark(rows: Sequence[Measurement], hardware: str) -> Figure:
@@ -93,7 +94,7 @@ def plot_benchmark(rows: Sequence[Measurement], hardware: str) -> Figure:
     _plain_numbers(lower.axes[0].yaxis)
     lower.axes[0].set_ylabel("Whole FBMC loop (ms a frame)")
     figure.suptitle(hardware, fontsize=10)
-    return figure
+    return as_typed(figure)
 
 
 def _plain_numbers(axis: Axis) -> None:

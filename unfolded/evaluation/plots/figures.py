@@ -30,6 +30,7 @@ from unfolded.evaluation.plots.style import (
 from unfolded.evaluation.results.curves import Curve, find_curves, setting_key, x_key, y_key
 from unfolded.evaluation.results.names import axis_name, short_paths, value_name
 from unfolded.evaluation.results.settings import Row, is_number
+from unfolded.io.figure_text import as_typed
 from unfolded.receivers.presets import BOUNDS
 
 Labels = Mapping[str, str] | Sequence[str] | None
@@ -75,12 +76,12 @@ def plot(
         shown = [curve for curve in curves if not apart or curve.link == links[place]]
         _draw(axes, shown, curves, quantities[0 if apart else place], x, words, **options)
         if apart:
-            axes.set_title(wrapped(links[place], inches / columns), fontsize=FONT, parse_math=False)
+            axes.set_title(wrapped(links[place], inches / columns), fontsize=FONT)
         small_print(axes)
     heading = figure.suptitle(wrapped(title, inches), fontsize=FONT).get_text()
     height = add_legend(figure, SMALL_FONT) + 0.15 * len(heading.splitlines())
     figure.set_figheight(figure.get_figheight() + height)
-    return figure
+    return figure if options.get("mathtext") else as_typed(figure)
 
 
 def draw(
@@ -102,6 +103,7 @@ def draw(
         labels: your own words for names such as "informed", settings such as "rx=2", and the axes' keys.
             Or a list, with a label for each curve.
         options: `intervals=False` leaves out the bars, and `crb=True` adds the Cramér-Rao bound to the mean NMSE.
+            Text shows as it is, unless `mathtext=True` has matplotlib set what is between two $ signs as maths.
     """
     curves, x, words = _curves(_as_rows(rows), x, ignore, labels)
     _draw(axes, curves, curves, quantity, x, words, **options)
@@ -136,6 +138,7 @@ def _draw(
     labels: Mapping[str, str],
     intervals: bool = True,
     crb: bool = False,
+    mathtext: bool = False,
 ) -> None:
     """Draw `curves` in one panel. `everything` has the curves of all panels, which share styles and axis limits."""
     rows = [row for curve in everything for _, row in curve.points]
@@ -156,7 +159,7 @@ def _draw(
         rank = index - (len(curves) - 1) / 2
         beside = _shifted(axes, rank * (min(0.9, 6 / len(curves)) if joined else min(5, 30 / len(curves))))
         values = [row[column] or math.nan if error_rate else row[column] for row in own]
-        line = NamedLine(along, values, curve.name, "" if one_link else curve.link, linewidth=1, **look)
+        line = NamedLine(along, values, curve.name, "" if one_link else curve.link, mathtext, linewidth=1, **look)
         axes.add_line(line)
         if not joined:
             line.set_transform(beside)
@@ -169,12 +172,15 @@ def _draw(
             bar = axes.vlines([at for at, _ in bars], low, high, color=look["color"], linewidth=0.6, zorder=1.8)
             bar.set_transform(beside)
     if crb and column == "nmse_db":
-        _draw_crb(axes, curves, places, looks, joined)
+        _draw_crb(axes, curves, places, looks, joined, mathtext)
     axes.autoscale_view()
     if error_rate:
         _set_rate_axis(axes, [row for row in rows if is_number(row.get(column))], column)
     axes.set_ylabel(labels.get(quantity) or axis_name(column, labels))
     axes.grid(which="major", linewidth=0.4, alpha=0.5)
+    if not mathtext:
+        as_typed(axes.xaxis)
+        as_typed(axes.yaxis.label)
 
 
 def _mark_errorless(
@@ -194,7 +200,12 @@ def _mark_errorless(
 
 
 def _draw_crb(
-    axes: Axes, curves: Sequence[Curve], places: Mapping[Any, float], looks: Mapping[int, Look], joined: bool
+    axes: Axes,
+    curves: Sequence[Curve],
+    places: Mapping[Any, float],
+    looks: Mapping[int, Look],
+    joined: bool,
+    mathtext: bool,
 ) -> None:
     """The Cramér-Rao bound of each link that has one at all its points."""
     links = {curve.link: curve for curve in sorted(curves, key=lambda curve: len(curve.points))}
@@ -204,7 +215,8 @@ def _draw_crb(
             look: Look = {"linestyle": dash} if joined and len(curve.points) > 1 else {"linestyle": "", "marker": "_"}
             along, values = zip(*((places[along], row["crb_db"]) for along, row in curve.points), strict=True)
             name, link = "Cramér-Rao bound (unbiased estimators)", link if len(links) > 1 else ""
-            axes.add_line(NamedLine(along, values, name, link, color="black", linewidth=0.6, zorder=1.9, **look))
+            look |= {"color": "black", "linewidth": 0.6, "zorder": 1.9}
+            axes.add_line(NamedLine(along, values, name, link, mathtext, **look))
 
 
 def _shifted(axes: Axes, points: float) -> Transform:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from unfolded.evaluation.plots.style import BLUE, GREY, RED
+from unfolded.io.figure_text import as_typed
 from unfolded.link import Frame
 from unfolded.quality.residual import relative_residual
 from unfolded.receivers import Estimate
@@ -103,8 +104,8 @@ def plot_report(
     for axes in figure.axes:
         axes.grid(linewidth=0.4, alpha=0.6)
         axes.title.set_fontsize(10)
-    figure.suptitle(f"{title}; {trusted.sum()} of {len(trusted)} frames trusted", fontsize=11, parse_math=False)
-    return figure
+    figure.suptitle(f"{title}; {trusted.sum()} of {len(trusted)} frames trusted", fontsize=11)
+    return as_typed(figure)
 
 
 def _draw_points(axes: Axes, points: np.ndarray, limit: float) -> None:

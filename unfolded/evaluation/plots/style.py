@@ -16,6 +16,7 @@ from matplotlib.lines import Line2D
 from unfolded.errors import check_name, check_number
 from unfolded.evaluation.results.curves import Curve
 from unfolded.evaluation.results.settings import is_number
+from unfolded.io.figure_text import as_typed, escaped, full_legend
 from unfolded.receivers.presets import BOUNDS
 
 Style = tuple[str, Any]  # a colour and a marker
@@ -70,9 +71,12 @@ _assigned: WeakKeyDictionary[Any, dict[str, Style]] = WeakKeyDictionary()
 class NamedLine(Line2D):
     """A curve that keeps the two parts of its label: the receiver's name, and the link."""
 
-    def __init__(self, x: Sequence[float], y: Sequence[float], name: str, link: str, **look: Any) -> None:
-        super().__init__(x, y, label=", ".join(filter(None, (name, link))), **look)
-        self.name, self.link = name, link
+    def __init__(
+        self, x: Sequence[float], y: Sequence[float], name: str, link: str, mathtext: bool = False, **look: Any
+    ) -> None:
+        self.name, self.link, self.mathtext = name, link, mathtext
+        self.text = ", ".join(filter(None, (name, link)))
+        super().__init__(x, y, label=escaped(self.text, mathtext), **look)
 
 
 class _Figure(Figure):
@@ -113,7 +117,13 @@ def wrapped(text: str, inches: float) -> str:
             if lines[-1] and len((lines[-1] + part).rstrip()) > most:
                 lines.append("")
             lines[-1] += part
-    return "\n".join(line if "$" in line else textwrap.fill(line, most) for line in lines)
+    return "\n".join(_filled(line, most) for line in lines)
+
+
+def _filled(text: str, most: int) -> str:
+    """What may be a formula is not broken."""
+    glued, plain = re.sub(r"\$.*?\$", lambda formula: formula[0].replace(" ", "\0"), text), "$" not in text
+    return textwrap.fill(glued, most, break_long_words=plain, break_on_hyphens=plain).replace("\0", " ")
 
 
 def looks_of(curves: Sequence[Curve], axes: Axes, by_link: bool) -> dict[int, Look]:
@@ -164,17 +174,19 @@ def add_legend(figure: Figure, fontsize: float = FONT) -> float:
     if not entries:
         return 0.0
     width, letter = figure.get_figwidth(), 0.0078 * fontsize
-    texts = [label if "$" in label else textwrap.fill(label, int((width - 0.6) / letter)) for label in entries]
+    ours = {escaped(line.text, line.mathtext): line for line in entries.values() if isinstance(line, NamedLine)}
+    texts = [_filled(ours[label].text if label in ours else label, int((width - 0.6) / letter)) for label in entries]
     for columns in range(min(len(texts), 6), 0, -1):
         lines = math.ceil(len(texts) / columns)
         longest = [max(map(len, texts[start : start + lines])) for start in range(0, len(texts), lines)]
         if sum(0.056 * fontsize + letter * count for count in longest) < width:
             break
     spacing: dict[str, Any] = {"columnspacing": 1.0, "handlelength": 2.4, "handletextpad": 0.5, "labelspacing": 0.3}
-    handles = list(entries.values())
-    figure.legend(
-        handles, texts, loc="outside lower center", ncols=len(longest), fontsize=fontsize, frameon=False, **spacing
-    )
+    look = {"loc": "outside lower center", "ncols": len(longest), "fontsize": fontsize, "frameon": False}
+    legend = full_legend(figure, list(entries.values()), texts, **look, **spacing)
+    for label, text in zip(entries, legend.texts, strict=True):
+        if label in ours and not ours[label].mathtext:  # a label that the user set may hold maths
+            as_typed(text)
     return (lines + "".join(texts).count("\n") + 0.7) * 1.4 * fontsize / 72
 
 
@@ -188,7 +200,7 @@ def _factored(entries: dict[str, Any]) -> dict[str, Any]:
         return entries
     factors = {}
     for label, line in [*names.items(), *reversed(links.items())]:
-        factors[label] = handle = Line2D([], [])
+        factors[escaped(label, line.mathtext)] = handle = NamedLine([], [], label, "", line.mathtext)
         handle.update_from(line)
         handle.set(**({"linestyle": "-"} if label in names else {"color": "#555555", "marker": ""}))
     return factors | {label: line for label, line in entries.items() if line not in lines}

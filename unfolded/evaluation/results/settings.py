@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from unfolded.evaluation.results.names import SETTINGS, TIME_VARYING
+from unfolded.evaluation.results.names import RECEIVERS, SETTINGS, TIME_VARYING
 from unfolded.io.results import CONDITIONS, is_measure, parse_setting
 from unfolded.link import Interferer, Neighbour, Radio, Tone
 from unfolded.receivers.adaptive.receiver import adaptive_depth
@@ -50,6 +50,7 @@ AUTOMATIC: dict[str, Callable[[Row], Any]] = {
 def settings_of(rows: Sequence[Row]) -> list[Settings]:
     """The settings of each row. One that does not apply is left out."""
     found = [_own_settings(row) for row in rows]
+    _split_checkpoints(found)
     for key in {key for own in found for key in own}:
         if key.endswith(CHECKSUM):
             _name_by_content(found, key.removesuffix(CHECKSUM))
@@ -144,10 +145,6 @@ def is_number(value: Any) -> bool:
 def _own_settings(row: Row) -> Settings:
     known = {key: value for key, value in row.items() if value is not None and value == value and value != ""}
     own = {key: value for key, value in known.items() if not is_measure(key) and key not in DERIVED}
-    if "receiver" in own:
-        own["receiver"], _, checkpoint = str(own["receiver"]).partition("@")
-        if checkpoint:
-            own.setdefault("weights", checkpoint)
     if "code.rate" in own or "code.message_bits" in own:
         own["code"] = "LDPC"  # its sizes follow from the frame
     if "turbo" in known:
@@ -166,6 +163,18 @@ def _own_settings(row: Row) -> Settings:
         }
     own |= {key: True for key in CONDITIONS[1:] if key in known}
     return {key: _hashable(value) for key, value in own.items()}
+
+
+def _split_checkpoints(found: Sequence[Settings]) -> None:
+    """Take NAME@WEIGHTS apart. The @ is part of a user's name if nothing else speaks of weights."""
+    named = [own for own in found if "receiver" in own]
+    bases = [label.partition("@")[0] for label in {str(own["receiver"]) for own in named}]
+    for own in named:
+        own["receiver"] = label = str(own["receiver"])
+        name, _, checkpoint = label.partition("@")
+        if name and checkpoint and ("weights" in own or name.partition("+")[0] in RECEIVERS or bases.count(name) > 1):
+            own["receiver"] = name
+            own.setdefault("weights", checkpoint)
 
 
 def _motion(row: Row) -> Settings:
