@@ -106,6 +106,15 @@ def test_the_commands(drawn, tmp_path, monkeypatch, unsaved_figures):
     assert maths == {"$a$"}
 
 
+def test_a_receiver_of_a_config_file_may_have_an_at_sign(tmp_path, monkeypatch, unsaved_figures):
+    monkeypatch.chdir(tmp_path)
+    Path("c/receiver").mkdir(parents=True)
+    Path("c/receiver/me@home.yaml").write_text("preset: informed")
+    Path("c/receiver/mine.yaml").write_text("preset: training\nname: '@mine'")
+    run("evaluate --config-dir c waveform=ofdm frames=1 snr_db=0 receiver=mine \"receivers=['me@home']\" out=a")
+    assert [own["receiver"] for own in read_results("a/results.csv")] == ["me@home", "@mine"]
+
+
 def test_every_function_that_makes_a_figure_shows_its_text_as_typed():
     calls = {
         (path.stem, node.name): {

@@ -12,7 +12,14 @@ from hydra.utils import instantiate
 from torch import nn
 
 from unfolded.cli.builders.link import LABELS
-from unfolded.cli.builders.specification import SHARED_KEYS, file_keys, is_own, specification, split_name
+from unfolded.cli.builders.specification import (
+    SHARED_KEYS,
+    file_keys,
+    is_own,
+    specification,
+    split_name,
+    without_weights,
+)
 from unfolded.cli.builders.targets import build_own_receiver
 from unfolded.cli.job import Config, as_list, checksums, note, request
 from unfolded.compiled import repays_compiling
@@ -209,7 +216,7 @@ def _own_receiver(
 
 def _note_receivers(config: Config, frame: Frame, receivers: dict[str, nn.Module]) -> None:
     """Record in the saved config each receiver's values for the keys that were left null."""
-    note("receivers", list(dict.fromkeys(name.partition("@")[0] for name in receivers)))
+    note("receivers", list(dict.fromkeys(map(without_weights, receivers))))
     for name, receiver in receivers.items():
         labels = config["waveform"]["name"], name
         values: Config = {"turbo": turbo_rounds(receiver)}

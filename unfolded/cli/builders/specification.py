@@ -48,9 +48,16 @@ def specification(config: Config, name: str, alone: bool) -> tuple[str | None, d
     return preset, spec | tracking
 
 
+def without_weights(label: str) -> str:
+    """NAME of NAME@WEIGHTS. Either may have an @ too."""
+    parts, chosen = label.split("@"), request().config["receiver"]["name"]
+    names = ("@".join(parts[:count]) for count in range(len(parts), 1, -1))
+    return next((name for name in names if name == chosen or request().library.option("receiver", name)), parts[0])
+
+
 def split_name(label: str) -> tuple[str, str | None]:
     """The receiver, spelt as its file is, and the detector in NAME+DETECTOR@WEIGHTS. NAME may have a plus too."""
-    name, library = label.partition("@")[0], request().library
+    name, library = without_weights(label), request().library
     if "+" not in name or library.option("receiver", name) or name == request().config["receiver"]["name"]:
         return name, None
     name, _, detector = name.rpartition("+")

@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from unfolded.cli.builders.link import build_frame, build_simulator, frame_bytes, level_key, link_files, precoder_key
 from unfolded.cli.builders.receivers import build_receivers, receiver_columns, span_for, tune, weight_files
+from unfolded.cli.builders.specification import without_weights
 from unfolded.cli.config.request import TYPED
 from unfolded.cli.job import (
     Config,
@@ -249,7 +250,7 @@ def _links_with(config: Config, names: list[str], every: list[str], device: torc
             max(map(frame_bytes, simulators)) * min(config["batch"] or 1, config["frames"]), device, "lower batch"
         )
         receivers = build_receivers(own, frame, built_names, max(map(span_for, simulators)), simulators[0].code, every)
-        receivers = {label: receiver for label, receiver in receivers.items() if label.partition("@")[0] in names}
+        receivers = {label: receiver for label, receiver in receivers.items() if without_weights(label) in names}
         frames = config["frames"] * len(config[level_key(config)]) * len(simulators)
         frames //= config.get("devices", 1) * config.get("nodes", 1)
         if config.get("errors") or config.get("block_errors"):
