@@ -59,11 +59,33 @@ def test_old_names_open_as_they_were_and_survive_saving(tmp_path):
 
 def test_rows_of_both_versions_may_be_pasted_together(tmp_path):
     path = tmp_path / "a.csv"
-    path.write_text("channel,format_version\n'=a,1\n'=a,2\n=a,2\n'tis,2\n")
+    path.write_text("channel,format_version,note\n'=a,1,old\n'=a,2\n=a,2\n'tis,2\n")
     assert [row["channel"] for row in read_results(path)] == ["'=a", "=a", "=a", "'tis"]
     path.write_text("channel,format_version\na,3\n")
     with pytest.raises(uf.UnfoldedError, match="later release"):
         read_results(path)
+
+
+def test_a_table_that_a_spreadsheet_saved(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_bytes(b"\xef\xbb\xbfchannel,track_cfo,format_version\r\nTRUE,FALSE,1.0\r\n,,\r\n \r\n'=a,TRUE,2\r\n")
+    assert [(row["channel"], row["track_cfo"]) for row in read_results(path)] == [("TRUE", False), ("=a", True)]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (b"ber;format_version\n0,1;1", "with commas between them"),
+        (b"ber,format_version\n0.1,1\n#NAME?,1", r"row 2 has '#NAME\?' for ber"),
+        (b"ber,format_version\n0,1,1", "row 1 has 3 cells for 2 headings"),
+        (b"ber,format_version\n0.1,", "format_version ''"),
+        (b"channel,format_version\n\xe9,1", "UTF-8"),
+    ],
+)
+def test_a_refusal_names_its_cause(tmp_path, text, cause):
+    (tmp_path / "a.csv").write_bytes(text)
+    with pytest.raises(uf.UnfoldedError, match=cause):
+        read_results(tmp_path / "a.csv")
 
 
 def test_a_trial_keeps_its_overrides(tmp_path):

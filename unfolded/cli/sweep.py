@@ -92,8 +92,8 @@ def _read_trial(path: Path) -> dict[str, Any]:
     """A trial's overrides and objective. Values are as on the command line, so snr_db may be a list."""
     from unfolded.io.results import parse_setting, read_table
 
-    (row,) = read_table(path)
-    return {key: parse_setting(text) for key, text in row.items()}
+    (row,) = read_table(path, lambda _, text: parse_setting(text))
+    return row
 
 
 def _sum_up_search(folder: Path, jobs: list[str], objective: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
-ESCAPED_VERSION = 2  # of a table in which a leading apostrophe is no part of the text, but marks it as text
+ESCAPED_VERSION = 2  # of a row in which a leading apostrophe is no part of the text, but marks it as text
 FORMULA = re.compile(r"[\t\r\n']|\s*[-=+@－＝＋＠]")  # how a formula starts in a spreadsheet, or the mark itself
 NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)", re.IGNORECASE)
 CONDITIONS = ("radio", "users", "neighbour", "interferer", "tone")  # only runs that have them have these columns
@@ -73,17 +73,33 @@ def _cell(column: str, value: Any) -> str:
     return text
 
 
-def read_table(path: str | Path) -> list[dict[str, str]]:
-    """The cells of a table as the text that was written, without `format_version`."""
-    with Path(path).open(newline="", encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file))
-    versions = [int(row.pop("format_version")) for row in rows]
-    if (latest := max(versions, default=0)) > ESCAPED_VERSION:
-        raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")
-    return [
-        {_text(key, latest): _text(cell, version) for key, cell in row.items()}
-        for row, version in zip(rows, versions, strict=True)
-    ]
+def read_table(path: str | Path, parse: Callable[[str, str], Any]) -> list[dict[str, Any]]:
+    """The rows without `format_version`. `parse` takes a column and the text that was written, and None drops it."""
+    rows, place = [], "it is no UTF-8 text"
+    try:
+        with Path(path).open(newline="", encoding="utf-8-sig") as file:
+            heading, *lines = [line for line in csv.reader(file) if "".join(line).strip()] or [["format_version"]]
+        place = "its first line must be the headings, with format_version and with commas between them"
+        at = heading.index("format_version")
+        for number, line in enumerate(lines, 1):
+            line += [""] * (len(heading) - len(line))  # a user's own last column may not be filled in
+            place = f"row {number} has {len(line)} cells for {len(heading)} headings"
+            cells = dict(zip(heading, line, strict=True))
+            place = f"row {number} has the format_version {line[at]!r}"
+            if (version := int(cells.pop("format_version").removesuffix(".0"))) > ESCAPED_VERSION:
+                break
+            row = {}
+            for key, cell in cells.items():
+                column, place = _text(key, version), f"row {number} has {cell!r} for {key}"
+                row[column] = parse(column, _text(cell, version))
+            rows.append({key: value for key, value in row.items() if value is not None})
+        else:
+            return rows
+    except (ValueError, csv.Error) as error:
+        raise UnfoldedError(
+            f"{path} is not as unfolded evaluate wrote it, {place}: restore it, or run again"
+        ) from error
+    raise UnfoldedError(f"{path} comes from a later release: upgrade unfolded")
 
 
 def _text(cell: str, version: int) -> str:
@@ -95,14 +111,8 @@ def read_results(path: str | Path) -> list[dict[str, Any]]:
 
     A row lacks the settings that do not apply to it, such as the prefix of FBMC.
     """
-    try:
-        rows = read_table(path)
-        parsed = [{key: _parse(key, text) for key, text in row.items() if text or _is_fixed(key)} for row in rows]
-    except UnfoldedError:
-        raise
-    except (KeyError, TypeError, ValueError, csv.Error) as error:
-        raise UnfoldedError(f"{path} is not as unfolded evaluate wrote it: restore it, or run again") from error
-    return [row | {key: value for key, value in (STATIC | UNSTATED).items() if key not in row} for row in parsed]
+    rows = read_table(path, _parse)
+    return [row | {key: value for key, value in (STATIC | UNSTATED).items() if key not in row} for row in rows]
 
 
 def save_figure(figure: Figure, stem: Path, suffixes: Sequence[str] = (".png", ".pdf", ".svg")) -> None:
@@ -124,7 +134,7 @@ def parse_setting(text: str) -> str | bool | int | float:
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text) if "_" not in text and math.isfinite(float(text)) else text
-    return {"True": True, "False": False}.get(text, text)
+    return {"True": True, "False": False, "TRUE": True, "FALSE": False}.get(text, text)  # as spreadsheets save them
 
 
 def _is_fixed(column: str) -> bool:
@@ -136,7 +146,9 @@ def _is_name(column: str) -> bool:
     return column in TEXT_COLUMNS or NAMES.fullmatch(column) is not None
 
 
-def _parse(column: str, text: str) -> str | bool | int | float:
+def _parse(column: str, text: str) -> str | bool | int | float | None:
+    if not text and not _is_fixed(column):
+        return None
     if _is_name(column):
         return text
     if not _is_fixed(column):
