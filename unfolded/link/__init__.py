@@ -9,8 +9,10 @@ from unfolded.link.constellation import Constellation
 from unfolded.link.frame import Frame
 from unfolded.link.interferers import Interferer, Tone
 from unfolded.link.multipath import Multipath
+from unfolded.link.paths import Paths
 from unfolded.link.radio import Radio
 from unfolded.link.replay import Replay
+from unfolded.link.responses import Responses
 from unfolded.link.simulator import Simulator
 from unfolded.link.standards import standard_frame
 from unfolded.link.transmission import Transmission
@@ -26,8 +28,10 @@ __all__ = [
     "Interferer",
     "Multipath",
     "Neighbour",
+    "Paths",
     "Radio",
     "Replay",
+    "Responses",
     "Simulator",
     "Tone",
     "Transmission",

@@ -1,7 +1,6 @@
 """Channel models. Each has unit power over the ensemble."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,51 +9,16 @@ import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, check_number, known_name
+from unfolded.link.clustered import CDL, CDL_POWER, Clustered, UMa, UMi
 from unfolded.link.frame import Frame
+from unfolded.link.model import LEAD, LONGEST_DELAY_NS, Channel, taps_for
 from unfolded.link.motion import Motion
 from unfolded.link.standards import PROFILES, TDL, TDL_LINE_OF_SIGHT_DB
 from unfolded.link.streams import Stream
 from unfolded.tensors import constant, phasor
 
-LEAD = 4  # taps before the first path and after the last, which hold the sinc's sidelobes
 LINE_OF_SIGHT_DOPPLER = 0.7  # of the greatest shift, as in TR 38.901
 DELAY_SPREAD_NS = 100
-LONGEST_DELAY_NS = 1e8
-
-
-class Channel(ABC):
-    """Taps as a sum of paths with independent gains."""
-
-    fades = True  # whether the gains are random, and so can be time-varying and correlated
-    label = "custom"  # its name in tables of results
-
-    @property
-    def draws_by_frame(self) -> bool:
-        """Whether all its draws have the frames on their first axis, which lets a GPU draw a batch at once."""
-        return type(self).__module__.startswith("unfolded.")
-
-    @abstractmethod
-    def length(self, sample_rate: float) -> int:
-        """The number of taps."""
-
-    @abstractmethod
-    def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
-        """Real [frames, tap, path]: the taps that each path gives at unit gain."""
-
-    def gains(self, shape: tuple[int, ...], stream: Stream) -> Tensor:
-        """Complex [frames, rx, tx, path] of unit power, at the frame's first sample."""
-        return stream.complex_normal(*shape)
-
-    def move(self, gains: Tensor, motion: Motion) -> Tensor:
-        """[frames, rx, tx, path, time]: the time-varying gains that start from these."""
-        return motion.scatter(gains)
-
-    def correlate(self, gains: Tensor) -> Tensor:
-        """Apply the antennas' correlation to gains [frames, rx, tx, path, ...], static or time-varying."""
-        return gains
-
-    def check_link(self, frame: Frame, rx: int) -> None:  # noqa: B027
-        """Refuse a link that this channel cannot serve."""
 
 
 class FlatRayleigh(Channel):
@@ -93,7 +57,7 @@ class DelayProfile(Channel):
         self.amplitudes = 10 ** (np.asarray(powers_db, dtype=float) / 20)
 
     def length(self, sample_rate: float) -> int:
-        return math.floor(self.delays.max() * sample_rate + 1e-9) + 2 * LEAD + 1
+        return taps_for(self.delays.max() * sample_rate)
 
     def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
         return self._shapes(sample_rate, like=stream.like).expand(frames, -1, -1)
@@ -129,7 +93,7 @@ class RandomProfiles(Channel):
         self.max_delay = max_delay_ns * 1e-9
 
     def length(self, sample_rate: float) -> int:
-        return math.floor(self.max_delay * sample_rate + 1e-9) + 2 * LEAD + 1
+        return taps_for(self.max_delay * sample_rate)
 
     def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
         count, spread, decay, early = stream.dice(4, frames)[..., None, None]
@@ -171,6 +135,11 @@ class Fading(Channel):
     ) -> None:
         channel = channel if isinstance(channel, Channel) else make_channel(channel)
         check_fades(channel, "rician_k_db, rx_correlation and tx_correlation")
+        if isinstance(channel, Clustered):
+            raise UnfoldedError(
+                f"{channel.label} has its own antennas and line of sight: "
+                "rician_k_db, rx_correlation and tx_correlation need a channel such as tdl_c"
+            )
         self.scattered, self.rician_k_db, self.correlations = channel, None, {}
         if isinstance(channel, Fading):
             self.scattered, self.rician_k_db = channel.scattered, channel.rician_k_db
@@ -272,27 +241,31 @@ MODELS = {
     "flat": FlatRayleigh,
     "exponential": Exponential,
     "random": RandomProfiles,
+    "umi": UMi,
+    "uma": UMa,
 }
 
 
 def make_channel(name: str, delay_spread_ns: float | None = None) -> Channel:
-    """A channel by name: awgn, rayleigh (or flat), exponential, random, one of the seven profiles, or tdl_a to tdl_e.
+    """A channel by name: awgn, rayleigh (or flat), exponential, random, one of the seven profiles, or one of 3GPP's.
 
-    The last five scale to `delay_spread_ns`, 100 by default.
+    Those are umi, uma, tdl_a to tdl_e and cdl_a to cdl_e. The last ten scale to `delay_spread_ns`, 100 by default.
     """
-    name = known_name("channel", name, [*MODELS, *PROFILES, *TDL])
+    name = known_name("channel", name, [*MODELS, *PROFILES, *TDL, *CDL_POWER])
     channel = _named_channel(name, delay_spread_ns)
     channel.label = name if delay_spread_ns is None else f"{name},delay_spread_ns:{delay_spread_ns}"
     return channel
 
 
 def _named_channel(name: str, delay_spread_ns: float | None) -> Channel:
-    if name not in TDL:
+    if name not in (*TDL, *CDL_POWER):
         if delay_spread_ns is not None:
-            raise UnfoldedError(f"{name} has no delay_spread_ns: leave it out, or choose one of {', '.join(TDL)}")
+            raise UnfoldedError(f"{name} has no delay_spread_ns: leave it out, or choose one such as tdl_a or cdl_a")
         return DelayProfile(*PROFILES[name]) if name in PROFILES else MODELS[name]()
     spread = DELAY_SPREAD_NS if delay_spread_ns is None else delay_spread_ns
     check_number("channel.delay_spread_ns", spread, 0, 1e6)
+    if name in CDL_POWER:
+        return CDL(name, spread)
     delays, powers_db = TDL[name]
     profile = DelayProfile([spread * delay for delay in delays], powers_db)
     if name not in TDL_LINE_OF_SIGHT_DB:

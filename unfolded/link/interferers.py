@@ -85,9 +85,9 @@ class Interference:
         if not isinstance(neighbour, Neighbour | None):
             raise UnfoldedError(f"neighbour must be an unfolded.Neighbour, as Neighbour(cfo=0.3), not {neighbour!r}")
         self._frame = frame
-        self.adjacent = [] if neighbour is None else [Users([neighbour], neighbour.frame_beside(frame), *link)]
+        self.adjacent = [Users([neighbour], neighbour.frame_beside(frame), *link, foreign=True)] if neighbour else []
         self.co_channel = [
-            (one, Users([one.as_user()], Frame(frame.waveform, frame.symbols, pilots="none"), *link))
+            (one, Users([one.as_user()], Frame(frame.waveform, frame.symbols, pilots="none"), *link, foreign=True))
             for one in interferers
         ]
         self.channels = [users.channels[0] for users in (*self.adjacent, *(users for _, users in self.co_channel))]

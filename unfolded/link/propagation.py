@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -51,6 +52,12 @@ def interpolate(values: Tensor, places: np.ndarray) -> Tensor:
         values.gather(-1, index.expand(*values.shape[:-1], -1)) for index in (earlier, (earlier + 1).clamp_max(last))
     )
     return before + share * (after - before)
+
+
+def spline(values: np.ndarray, instants: np.ndarray, length: int) -> np.ndarray:
+    """[..., instant] to [..., sample], by a cubic spline that is held from one step beyond its ends."""
+    first, last = 2 * instants[0] - instants[1], 2 * instants[-1] - instants[-2]
+    return CubicSpline(instants, values, axis=-1)(np.arange(length).clip(first, last))
 
 
 def frequency_response(taps: Tensor, waveform: Waveform) -> Tensor:

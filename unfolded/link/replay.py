@@ -1,90 +1,187 @@
-"""The user's own channel taps, static or time-varying."""
+"""The user's own channels, which the frames take in turn, and their simplest form: taps at the sample rate."""
 
+import itertools
+import math
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded.errors import UnfoldedError
-from unfolded.link.channels import Channel
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, check_number, check_switch
 from unfolded.link.frame import Frame
+from unfolded.link.model import Channel
 from unfolded.link.multipath import Multipath
-from unfolded.link.streams import Stream
+from unfolded.link.streams import SPLITS, Stream
+from unfolded.link.taps import as_multipath, check_finite, check_shape, frame_power, warn_of_misfits
 from unfolded.tensors import as_complex
 
+Split = bool | Sequence[float] | None
 
-class Replay(Channel):
-    """Measured or ray-traced taps at the link's sample rate, applied as they are. Frame i gets entry i, cyclically.
+PARTS = ("train", "validation", "test")  # in their order in a file
+USUAL_SHARES = (0.8, 0.1, 0.1)
+
+
+class Stored(Channel):
+    """A list of channels that become taps once the link is known. Frame i gets entry i of its part, cyclically.
 
     Args:
-        taps: [entry, rx, tx, tap] or, if time-varying, [entry, rx, tx, time, tap] with a row for each received sample.
-            One response, [tap], serves every frame of a link with one antenna at each end.
         source: what messages call them.
+        rate_hz: of an axis of times, which then starts at the frame's first sample. Without it, that axis has a value
+            for the centre of each symbol, or for each sample.
+        normalize: bring each frame to unit power.
+        split: the shares of the entries that training, validation and test take, in that order. True is
+            [0.8, 0.1, 0.1]. By default each takes all.
     """
 
     fades = False
 
-    def __init__(self, taps: Any, source: str = "taps") -> None:
+    def __init__(self, source: str, rate_hz: float | None, normalize: bool, split: Split) -> None:
+        check_switch("channel.normalize", normalize)
+        if rate_hz is not None:
+            check_number("channel.rate_hz", rate_hz, 1e-6, 1e15)
+        self.source, self.rate_hz, self.split = source, rate_hz, checked_split(split)
+
+    @abstractmethod
+    def _taps(self, frame: Frame, rx: int) -> Tensor:
+        """[entry, rx, tx, tap] or [entry, rx, tx, time, tap] at the frame's sample rate."""
+
+    def on_link(self, frame: Frame, rx: int) -> "Replay":
+        replay = Replay(self._taps(frame, rx), self.source, rate_hz=self.rate_hz, split=self.split)
+        check_shape(replay.taps, len(replay.taps), rx, frame, self.source, self.rate_hz)
+        warn_of_misfits(replay.taps, frame, self.source, self._delay_advice())
+        return replay
+
+    def _delay_advice(self) -> str:
+        return "it will cause ISI unless waveform.prefix is longer"
+
+    def length(self, sample_rate: float) -> int:
+        raise UnfoldedError(f"the taps of {self.source} depend on the frame: take them from on_link(frame, rx)")
+
+    def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
+        # A prior is fitted to draws of `paths` and `gains`: a path at each tap, with a training entry's gains.
+        return torch.eye(self.length(sample_rate), device=stream.like.device).to(stream.like).expand(frames, -1, -1)
+
+
+class Replay(Stored):
+    """Taps at the link's sample rate, applied as they are. The other arguments are those of `Paths`.
+
+    Args:
+        taps: [entry, rx, tx, tap] or, if time-varying, [entry, rx, tx, time, tap].
+            One response, [tap], serves every frame of a link with one antenna at each end.
+        normalize: bring each frame to unit power. Its delays stay.
+    """
+
+    def __init__(
+        self,
+        taps: Any,
+        source: str = "taps",
+        *,
+        rate_hz: float | None = None,
+        normalize: bool = False,
+        split: Split = None,
+    ) -> None:
+        super().__init__(source, rate_hz, normalize, split)
         taps = as_complex(taps)
         vector = taps.ndim == 1 or (taps.ndim == 2 and 1 in taps.shape)  # MATLAB's have two axes
-        self.taps, self.source = taps.reshape(1, 1, 1, -1) if vector else taps, source
+        self.taps = taps.reshape(1, 1, 1, -1) if vector else taps
         if self.taps.ndim not in (4, 5) or not taps.numel():
             raise UnfoldedError(
                 f"{source} must be [frame, rx, tx, tap] or [frame, rx, tx, time, tap], not {list(taps.shape)}"
             )
-        _check_finite(taps, source)
+        check_finite(taps, source)
         if not self.taps.flatten(1).any(1).all():
             raise UnfoldedError(f"{source} has a frame whose taps are all zero: remove it")
+        if self.taps.ndim == 5 and self.taps.shape[3] == 1:
+            self.taps = self.taps[:, :, :, 0]
+        if normalize:
+            self.taps = (self.taps.movedim(0, -1) / frame_power(self.taps).sqrt().to(self.taps.real)).movedim(-1, 0)
         self.moves = self.taps.ndim == 5
+        self._parts, self._served = _parts(len(self.taps), self.split, source), set[str]()
+
+    def _taps(self, frame: Frame, rx: int) -> Tensor:
+        return self.taps
 
     def check_link(self, frame: Frame, rx: int) -> None:
-        _check_shape(self.taps, len(self.taps), rx, frame, self.source)
+        check_shape(self.taps, len(self.taps), rx, frame, self.source, self.rate_hz)
+
+    def on_link(self, frame: Frame, rx: int) -> "Replay":
+        self.check_link(frame, rx)
+        warn_of_misfits(self.taps, frame, self.source, WRAPPED)
+        return self
 
     def frames(self, start: int, count: int) -> Tensor:
         return self.taps[torch.arange(start, start + count, device=self.taps.device) % len(self.taps)]
 
+    def multipath(self, split: str, start: int, count: int, frame: Frame, like: Tensor) -> Multipath:
+        """The channels of frames `start` to `start + count` of a split."""
+        check_name("split", split, SPLITS)
+        if self.split is None:
+            self._warn_if_unfair(split)
+            return as_multipath(self.frames(start, count), frame, self.rate_hz, like)
+        part = self._parts["train" if split == "prior" else split]
+        entries = part.start + torch.arange(start, start + count, device=self.taps.device) % len(part)
+        return as_multipath(self.taps[entries], frame, self.rate_hz, like)
+
     def length(self, sample_rate: float) -> int:
         return self.taps.shape[-1]
 
-    # A prior is fitted to draws of these two: one path at each tap, with the gains of a random entry and instant.
-
     def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
-        like = stream.like
-        identity = torch.eye(self.taps.shape[-1], device=like.device, dtype=like.dtype)
-        return (identity * self.taps.shape[2] ** 0.5).expand(frames, -1, -1)
+        return super().paths(frames, sample_rate, stream) * self.taps.shape[2] ** 0.5
 
     def gains(self, shape: tuple[int, ...], stream: Stream) -> Tensor:
-        like, taps = stream.like, self.taps if self.moves else self.taps[..., None, :]
+        like, taps = stream.like, (self.taps if self.moves else self.taps[..., None, :])[: self._parts["train"].stop]
         if like.is_meta:
             return stream.complex_normal(*shape)
         entry, time = ((stream.uniform(shape[0]).double() * taps.shape[axis]).long().to(taps.device) for axis in (0, 3))
         return taps[entry, :, :, time].to(like.device, like.dtype.to_complex())
 
+    def _warn_if_unfair(self, split: str) -> None:
+        if split in ("train", "test") and split not in self._served and "train" in {split, *self._served}:
+            message = (
+                f"training, validation and test all take the same entries of {self.source}, so a test on them is "
+                "unfair: set channel.split=true, in Python split=True, or test on other channels"
+            )
+            warnings.warn(message, UnfoldedWarning, stacklevel=2)
+            self._served.add(split)
 
-def own_multipath(taps: Any, frames: int, rx: int, frame: Frame, like: Tensor) -> Multipath:
-    """Checked taps as an operator. Rows that the channel's tail lacks repeat the last, and spare ones are dropped."""
+
+WRAPPED = (
+    "a delay common to all paths, or early paths that an inverse FFT wrapped around to the far end, are mended if you "
+    "give the frequency response itself, as values and tones of Responses"
+)
+
+
+def given_multipath(taps: Any, frames: int, rx: int, frame: Frame, like: Tensor) -> Multipath:
+    """The taps that a call of the simulator was given, checked."""
     taps = as_complex(taps)
-    _check_shape(taps, frames, rx, frame, "taps")
-    _check_finite(taps, "taps")
-    taps = taps.to(like.device, like.dtype.to_complex())
-    if taps.ndim == 4:
-        return Multipath.static(taps)
-    time, span = taps.shape[-2:]
-    rows = torch.arange(frame.length + span - 1, device=like.device).clamp_max(time - 1)
-    delays = torch.eye(span, device=like.device, dtype=like.dtype).expand(frames, 1, 1, -1, -1)
-    return Multipath(delays, taps.mT.index_select(-1, rows))
+    check_shape(taps, frames, rx, frame, "taps", None)
+    check_finite(taps, "taps")
+    warn_of_misfits(taps, frame, "the taps", WRAPPED)
+    return as_multipath(taps, frame, None, like)
 
 
-def _check_shape(taps: Tensor, frames: int, rx: int, frame: Frame, source: str) -> None:
-    fits = taps.ndim == 4 or (taps.ndim == 5 and taps.shape[3] >= frame.length)
-    if not fits or taps.shape[:3] != (frames, rx, frame.tx) or not taps.numel():
-        link = f"{frames}, {rx}, {frame.tx}"
+def checked_split(split: Any) -> tuple[float, ...] | None:
+    if split is None or isinstance(split, bool):
+        return USUAL_SHARES if split else None
+    numbers = np.ndim(split) == 1 and len(split) == len(PARTS) and np.asarray(split).dtype.kind in "fi"
+    if not numbers or not min(split) > 0 or not math.isclose(sum(split), 1, abs_tol=1e-6):
         raise UnfoldedError(
-            f"{source} must be [{link}, tap] for rx={rx} and tx={frame.tx}, or [{link}, time, tap] with a row for each "
-            f"of the frame's {frame.length} samples, not {list(taps.shape)}"
+            "channel.split must be true, or the shares of training, validation and test, which are above zero and "
+            f"sum to one, as [0.8,0.1,0.1]: not {split!r}"
         )
+    return tuple(map(float, split))
 
 
-def _check_finite(taps: Tensor, source: str) -> None:
-    if not taps.is_meta and not taps.isfinite().all():
-        raise UnfoldedError(f"there is NaN or infinity in {source}: every tap must be finite")
+def _parts(entries: int, shares: Sequence[float] | None, source: str) -> dict[str, range]:
+    """Each part is one run of entries, since neighbours in a file are often nearly the same channel."""
+    if shares is None:
+        return dict.fromkeys(PARTS, range(entries))
+    if entries < len(PARTS):
+        raise UnfoldedError(f"channel.split needs three entries at least, and {source} has {entries}: leave it out")
+    test = min(max(round(entries * (1 - shares[2])), 2), entries - 1)
+    validation = min(max(round(entries * shares[0]), 1), test - 1)
+    return dict(zip(PARTS, itertools.starmap(range, itertools.pairwise((0, validation, test, entries))), strict=True))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number
 from unfolded.link.channels import Channel, check_fades, make_channel
+from unfolded.link.clustered import Clustered
 from unfolded.link.coding import LDPC, check_code
 from unfolded.link.energy import frame_energy
 from unfolded.link.frame import Frame, check_frame
@@ -22,7 +23,7 @@ from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.link.radio import Impairments, Radio
 from unfolded.link.ranges import Range, between, limits
-from unfolded.link.replay import Replay, own_multipath
+from unfolded.link.replay import Replay, given_multipath
 from unfolded.link.streams import RADIO_LANE, UNKNOWN_LANE, USER_LANE, CountedStream, Lanes, Stream, white_noise
 from unfolded.link.transmission import Transmission
 from unfolded.link.users import Neighbour, User, Users, checked_users
@@ -89,17 +90,18 @@ class Simulator(nn.Module):
         self.carrier_hz = float(carrier_hz)
         if any(self.doppler_hz):
             check_fades(self.channel, "doppler_hz and speed_kmh")
-        self.channel.check_link(frame, self.rx)
+        self._model = self.channel.on_link(frame, self.rx)
         self.radio = Radio() if radio is None else radio
         if not isinstance(self.radio, Radio):
             raise UnfoldedError(f"radio must be an unfolded.Radio, as Radio(iq_gain_db=1), not {radio!r}")
         self.radio.check_frame(frame)
         self.users, self.neighbour = None if users is None else checked_users(users, frame.tx), neighbour
         link = self.rx, self.channel, self.doppler_hz, self.carrier_hz
-        self._users = None if self.users is None else Users(self.users, frame, *link)
+        each = self.users or [User()] * frame.tx * isinstance(self.channel, Clustered)
+        self._users = Users(each, frame, *link) if each else None
         self.interferer = checked_interferers(interferer)
         self._interference = Interference(frame, neighbour, self.interferer, link)
-        self.taps = self.channel.length(frame.waveform.sample_rate) if self._users is None else self._users.taps
+        self.taps = self._model.length(frame.waveform.sample_rate) if self._users is None else self._users.taps
         fastest = self.doppler_hz[1] / frame.waveform.sample_rate
         self.jakes = Jakes(frame.length + self.taps - 1, fastest) if fastest else None
         self.block = max(1, min(16, 2**18 // (self.rx * frame.length)))
@@ -110,7 +112,7 @@ class Simulator(nn.Module):
         """Whether the channel is time-varying within a frame. A user's own CFO counts as that."""
         if self._users is not None:
             return self._users.moves
-        return self.channel.moves if isinstance(self.channel, Replay) else self.jakes is not None
+        return self._model.moves if isinstance(self._model, Replay) else self.jakes is not None
 
     @property
     def moving_gains(self) -> int:
@@ -179,9 +181,10 @@ class Simulator(nn.Module):
         frame, waveform = self.frame, self.frame.waveform
         if taps is not None and self.users is not None:
             raise UnfoldedError("taps are applied as they are, which would leave out the users: give only one of them")
-        if taps is None and self.users is None and isinstance(self.channel, Replay):
-            taps = self.channel.frames(start, frames)
-        multipath = None if taps is None else own_multipath(taps, frames, self.rx, frame, self.anchor)
+        multipath = None if taps is None else given_multipath(taps, frames, self.rx, frame, self.anchor)
+        if taps is None and self.users is None and isinstance(self._model, Replay):
+            multipath = self._model.multipath(split, start, frames, frame, self.anchor)
+        drawn = multipath is None
         if bits is not None and len(bits) != frames:
             raise UnfoldedError(f"bits must be [{frames}, {frame.bits}], not {list(bits.shape)}")
         if message is not None and (self.code is None or bits is not None or len(message) != frames):
@@ -201,16 +204,16 @@ class Simulator(nn.Module):
         cfo = between(self.cfo, uniforms[wanted, 1])
         doppler_hz = torch.zeros_like(cfo) if multipath is None or multipath.gains is None else None
         users = None
-        if self._users is not None:
+        if drawn and self._users is not None:
             each = [lanes(USER_LANE, user) for user in range(frame.tx)]
             multipath, users = self._users.draw(list(zip(*each, strict=True)), block, wanted)
             doppler_hz = users.fastest_hz(waveform.sample_rate / waveform.fft_size)
-        elif multipath is None and self.jakes is not None:
+        elif drawn and self.jakes is not None:
             # The time variation is drawn last, so that it changes no other random number.
             moved = zip(*map(self._move, gains.split(block), streams), strict=True)
             gains, doppler_hz = (_joined(parts)[wanted] for parts in moved)
             multipath = Multipath(paths[wanted].mT[:, None, None], gains)
-        elif multipath is None:
+        elif drawn:
             gains = _joined([self.channel.correlate(part) for part in gains.split(block)])
             multipath = Multipath.static(_summed_paths(gains[wanted], paths[wanted]))
 
@@ -231,7 +234,7 @@ class Simulator(nn.Module):
             taps=mean_taps,
             noise_variance=noise_variance,
             cfo=cfo,
-            paths=users.pooled_paths if users else paths[wanted] if taps is None else None,
+            paths=users.pooled_paths if users else paths[wanted] if drawn else None,
             multipath=multipath,
             doppler_hz=doppler_hz,
             moving_channel=None if multipath.gains is None else multipath.response_at(centres, waveform),
@@ -309,8 +312,8 @@ class Simulator(nn.Module):
 
     def _draw_paths(self, frames: int, stream: Stream) -> tuple[Tensor, Tensor]:
         tx = self.frame.tx
-        paths = self.channel.paths(frames, self.frame.waveform.sample_rate, stream) / tx**0.5
-        return paths, self.channel.gains((frames, self.rx, tx, paths.shape[-1]), stream)
+        paths = self._model.paths(frames, self.frame.waveform.sample_rate, stream) / tx**0.5
+        return paths, self._model.gains((frames, self.rx, tx, paths.shape[-1]), stream)
 
     def _draw(self, frames: int, stream: Stream) -> tuple[Tensor, ...]:
         paths, gains = self._draw_paths(frames, stream)

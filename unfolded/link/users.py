@@ -11,12 +11,13 @@ from torch.nn.functional import pad
 
 from unfolded.errors import UnfoldedError, check_count
 from unfolded.link.channels import Channel, Fading, check_fades, make_channel
+from unfolded.link.clustered import Clustered
 from unfolded.link.frame import Frame
 from unfolded.link.motion import Jakes, Motion, doppler_limits
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import shift_frequency
 from unfolded.link.ranges import Range, between, changed_fields, limits, whole_between, whole_limits
-from unfolded.link.replay import Replay
+from unfolded.link.replay import Stored
 from unfolded.link.streams import Stream
 from unfolded.tensors import map_tensors
 
@@ -94,21 +95,31 @@ class UserTruth:
 
 
 class Users:
-    """Draws the users' channels as one operator. The other arguments are the link's."""
+    """Draws the users' channels as one operator. The other arguments are the link's. `foreign` ones interfere."""
 
     def __init__(
-        self, users: Sequence[User], frame: Frame, rx: int, channel: Channel, doppler_hz: Range, carrier_hz: float
+        self,
+        users: Sequence[User],
+        frame: Frame,
+        rx: int,
+        channel: Channel,
+        doppler_hz: Range,
+        carrier_hz: float,
+        foreign: bool = False,
     ) -> None:
+        self.carrier_hz, self.foreign = carrier_hz, foreign
         self.frame, self.rx, rate = frame, rx, frame.waveform.sample_rate
         self.channels: list[Channel] = []
         self.ranges: list[list[tuple[float, float]]] = []  # of each user, in the order of `UserTruth`
         for user in users:
             own = channel if user.channel is None else user.channel
             own = own if isinstance(own, Channel) else make_channel(own)
-            if isinstance(own, Replay):
+            if isinstance(own, Stored):
                 raise UnfoldedError("your own taps cannot serve users or interferers: name a channel such as veha")
             if isinstance(own, Fading) and "tx" in own.correlations:
                 raise UnfoldedError("users fade independently of each other: leave out tx_correlation")
+            if isinstance(own, Clustered):
+                own.check_carrier(carrier_hz)
             own.check_link(frame, rx)
             inherited = doppler_hz if user.doppler_hz is None and user.speed_kmh is None else user.doppler_hz
             doppler = doppler_limits(inherited, user.speed_kmh, carrier_hz, rate)
@@ -160,15 +171,19 @@ class Users:
         uniforms = stream.dice(4, frames)
         doppler_hz, power_db, cfo = map(between, self.ranges[user][:3], uniforms)
         delay = whole_between(self.ranges[user][3], uniforms[3])
-        paths = channel.paths(frames, rate, stream) * (10 ** (power_db / 20) / tx**0.5)[:, None, None]
+        pace = doppler_hz[:, None, None, None] / rate
+        motion = Motion(jakes, pace, stream) if time_varying and jakes is not None else None
+        if isinstance(channel, Clustered):
+            turned = self.foreign or user > 0
+            paths, gains = channel.drop(frames, self.rx, rate, self.carrier_hz, stream, motion, turned)
+        else:
+            paths = channel.paths(frames, rate, stream)
+            # Drawn for all antennas, since awgn gives each antenna a DFT column by its index.
+            gains = channel.gains((frames, self.rx, tx, paths.shape[-1]), stream)[:, :, user : user + 1]
+            gains = gains[..., None] if motion is None else channel.move(gains, motion)
+        paths = paths * (10 ** (power_db / 20) / tx**0.5)[:, None, None]
         source = (torch.arange(self.taps, device=delay.device) - delay.long()[:, None]) % self.taps
         paths = pad(paths, (0, 0, 0, self.taps - paths.shape[1])).take_along_dim(source[..., None], 1)
-        # Drawn for all antennas, since awgn gives each antenna a DFT column by its index.
-        gains = channel.gains((frames, self.rx, tx, paths.shape[-1]), stream)[:, :, user : user + 1]
-        if time_varying and jakes is not None:
-            gains = channel.move(gains, Motion(jakes, doppler_hz[:, None, None, None] / rate, stream))
-        else:
-            gains = gains[..., None]
         return channel.correlate(gains), paths, torch.stack([doppler_hz, power_db, cfo, delay])
 
 

@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 import torch
 from hydra.utils import instantiate
 
+from unfolded.cli.builders.channel_file import OPTIONS, read_channel, report_fit
 from unfolded.cli.job import Config, as_list, check_memory, group_option, note, request, typed_keys, was_set
 from unfolded.errors import UnfoldedError, check_name, check_number, find_name
-from unfolded.link import LDPC, Channel, Fading, Frame, Neighbour, Radio, Replay, Simulator, User, make_channel
+from unfolded.link import LDPC, Channel, Fading, Frame, Neighbour, Radio, Simulator, User, make_channel
 from unfolded.link.coding import DEFAULT_RATE
 from unfolded.link.frame import LAYOUT
 from unfolded.link.interferers import Interferer, Tone
@@ -127,8 +128,8 @@ def build_channel(config: Config, keys: Config | None = None) -> Channel:
     name, spec = keys["name"], {key: value for key, value in keys.items() if key not in LABELS}
     if "_target_" in spec:
         channel = instantiate(spec, _convert_="all")
-    elif spec.keys() == {"file"}:
-        channel = _read_channel(spec["file"])
+    elif spec.keys() - set(OPTIONS) == {"file"}:
+        channel = read_channel(**spec)
     elif spec.keys() <= {"delay_spread_ns"}:
         channel = make_channel(keys.get("preset") or name, **spec)
     else:
@@ -166,12 +167,6 @@ def link_files(config: Config) -> dict[str, Any]:
     return files if matrix is None else files | {"frame.precoder": matrix}
 
 
-def _read_channel(path: object) -> Replay:
-    if not isinstance(path, str) or not path:
-        raise UnfoldedError("channel=file needs the one file that has your taps: set channel.file=FILE")
-    return Replay(_read_array(path, "taps", "[frame, rx, tx, tap]"), f"the taps in {path}")
-
-
 def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simulator:
     """The config's link, on the CPU, as each process moves it to its own GPU. It must fit in `device`'s memory."""
     precision = precision_of(config)
@@ -191,6 +186,7 @@ def build_simulator(config: Config, frame: Frame, device: torch.device) -> Simul
     simulator = Simulator(frame, build_channel(config), config["rx"], config["cfo"], **options)
     simulator.to(precision)
     check_memory(frame_bytes(simulator), device, TOO_LARGE)
+    report_fit(simulator)
     low, high = simulator.doppler_hz
     if config.get("speeds_kmh") is None and (high or not simulator.fades_in_time):
         for key, unit in (("doppler_hz", 1), ("speed_kmh", doppler_shift(1, simulator.carrier_hz))):

@@ -76,6 +76,8 @@ def run(hydra_config: DictConfig) -> float:
     if settings.constellations or start == SHIPPED or any(general):
         notes["constellation"] = ANY_CONSTELLATION
     config["checksums"] = checksums(link_files(config))
+    if checksum := config["checksums"].get("channel.file"):
+        notes["training"]["channel_sha256"] = checksum
     out = claim_output(config, [WEIGHTS, CHECKPOINT, PICTURE], free=["logger"], spared=[WEIGHTS])
     save = partial(save_weights, path=out / WEIGHTS, receiver_name=name, **notes)
     machines = {key: config[key] for key in ("devices", "nodes", "progress", "resume")}

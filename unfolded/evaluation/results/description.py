@@ -20,6 +20,7 @@ from unfolded.layers.tracking.imbalance import ImageRemoval
 from unfolded.link import Channel, Fading, Frame, Simulator
 from unfolded.link.motion import doppler_shift
 from unfolded.link.pilots import BY_SHARE, SHARES, pilot_pattern
+from unfolded.link.replay import Stored
 from unfolded.receivers import Receiver
 from unfolded.receivers.detecting import detectors_in
 from unfolded.receivers.network import Network
@@ -113,6 +114,8 @@ def describe_channel(channel: Channel) -> Columns:
         fading["rician_k_db"], channel = channel.rician_k_db, channel.scattered
     name, _, spread = channel.label.partition(",delay_spread_ns:")
     own: Columns = {"delay_spread_ns": float(spread) if spread else None}
+    if isinstance(channel, Stored):
+        own |= {"rate_hz": channel.rate_hz, "split": channel.split}
     if name == Channel.label:
         numbers = [value for value in vars(channel).values() if isinstance(value, np.ndarray | Tensor | float | int)]
         own["model"] = f"{type(channel).__name__} {fingerprint(*numbers)}"

@@ -12,7 +12,7 @@ from unfolded.linalg import solve_loaded
 from unfolded.link import Frame, Transmission
 from unfolded.link.multipath import Multipath
 from unfolded.link.propagation import shift_frequency
-from unfolded.tensors import chunk_frames, power, tiny
+from unfolded.tensors import chunk_frames, power
 
 NEGLIGIBLE = 1e-9  # a function of time with less of the channel's power is left out
 BLOCK = 2**20  # values of the regressors at once
@@ -98,8 +98,8 @@ def _doppler(truth: Transmission, sample_rate: float) -> Tensor:
         return truth.users.doppler_hz.double() / sample_rate
     if truth.doppler_hz is not None:
         return truth.doppler_hz.double()[:, None] / sample_rate
-    gains = truth.multipath.gains
+    filters, gains = truth.multipath.filters.to(torch.complex128), truth.multipath.gains
     assert gains is not None
-    gains = (gains / gains.abs().flatten(1).amax(1)[:, None, None, None, None].clamp_min(1e-37)).flatten(1, 3)
-    slope = power(gains.diff()).mean((1, 2)) / (power(gains).mean((1, 2)) + tiny(gains))
-    return (2 * slope.double()[:, None]).sqrt() / (2 * math.pi)
+    gains, overlaps = gains.to(filters.dtype), filters.conj() @ filters.mT
+    level, slope = ((overlaps * (x.conj() @ x.mT)).real.flatten(1).sum(1) / x.shape[-1] for x in (gains, gains.diff()))
+    return (2 * slope / level.clamp_min(1e-300)).clamp_min(0).sqrt()[:, None] / (2 * math.pi)

@@ -1,0 +1,2 @@
+name: cdl_a
+delay_spread_ns: 100

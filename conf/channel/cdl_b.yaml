@@ -1,0 +1,2 @@
+name: cdl_b
+delay_spread_ns: 100

@@ -1,0 +1,2 @@
+name: cdl_c
+delay_spread_ns: 100

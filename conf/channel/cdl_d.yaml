@@ -1,0 +1,2 @@
+name: cdl_d
+delay_spread_ns: 100

@@ -1,0 +1,2 @@
+name: cdl_e
+delay_spread_ns: 100
