@@ -23,7 +23,7 @@ offset_hz: 0  # the signal's centre frequency minus the recording's
 centre_hz: null  # in place of offset_hz: the signal's centre frequency, if SigMF gives the recording's
 sync: false  # search a long recording for frames; turns track_cfo on
 sequence: null  # a file with the known samples that precede each frame
-max_cfo: null  # the largest CFO that sync looks for, in subcarrier spacings: 8.5, or less for small FFTs
+max_cfo: null  # the largest CFO that sync looks for, in subcarrier spacings; by default it grows with the FFT size
 period: null  # samples from one frame to the next; with sync, roughly
 start: null  # with period: the first frame's first sample, 0 if unset
 truth: null  # a file with the bits that were sent; by default those stored with the input

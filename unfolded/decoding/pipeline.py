@@ -41,7 +41,10 @@ from unfolded.receivers.tracking import track_image, track_offset
 from unfolded.tensors import DEVICE_CHUNK
 
 CPU_BATCH = 2**20  # complex values that are read and decoded at once
-AMBIGUOUS = "two timings or integer CFOs fit the pilots alike: give a sequence, describe more pilots, or lower max_cfo"
+AMBIGUOUS = (
+    "two timings or integer CFOs fit the pilots alike: "
+    "give a sequence, describe more pilots, or set offset_hz and max_cfo so that only the true CFO is in range"
+)
 
 Input = PathLike | Sequence[PathLike] | np.ndarray | Tensor
 

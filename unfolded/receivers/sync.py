@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unfolded.errors import check_count, check_number
@@ -17,7 +18,6 @@ from unfolded.sync.finder import Finder, Found, Reader
 
 __all__ = ["Found", "find_frames", "track_offset"]
 
-WHOLE_OFFSETS = 8  # searched by default on either side, but at most an eighth of the spectrum
 TRIAL_LAYERS = 3  # of the receiver that tries doubtful candidates
 
 
@@ -44,7 +44,7 @@ def find_frames(
         lead: how many samples before its first path a frame is cut, but at most half a prefix. The default suits the
             channel priors. One tap per subcarrier does best with 0 where there is no prefix.
         max_cfo: the largest offset that is looked for, in subcarrier spacings. The search's time grows with it.
-            By default it is 8.5, and less for FFTs of under 64 points.
+            docs/recordings.md gives the default, and what becomes of offsets that the pilots cannot tell apart.
         period: about how many samples lie from one frame's start to the next, in a stream whose frames are too faint
             to be found singly. By default it is the frame's length. Where it is less, frames overlap.
 
@@ -57,10 +57,8 @@ def find_frames(
     check_count("the recording's length", length, 0)
     check_count("lead", lead, 0)
     check_number("lead", lead, 0, frame.waveform.fft_size // 2 + LEAD)
-    asked = max_cfo or 0.0
-    if max_cfo is None:
-        max_cfo = min(WHOLE_OFFSETS, frame.waveform.fft_size // 8) + 0.5
-    check_number("max_cfo", max_cfo, 0, frame.waveform.fft_size / 2)
+    if max_cfo is not None:
+        check_number("max_cfo", max_cfo, 0, frame.waveform.fft_size / 2)
     if period is not None:
         check_number("period", period, frame.length / 2)
     # This is not a generator itself, so that it refuses a frame at once.
@@ -70,4 +68,10 @@ def find_frames(
         verdict = in_chunks(plain().solve, frame, frames, None).verdict
         return ~(verdict.scattered | verdict.disagreeing)
 
-    return Finder(frame, sequence, lead, max_cfo, period, decodes).run(read, length, progress, asked)
+    @torch.no_grad()
+    def trial(frames: Tensor) -> tuple[Tensor, Tensor]:
+        estimate = in_chunks(plain().solve, frame, frames, None)
+        assert estimate.cfo is not None
+        return estimate.channel, estimate.cfo
+
+    return Finder(frame, sequence, lead, max_cfo, period, decodes, trial).run(read, length, progress)

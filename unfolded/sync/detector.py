@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError
 from unfolded.link import Frame
+from unfolded.sync.aliases import default_reach
 from unfolded.sync.band import Band
 from unfolded.sync.choice import RIVAL, Candidates
 from unfolded.sync.markers import (
@@ -56,7 +57,8 @@ class Detector:
         before: samples of the sequence, which comes before the frame's first.
         band: what the frames may occupy. If `filters`, only that is searched.
         folded: whether the evidence is also summed over the frames of a stream.
-        widest: the CFO beyond which neither the marker nor the band's edges tell a frame from its alias.
+        repeats: the integer CFOs that the markers cannot tell from zero.
+        widest: the CFO beyond which a full band is not searched, since the same frames would be found again.
         ridge: the marker couples delay and CFO, as a chirp does, so its CFO estimate may be off by one subcarrier.
         spacing: two frames start at least this far apart.
     """
@@ -85,12 +87,11 @@ class Detector:
 
         self.band = Band(frame, max_cfo)
         self.filters = self.band.is_narrow and self.markers[0].share_within(self.band) > 0.9
-        sizes, self.widest = range(1, math.ceil(max_cfo + 0.5)), math.inf
-        if self.band.active.all():  # no guard band resolves the marker's integer CFO ambiguity
-            repeats = (size for size in sizes if min(one.ambiguity(size) for one in self.markers) > AMBIGUOUS)
-            self.widest = next(repeats, math.inf) / 2
+        sizes = range(1, math.ceil(max(max_cfo, default_reach(frame)) + 0.5))
+        self.repeats = [size for size in sizes if all(one.ambiguity(size) > AMBIGUOUS for one in self.markers)]
+        self.widest = self.repeats[0] / 2 if self.repeats and self.band.active.all() else math.inf
         self.ridge = max_cfo > 0.5 and self.widest > 1 and self.markers[0].ambiguity(1) > RIDGE
-        wholes = [sign * size for size in sizes if size <= self.widest for sign in (1, -1)]
+        wholes = [sign * size for size in sizes if size < max_cfo + 0.5 and size <= self.widest for sign in (1, -1)]
         self._penalties = {0: 0.0} | dict.fromkeys(wholes, 2 + math.log(len(wholes) or 1))
 
     def __call__(self, samples: Tensor, first: int, stop: int) -> Candidates:

@@ -17,13 +17,14 @@ from unfolded.layers.static.prior import default_span
 from unfolded.link import Frame
 from unfolded.link.channels import LEAD
 from unfolded.link.propagation import shift_frequency
+from unfolded.sync.aliases import Aliases, Trial, default_reach
 from unfolded.sync.band import Band
 from unfolded.sync.choice import Candidates, Choice, Hypotheses
 from unfolded.sync.delays import Delays
-from unfolded.sync.detector import FOLDED_FRAMES, GAPS, SPREAD, Detector
+from unfolded.sync.detector import AMBIGUOUS, FOLDED_FRAMES, GAPS, SPREAD, Detector
 from unfolded.sync.jumps import PhaseJumps, can_follow_jumps
 from unfolded.sync.known import PilotLikelihood
-from unfolded.sync.markers import windows_at
+from unfolded.sync.markers import ambiguity, windows_at
 from unfolded.sync.prefix import has_useful_prefix, is_narrow, prefix_correlation
 
 STRETCH = 2**18  # samples of all antennas that are scanned at once
@@ -52,6 +53,7 @@ class Finder:
     """Detects candidates, chooses among them, and cuts the frames with their coarse CFO removed.
 
     `decodes` maps frames [n, rx, time] to whether each holds a payload. It gets only weak candidates.
+    `trial` gets only frames whose integer CFO shows in nothing but their channel.
     """
 
     def __init__(
@@ -59,12 +61,15 @@ class Finder:
         frame: Frame,
         sequence: Any,
         lead: int,
-        max_cfo: float,
+        max_cfo: float | None,
         period: float | None,
         decodes: Callable[[Tensor], np.ndarray],
+        trial: Trial,
     ) -> None:
-        waveform = frame.waveform
-        self.frame, self.detector = frame, Detector(frame, sequence, max_cfo, period)
+        waveform, reach = frame.waveform, default_reach(frame) if max_cfo is None else max_cfo
+        self.frame, self.detector = frame, Detector(frame, sequence, reach, period)
+        repeat = _repeat(frame, self.detector.repeats)
+        self.aliases = None if repeat is None else Aliases(frame, repeat, max_cfo, trial)
         self.least_stretch = int(FOLDED_FRAMES * (period or 0))
         self.delays, self.decodes = Delays(frame), decodes
         self.pilot_estimate = None if self.detector.preamble is None else PilotEstimate(frame)
@@ -79,8 +84,7 @@ class Finder:
         self.earliest_path = max(0, min(span - 2 * LEAD, 3 * waveform.fft_size // 8))  # the first path's lead
         self.overhang = max(2 * LEAD, waveform.prefix)  # what a frame may lack at either end of the recording
 
-    def run(self, read: Reader, length: int, progress: Callable[[int], object] | None, asked: float) -> Iterator[Found]:
-        """Yield the frames. One that has an alias within the CFO range ±`asked` is marked as ambiguous."""
+    def run(self, read: Reader, length: int, progress: Callable[[int], object] | None) -> Iterator[Found]:
         if not length:
             return
         antennas = len(_read(read, 0, 1))
@@ -110,15 +114,17 @@ class Finder:
             kept = int((peaks < stop - origin).sum())
             if kept:
                 cfo, cuts = self._align(scaled, found[:kept])
+                if self.aliases is not None:
+                    cfo, aliased = self.aliases(self._steadied(scaled, found[:kept], cfo, cuts), cfo)
+                    ambiguous[:kept] |= aliased
                 cut = windows_at(samples, cuts, self.size) * self._own_samples(cuts, peaks, last - origin)[:, None]
                 last = int(peaks[kept - 1]) + origin
                 positions = torch.from_numpy(cuts + origin)
                 whole = positions + self.frame.length <= length + self.overhang
                 if whole.any():
                     cut = shift_frequency(cut[whole], -cfo[whole], self.frame.waveform) * level
-                    aliased = 2 * self.detector.widest - cfo.abs() < asked
                     frames = Found(positions[whole].clamp_min(0), cfo[whole].to(cut.real.dtype), cut)
-                    object.__setattr__(frames, "ambiguous", (torch.from_numpy(ambiguous[:kept]) | aliased)[whole])
+                    object.__setattr__(frames, "ambiguous", torch.from_numpy(ambiguous[:kept])[whole])
                     yield frames
             if progress is not None:
                 progress(stop - scanned)
@@ -126,12 +132,16 @@ class Finder:
 
     def _frames(self, samples: Tensor, found: Candidates) -> Iterator[tuple[Tensor, Tensor]]:
         """The candidates' samples with the coarse CFO removed, and that CFO, a bounded number at a time."""
-        waveform, step = self.frame.waveform, max(1, 4 * STRETCH // (len(samples) * self.size))
+        step = max(1, 4 * STRETCH // (len(samples) * self.size))
         for first in range(0, len(found), step):
             group = found[first : first + step]
             cfo, cuts = self._align(samples, group)
-            frames = windows_at(samples, cuts if waveform.prefix else group.start, self.size)
-            yield shift_frequency(frames, -cfo, waveform), cfo
+            yield self._steadied(samples, group, cfo, cuts), cfo
+
+    def _steadied(self, samples: Tensor, found: Candidates, cfo: Tensor, cuts: np.ndarray) -> Tensor:
+        """The frames without their coarse CFO, cut as suits one tap per subcarrier."""
+        waveform = self.frame.waveform
+        return shift_frequency(windows_at(samples, cuts if waveform.prefix else found.start, self.size), -cfo, waveform)
 
     @torch.no_grad()
     def _decodes(self, samples: Tensor, found: Candidates) -> np.ndarray:
@@ -175,6 +185,14 @@ class Finder:
         arrivals = np.concatenate([cuts[1:] + self.lead, peaks[len(cuts) :], [cuts[-1] + self.size + before]])
         tails = np.maximum(arrivals[: len(cuts)] - before - cuts, frame.length)
         return torch.from_numpy((time >= heads[:, None]) & (time < tails[:, None]))
+
+
+def _repeat(frame: Frame, repeats: list[int]) -> int | None:
+    """The least of the markers' ambiguous integer CFOs that the frame's pilots cannot tell from zero either."""
+    if not repeats or not frame.pilots.any():
+        return None
+    pilots = frame.waveform.modulate(torch.from_numpy(frame.pilots)).detach()
+    return next((size for size in repeats if ambiguity(pilots, size / frame.waveform.fft_size) > AMBIGUOUS), None)
 
 
 def _read(read: Reader, start: int, stop: int) -> np.ndarray:

@@ -58,13 +58,18 @@ class PilotLikelihood:
         steady = avg_pool1d(torch.view_as_real(overlap).mT, PHASE_WINDOW, 1, PHASE_WINDOW // 2)
         seen = seen * phasor(-torch.atan2(steady[:, 1], steady[:, 0]))[:, None, None]
         misfit = power(seen - self._expected(state, seen)).sum((1, 2, 3)) / (power(seen).sum((1, 2, 3)) + tiny(seen))
-        spectrum, active = power(state.grid).mean((1, 3)), torch.from_numpy(self.frame.active)
-        empty = spectrum[:, ~active] / (spectrum[:, active].mean(1, keepdim=True) + tiny(spectrum))
-        edges = (empty.clamp_max(1) + 10 * FLOOR).log().sum(1)  # clamped against a strong adjacent channel
-        cost = self.count * (misfit + FLOOR).log() + self.independent_samples * edges
+        edges = emptiness(power(state.grid).mean((1, 3)), self.frame.active)
+        cost = self.count * (misfit + FLOOR).log() - self.independent_samples * edges
         return -cost.double().nan_to_num(np.inf).numpy()
 
     def _expected(self, state: State, seen: Tensor) -> Tensor:
         grid = torch.zeros_like(state.grid).index_copy(-1, self.columns, seen)
         channel = self.delays.denoise(self.estimate(state.replace(grid=grid)).channel)
         return mix(channel[..., None], self.pilots[None])
+
+
+def emptiness(spectrum: Tensor, active: np.ndarray) -> Tensor:
+    """The nats for each independent sample that, of powers [..., subcarrier], only the `active` hold a signal."""
+    used = torch.from_numpy(active)
+    empty = spectrum[..., ~used] / (spectrum[..., used].mean(-1, keepdim=True) + tiny(spectrum))
+    return -(empty.clamp_max(1) + 10 * FLOOR).log().sum(-1)  # clamped against a strong adjacent channel

@@ -43,7 +43,7 @@ class Marker:
 
     def __init__(self, frame: Frame, samples: Tensor, start: int, level: float | None) -> None:
         """`samples` is [sender, time]; each transmit antenna has a channel of its own."""
-        period = frame.waveform.fft_size
+        self._period = period = frame.waveform.fft_size
         samples = samples[:, : LONGEST * period]
         self.start, self.level, self.length = start, level, samples.shape[-1]
         self._ramp = 2 * math.pi * torch.arange(self.length) / period
@@ -109,9 +109,7 @@ class Marker:
         return nats[0], np.vstack([nats[:1], nats[1:] - SPREAD_PENALTY]).max(0), offsets.numpy()
 
     def ambiguity(self, whole: int) -> float:
-        """The peak over delay of the marker's squared ambiguity function at this integer CFO."""
-        spectra = torch.fft.fft(torch.cat([self._direct[None], self._shifted(torch.tensor([whole]))]), 2 * self.length)
-        return float(power(torch.fft.ifft(spectra[0, :, None] * spectra[1].conj())).sum(1).mean(0).max())
+        return ambiguity(self._direct, whole / self._period)
 
     def share_within(self, band: Band) -> float:
         return float(power(band.filtered(self._direct)).sum(-1).mean())
@@ -128,6 +126,15 @@ class Marker:
 
     def _shifted(self, offsets: Tensor) -> Tensor:
         return self._direct * phasor(offsets[:, None, None] * self._ramp)
+
+
+def ambiguity(samples: Tensor, cycles: float) -> float:
+    """The peak over delay of the squared ambiguity function of samples [sender, time], at so many cycles a sample."""
+    basis, length = _span(samples), samples.shape[-1]
+    own, shifted = torch.fft.fft(
+        torch.stack([basis, basis * phasor(2 * math.pi * cycles * torch.arange(length))]), 2 * length
+    )
+    return float(power(torch.fft.ifft(own[:, None] * shifted.conj())).sum(1).mean(0).max())
 
 
 def peaks(strongest: Tensor, loud: Tensor) -> np.ndarray:
