@@ -40,6 +40,7 @@ JOBS = {  # each with its default number of frames for a point, or of links
     pilots.rates: 192,
     pilots.pilots: 640,
     tables.uplink: 150,
+    tables.clustered: 96,
     tables.impairments: 500,
     random_links.sync: 150,
     verdicts.verdict: 200,

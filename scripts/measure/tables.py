@@ -30,6 +30,7 @@ IMPAIRMENTS = {
     "I/Q imbalance of 1 dB and 5°, `track_iq`": "radio.iq_gain_db=1 radio.iq_phase_deg=5 track_iq=true",
     "co-channel interferer at 20 dB SIR": "interferer={sir_db:20}",
 }
+CLUSTERED = {"CDL-C, 4×16": "channel=cdl_c channel.delay_spread_ns=300 tx=4 rx=16", "UMa, 8×32": ""}
 UPLINK = {
     "stock": "Sionna's default",
     "lmmse_k_best": "Sionna's LMMSE and K-best",
@@ -49,6 +50,17 @@ def doppler(study: Study) -> None:
             rows = study.evaluate(f"{keys} receivers=[{','.join(receivers)}]")
             lines.append([f"{waveform.upper()}, {pilots}, {speed}", *map(cell, rows)])
     table(["waveform, pilots, km/h", *(f"`{name}`" for name in receivers)], lines)
+
+
+def clustered(study: Study) -> None:
+    """Many users and antennas on 3GPP's clustered channels."""
+    receivers, lines = ("lmmse+ep", NET, "genie"), []
+    for name, keys in CLUSTERED.items():
+        rows = study.evaluate(f"experiment=clustered {keys}")
+        for snr_db in dict.fromkeys(row["snr_db"] for row in rows):
+            found = {row["receiver"]: cell(row) for row in rows if row["snr_db"] == snr_db}
+            lines.append([f"{name}, {snr_db:g} dB", *(found[receiver] for receiver in receivers)])
+    table(["channel, SNR", "`lmmse` with EP", f"`{NET}`", "`genie`"], lines)
 
 
 def shortcut(study: Study) -> None:

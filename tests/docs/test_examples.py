@@ -6,10 +6,11 @@ import re
 from pathlib import Path
 
 import matplotlib.image
+import numpy as np
 import pytest
 
 from tests.cli.decoding import report
-from tests.docs.pages import blocks, follow, text
+from tests.docs.pages import ROOT, blocks, follow, text
 from unfolded.decoding import results
 from unfolded.io.results import read_results, save_figure
 from unfolded.receivers import tensor_view
@@ -31,6 +32,17 @@ def test_quick_start(no_plots):
 def test_signal_model(no_plots):
     follow("docs/signal-model.md", dict.fromkeys(("frames=100", "frames=20"), "frames=1 snr_db=20 frame.symbols=16"))
     assert "user2_ber" in read_results("users/results.csv")[0]
+
+
+def test_channels(no_plots, capsys):
+    scene = np.load(ROOT / "tests/link/street_canyon.npz")
+    np.savez("munich.npz", a=scene["a"][..., :1], tau=scene["tau"])
+    smaller = {"rx=8": "rx=2", "frames=200": "frames=2", "0:5:20": "20", "steps=200": "steps=1 training.batch=1"}
+    names = follow("docs/channels.md", smaller | {"out=tuned": "training.validation_frames=1 out=tuned"})
+    said = capsys.readouterr().err
+    assert "3 of 8 users" in said and "unfair" not in said
+    assert max(row["ber"] for row in read_results("munich/results.csv")) < 0.02
+    assert names["responses"].fit_error_db(names["frame"]).max() < -40
 
 
 def test_receivers(capsys, no_plots):

@@ -114,12 +114,12 @@ class _Urban(Clustered):
     Paths that are more than `cutoff_ns` late are left out, as the model sets no limit to their delay.
     """
 
+    _scenario: str
+
     def __init__(self, cutoff_ns: float = 10000) -> None:
         check_number("channel.cutoff_ns", cutoff_ns, 1000, LONGEST_DELAY_NS)
         super().__init__(self._scenario.lower())
         self.longest_delay = cutoff_ns * 1e-9
-
-    _scenario: str
 
     def _model(self, carrier_hz: float, arrays: dict[str, Any], velocity: Tensor, bearing: Tensor) -> Any:
         from sionna.phy.channel import gen_single_sector_topology, tr38901

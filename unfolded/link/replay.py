@@ -5,15 +5,15 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, check_number, check_switch
 from unfolded.link.frame import Frame
-from unfolded.link.model import Channel
+from unfolded.link.model import LEAD, Channel
 from unfolded.link.multipath import Multipath
 from unfolded.link.streams import SPLITS, Stream
 from unfolded.link.taps import as_multipath, check_finite, check_shape, frame_power, warn_of_misfits
@@ -23,21 +23,17 @@ Split = bool | Sequence[float] | None
 
 PARTS = ("train", "validation", "test")  # in their order in a file
 USUAL_SHARES = (0.8, 0.1, 0.1)
+WRAPPED = (
+    "if all paths share a delay, or an inverse FFT wrapped early ones around to the far end, give the frequency "
+    "response itself, as values and tones of Responses"
+)
 
 
 class Stored(Channel):
-    """A list of channels that become taps once the link is known. Frame i gets entry i of its part, cyclically.
-
-    Args:
-        source: what messages call them.
-        rate_hz: of an axis of times, which then starts at the frame's first sample. Without it, that axis has a value
-            for the centre of each symbol, or for each sample.
-        normalize: bring each frame to unit power.
-        split: the shares of the entries that training, validation and test take, in that order. True is
-            [0.8, 0.1, 0.1]. By default each takes all.
-    """
+    """Channels that become taps once the link is known. Frame i gets entry i of its split's part, cyclically."""
 
     fades = False
+    _normalize = False  # whether `_taps` does that
 
     def __init__(self, source: str, rate_hz: float | None, normalize: bool, split: Split) -> None:
         check_switch("channel.normalize", normalize)
@@ -52,17 +48,15 @@ class Stored(Channel):
     def on_link(self, frame: Frame, rx: int) -> "Replay":
         replay = Replay(self._taps(frame, rx), self.source, rate_hz=self.rate_hz, split=self.split)
         check_shape(replay.taps, len(replay.taps), rx, frame, self.source, self.rate_hz)
-        warn_of_misfits(replay.taps, frame, self.source, self._delay_advice())
+        advice = f"counted with the {LEAD} taps before the first path, " * self._normalize + "that part causes ISI"
+        advice += "" if self._normalize else ", and channel.normalize=true takes out a delay that all paths share"
+        warn_of_misfits(replay.taps, frame, self.source, advice, self._normalize)
         return replay
-
-    def _delay_advice(self) -> str:
-        return "it will cause ISI unless waveform.prefix is longer"
 
     def length(self, sample_rate: float) -> int:
         raise UnfoldedError(f"the taps of {self.source} depend on the frame: take them from on_link(frame, rx)")
 
     def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
-        # A prior is fitted to draws of `paths` and `gains`: a path at each tap, with a training entry's gains.
         return torch.eye(self.length(sample_rate), device=stream.like.device).to(stream.like).expand(frames, -1, -1)
 
 
@@ -129,6 +123,8 @@ class Replay(Stored):
     def length(self, sample_rate: float) -> int:
         return self.taps.shape[-1]
 
+    # A prior is fitted to draws of these two: one path at each tap, with the gains of a training entry at some instant.
+
     def paths(self, frames: int, sample_rate: float, stream: Stream) -> Tensor:
         return super().paths(frames, sample_rate, stream) * self.taps.shape[2] ** 0.5
 
@@ -149,12 +145,6 @@ class Replay(Stored):
             self._served.add(split)
 
 
-WRAPPED = (
-    "a delay common to all paths, or early paths that an inverse FFT wrapped around to the far end, are mended if you "
-    "give the frequency response itself, as values and tones of Responses"
-)
-
-
 def given_multipath(taps: Any, frames: int, rx: int, frame: Frame, like: Tensor) -> Multipath:
     """The taps that a call of the simulator was given, checked."""
     taps = as_complex(taps)
@@ -167,8 +157,8 @@ def given_multipath(taps: Any, frames: int, rx: int, frame: Frame, like: Tensor)
 def checked_split(split: Any) -> tuple[float, ...] | None:
     if split is None or isinstance(split, bool):
         return USUAL_SHARES if split else None
-    numbers = np.ndim(split) == 1 and len(split) == len(PARTS) and np.asarray(split).dtype.kind in "fi"
-    if not numbers or not min(split) > 0 or not math.isclose(sum(split), 1, abs_tol=1e-6):
+    numbers = isinstance(split, Sequence) and all(isinstance(share, Real) for share in split)
+    if not numbers or len(split) != len(PARTS) or not min(split) > 0 or not math.isclose(sum(split), 1, abs_tol=1e-6):
         raise UnfoldedError(
             "channel.split must be true, or the shares of training, validation and test, which are above zero and "
             f"sum to one, as [0.8,0.1,0.1]: not {split!r}"

@@ -25,6 +25,7 @@ from unfolded.link.radio import Impairments, Radio
 from unfolded.link.ranges import Range, between, limits
 from unfolded.link.replay import Replay, given_multipath
 from unfolded.link.streams import RADIO_LANE, UNKNOWN_LANE, USER_LANE, CountedStream, Lanes, Stream, white_noise
+from unfolded.link.taps import gains_held
 from unfolded.link.transmission import Transmission
 from unfolded.link.users import Neighbour, User, Users, checked_users
 from unfolded.tensors import as_tensor
@@ -120,6 +121,8 @@ class Simulator(nn.Module):
         if not self.moves:
             return 0
         stream = Stream(0, "prior", 0, self.anchor)
+        if self._users is None and isinstance(self._model, Replay):
+            return self.rx * self.frame.tx * gains_held(self._model.taps, self.frame, self._model.rate_hz)
         if self._users is None:
             return self._draw_paths(1, stream)[1].numel()
         return self.rx * self._users.draw_taps(1, stream)[1].shape[-1] if self.fades_in_time else self.frame.tx
@@ -184,7 +187,7 @@ class Simulator(nn.Module):
         multipath = None if taps is None else given_multipath(taps, frames, self.rx, frame, self.anchor)
         if taps is None and self.users is None and isinstance(self._model, Replay):
             multipath = self._model.multipath(split, start, frames, frame, self.anchor)
-        drawn = multipath is None
+        modelled = multipath is None
         if bits is not None and len(bits) != frames:
             raise UnfoldedError(f"bits must be [{frames}, {frame.bits}], not {list(bits.shape)}")
         if message is not None and (self.code is None or bits is not None or len(message) != frames):
@@ -204,16 +207,16 @@ class Simulator(nn.Module):
         cfo = between(self.cfo, uniforms[wanted, 1])
         doppler_hz = torch.zeros_like(cfo) if multipath is None or multipath.gains is None else None
         users = None
-        if drawn and self._users is not None:
+        if multipath is None and self._users is not None:
             each = [lanes(USER_LANE, user) for user in range(frame.tx)]
             multipath, users = self._users.draw(list(zip(*each, strict=True)), block, wanted)
             doppler_hz = users.fastest_hz(waveform.sample_rate / waveform.fft_size)
-        elif drawn and self.jakes is not None:
+        elif multipath is None and self.jakes is not None:
             # The time variation is drawn last, so that it changes no other random number.
             moved = zip(*map(self._move, gains.split(block), streams), strict=True)
             gains, doppler_hz = (_joined(parts)[wanted] for parts in moved)
             multipath = Multipath(paths[wanted].mT[:, None, None], gains)
-        elif drawn:
+        elif multipath is None:
             gains = _joined([self.channel.correlate(part) for part in gains.split(block)])
             multipath = Multipath.static(_summed_paths(gains[wanted], paths[wanted]))
 
@@ -234,7 +237,7 @@ class Simulator(nn.Module):
             taps=mean_taps,
             noise_variance=noise_variance,
             cfo=cfo,
-            paths=users.pooled_paths if users else paths[wanted] if drawn else None,
+            paths=users.pooled_paths if users else paths[wanted] if modelled else None,
             multipath=multipath,
             doppler_hz=doppler_hz,
             moving_channel=None if multipath.gains is None else multipath.response_at(centres, waveform),

@@ -21,11 +21,10 @@ def as_multipath(taps: Tensor, frame: Frame, rate_hz: float | None, like: Tensor
     if taps.ndim == 4 or taps.shape[3] == 1:
         return Multipath.static(taps.flatten(3))
     (time, span), length = taps.shape[-2:], frame.length + taps.shape[-1] - 1
-    instants = _instants(time, frame, rate_hz)
+    instants = _instants(taps, frame, rate_hz)
     if instants is None:
         gains = taps.mT.index_select(-1, torch.arange(length, device=like.device).clamp_max(time - 1))
     else:
-        instants = instants[: np.searchsorted(instants, length) + 4]
         taps = taps[..., : len(instants), :]
         if len(instants) <= span or like.is_meta:  # h(t) = Σₖ wₖ(t)·h(tₖ) has fewer terms than there are taps
             weights = torch.from_numpy(spline(np.eye(len(instants)), instants, length)).to(taps)
@@ -35,10 +34,18 @@ def as_multipath(taps: Tensor, frame: Frame, rate_hz: float | None, like: Tensor
     return Multipath(delays, gains)
 
 
-def _instants(times: int, frame: Frame, rate_hz: float | None) -> np.ndarray | None:
-    """The sample at which each of so many rows holds. None if they are not one for each symbol, and have no rate."""
+def gains_held(taps: Tensor, frame: Frame, rate_hz: float | None) -> int:
+    """The signals of a frame's length that each pair of antennas takes in memory, with these time-varying taps."""
+    instants = _instants(taps, frame, rate_hz)
+    return 2 if instants is not None and len(instants) <= taps.shape[-1] else taps.shape[-1]
+
+
+def _instants(taps: Tensor, frame: Frame, rate_hz: float | None) -> np.ndarray | None:
+    """The sample at which each row holds, for those that bear on the frame. None if each sample has a row."""
+    times, span = taps.shape[-2:]
     if rate_hz is not None:
-        return np.arange(times) * (frame.waveform.sample_rate / rate_hz)
+        instants = np.arange(times) * (frame.waveform.sample_rate / rate_hz)
+        return instants[: np.searchsorted(instants, frame.length + span) + 4]
     return frame.waveform.symbol_times(times) if times == frame.symbols < frame.length else None
 
 
@@ -89,12 +96,13 @@ def _profile(taps: Tensor) -> Tensor:
     return torch.cat(list(norms)).square() * (taps.shape[2] / rows.shape[1])
 
 
-def warn_of_misfits(taps: Tensor, frame: Frame, source: str, delay_advice: str) -> None:
+def warn_of_misfits(taps: Tensor, frame: Frame, source: str, delay_advice: str, normalised: bool = False) -> None:
     """Explain a power, a delay or a change over time that would spoil a curve, though the taps are valid."""
     if taps.is_meta or not (profile := _profile(taps)).any():
         return
     level, links = float(profile.sum(1).mean()), math.prod(taps.shape[:3])
-    if not 1 / (allowed := 1.5 + 4 / links**0.5) < level < allowed:  # a few fading links scatter about their mean
+    allowed = 1.5 + 4 / links**0.5  # a few fading links scatter about their mean
+    if not normalised and not 1 / allowed < level < allowed:
         _warn(
             f"{source} have a mean power of {10 * math.log10(level):+.0f} dB, by which the true SNR differs from "
             "snr_db: set channel.normalize=true, in Python normalize=True, or scale Σ|h|² over tx and taps to one"
