@@ -37,7 +37,7 @@ def test_signal_model(no_plots):
 def test_channels(no_plots, capsys):
     scene = np.load(ROOT / "tests/link/street_canyon.npz")
     np.savez("munich.npz", a=scene["a"][..., :1], tau=scene["tau"])
-    smaller = {"rx=8": "rx=2", "frames=200": "frames=2", "0:5:20": "20", "steps=200": "steps=1 training.batch=1"}
+    smaller = {"rx=8": "rx=2", "frames=200": "frames=2", "0:2:10": "25", "steps=200": "steps=1 training.batch=1"}
     names = follow("docs/channels.md", smaller | {"out=tuned": "training.validation_frames=1 out=tuned"})
     said = capsys.readouterr().err
     assert "3 of 8 users" in said and "unfair" not in said

@@ -80,8 +80,8 @@ def test_users_are_dealt_out_and_receivers_are_entries():
     for found, users in zip(pairs, ([0, 1], [3, 4], [0, 1]), strict=True):
         alone = taps_of(Paths(a[..., 0, :, 0][:, :, users], tau[:, None, users]), 1, two())[0]
         torch.testing.assert_close(found[..., : alone.shape[-1]], alone)
-    downlink = Paths(a.transpose(2, 3, 0, 1, 4, 5), tau.transpose(1, 0, 2))
-    torch.testing.assert_close(taps_of(downlink, 5, two(), 1)[:, 0] * 2**0.5, taps_of(Paths(a, tau), 5)[:, :, 0])
+    receivers = Paths(a.swapaxes(0, 2), tau.swapaxes(0, 1))
+    torch.testing.assert_close(taps_of(receivers, 6), taps_of(Paths(a, tau), 6))
 
 
 @pytest.mark.parametrize(("gain", "delay"), [(7, -1), (np.nan, -1), (0, 5.0), (0, 0), (np.nan, np.nan), (0, np.inf)])
