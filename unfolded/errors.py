@@ -14,6 +14,12 @@ class UnfoldedWarning(UserWarning):
     """The result is valid but may not be what the user expects."""
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch raises a plain RuntimeError on the CPU. Its class for a GPU goes by name, so that it is not imported."""
+    plain = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return plain or isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+
+
 def check_name(kind: str, name: object, known: Collection[str]) -> None:
     if not isinstance(name, str) or name not in known:
         raise UnfoldedError(f"unknown {kind} {name!r}: choose one of {', '.join(known)}")

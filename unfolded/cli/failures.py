@@ -15,9 +15,9 @@ from typing import Any
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded.errors import UnfoldedError, UnfoldedWarning
+from unfolded.errors import UnfoldedError, UnfoldedWarning, is_out_of_memory
 
-EXPECTED = (UnfoldedError, HydraException, OmegaConfBaseException, OSError, MemoryError)
+EXPECTED = (UnfoldedError, HydraException, OmegaConfBaseException, OSError)
 FIXES = {
     errno.ENOSPC: "free some space, or choose another out",
     errno.EDQUOT: "free some space, or choose another out",
@@ -38,8 +38,8 @@ def errors_as_one_line(verb: str, fatal: bool = True) -> Iterator[None]:
     except BrokenPipeError:  # the reader, such as head, has closed the pipe
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
-    except EXPECTED as error:
-        if os.environ.get("UNFOLDED_TRACEBACK") == "1":
+    except Exception as error:
+        if not (isinstance(error, EXPECTED) or is_out_of_memory(error)) or os.environ.get("UNFOLDED_TRACEBACK") == "1":
             raise
         print(f"unfolded: error: {_one_line(error, verb)}", file=sys.stderr)
         if not fatal:
@@ -87,8 +87,8 @@ def _one_line(error: BaseException, verb: str) -> str:
             return f"unknown {group} {name!r}: choose one of {', '.join(error.options)}"
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}: write key=value, with lists as [a,b] and no spaces"
-    if isinstance(error, MemoryError):
-        return "out of memory: lower frames, batch or the frame's size"
+    if is_out_of_memory(error):
+        return "out of memory: lower frames, batch, rx or the frame's size"
     if isinstance(error, OSError) and not isinstance(error, HydraException):
         cause = ": ".join(str(part) for part in (error.strerror or text, error.filename) if part is not None)
         return f"{cause}; {FIXES.get(error.errno or 0, 'check the path and its permissions')}"

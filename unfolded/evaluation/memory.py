@@ -14,6 +14,8 @@ from torch import Tensor
 from torch._ops import HigherOrderOperator
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from unfolded.errors import UnfoldedError
+from unfolded.errors import is_out_of_memory as is_out_of_memory
 from unfolded.tensors import keep_freed_memory
 
 # For each version of control groups: its folder, and the names of the limit, the use and the cache that can be dropped
@@ -39,6 +41,13 @@ def free_memory(device: torch.device) -> int:
     return max(0, min(rooms))
 
 
+def check_memory(needed: float, device: torch.device, fix: str) -> None:
+    """Refuse a job that needs more bytes than a GPU has, or the host has free. `fix` is the advice in the message."""
+    available = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else free_memory(device)
+    if needed > available:
+        raise UnfoldedError(f"this needs about {needed / 1e9:.3g} GB and the device has {available / 1e9:.3g}: {fix}")
+
+
 def cgroup_rooms(listing: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
     """What is left under each limit of this process's control group, and of those above it."""
     for line in listing.read_text().splitlines() if listing.exists() else []:
@@ -54,12 +63,6 @@ def cgroup_rooms(listing: Path = Path("/proc/self/cgroup"), mount: Path = Path("
                         yield room + int(counts.get(cache, 0))
 
 
-def is_out_of_memory(error: BaseException) -> bool:
-    """PyTorch's allocator for the CPU raises a plain RuntimeError."""
-    plain = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
-    return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
-
-
 def peak_bytes(work: Callable[[], object], warm: bool = False) -> int:
     """The peak bytes of the tensors that `work` allocates, less those that it leaves behind, such as cached tables.
 
@@ -67,7 +70,7 @@ def peak_bytes(work: Callable[[], object], warm: bool = False) -> int:
     On CUDA the peak includes the workspace of `torch.linalg`, which for many eigenproblems dwarfs the matrices.
     """
     keep_freed_memory()  # its one large block is no part of the work
-    with _Counter() as counter:
+    with Counter() as counter:
         work()
     return counter.peak if warm else max(counter.peak - counter.held, 1)
 
@@ -122,7 +125,9 @@ def _is_composite(operation: Any) -> bool:
     return torch._C._dispatch_has_kernel(name) and torch._C._dispatch_has_kernel_for_dispatch_key(name, COMPOSITE)
 
 
-class _Counter(Operators):
+class Counter(Operators):
+    """The bytes of the tensors that operators have made: those still `held`, and their `peak`."""
+
     def __init__(self) -> None:
         super().__init__()
         self.peak = self.held = 0

@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 from unfolded.atomic import atomic_path
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.errors import UnfoldedError, known_name
+from unfolded.exporting.memory import export_bytes
 from unfolded.exporting.onnx_model import check_onnx, to_onnx
 from unfolded.exporting.program import EXAMPLE_BATCH, check_exportable, to_archive, trace_receiver
 from unfolded.receivers import Receiver
@@ -62,7 +63,7 @@ def export(
 
 def convert(receiver: nn.Module, rx: int, domain: str, precision: torch.dtype) -> Exported:
     """The files in memory, so that a receiver that fails late costs no earlier result."""
-    check_name("domain", domain, DOMAINS)
+    domain = known_name("domain", domain, DOMAINS)
     if precision not in (torch.float32, torch.float64):
         raise UnfoldedError(f"precision must be torch.float32 or torch.float64, not {precision!r}")
     check_exportable(receiver, domain == "grid")
@@ -73,6 +74,7 @@ def convert(receiver: nn.Module, rx: int, domain: str, precision: torch.dtype) -
         check_onnx(precision)
     shape = (rx, frame.subcarriers, frame.symbols, 2) if domain == "grid" else (rx, frame.length, 2)
     with torch.inference_mode(False):
+        export_bytes(receiver, shape, precision, domain)
         example = torch.zeros(EXAMPLE_BATCH, *shape, dtype=precision, device="cpu")
         program = trace_receiver(receiver, example)
         archive = to_archive(program)

@@ -13,6 +13,8 @@ from torch.export import Dim, ExportedProgram
 from torch.fx import config as fx_config
 
 from unfolded.errors import UnfoldedError
+from unfolded.evaluation.batches import overridden
+from unfolded.quality.diagnose import FirstCall
 from unfolded.receivers import ALS, Adaptive, Receiver
 
 EXAMPLE_BATCH = 2  # with one frame the tracer would take the batch for a constant
@@ -65,8 +67,7 @@ def trace(module: nn.Module, example: Tensor) -> ExportedProgram:
 
 def trace_receiver(receiver: Receiver, example: Tensor) -> ExportedProgram:
     module = ToLLRs(receiver)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that the example holds no signal
+    with warnings.catch_warnings(action="ignore"), overridden(module, _first_call=FirstCall(due=False)):  # no signal
         module(example)  # bad sizes are refused here, and the steps fill their tables
     with failing_in_one_line("torch.export", "export unfolded_net, or use steps that never read their data"):
         program = trace(module, example)

@@ -11,7 +11,8 @@ from torch import nn
 
 import unfolded as uf
 from unfolded.cli.main import main
-from unfolded.exporting import onnx_model
+from unfolded.evaluation.memory import peak_bytes
+from unfolded.exporting import memory, onnx_model
 from unfolded.layers.network import fit, posterior
 
 pytestmark = pytest.mark.usefixtures("plotless_folder")
@@ -110,6 +111,37 @@ def test_bad_input_gets_one_line_and_writes_nothing(keys, message, capsys, monke
         run(f"export {TINY} {keys} out=out")
     (line,) = capsys.readouterr().err.splitlines()
     assert stop.value.code == 2 and message in line and not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    "keys",
+    ["rx=4000", "receiver=informed receiver.tolerance=0 receiver.iterations=200", "receiver=training rx=100000"],
+    ids=["the network's covariances", "the graph", "the samples"],
+)
+def test_an_export_that_does_not_fit_is_refused(keys, capsys, monkeypatch):
+    monkeypatch.setattr(memory, "free_memory", lambda _: 100e6)
+    with pytest.raises(SystemExit) as stop:
+        run(f"export {TINY} {keys} out=out")
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stop.value.code == 2 and "0.1 GB of free memory: lower rx" in line and not Path("out").exists()
+
+
+def test_the_count_without_data_follows_the_tensors_of_a_real_call(monkeypatch):
+    monkeypatch.setitem(memory.NODE_BYTES, "samples", 0)
+    frame = tiny_frame()
+    receiver, samples = uf.pretrained("unfolded_net", frame, iterations=1), batches(frame, 48)[0]
+    counted = memory.export_bytes(receiver, (48, frame.length, 2), torch.float32, "samples") / memory.COPIES
+    assert counted == pytest.approx(peak_bytes(lambda: receiver(samples)), rel=0.3)
+
+
+def test_many_antennas_are_combined_as_few_are_and_in_a_small_graph():
+    frame = tiny_frame(tx=2)
+    receiver, samples = uf.make_receiver("training", frame), batches(frame, 2)[1]
+    uf.export(receiver, "out", rx=1000)
+    program = torch.export.load("out/receiver.pt2")
+    assert len(program.graph.nodes) < 1000
+    copied = samples.repeat(1, 500, 1)  # copies of an antenna leave the zero-forcing estimate as it is
+    assert torch.equal(program.module()(torch.view_as_real(copied)) > 0, receiver(samples).llr > 0)
 
 
 def test_a_missing_extra_is_named(monkeypatch):

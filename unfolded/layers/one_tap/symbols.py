@@ -14,6 +14,7 @@ from unfolded.waveforms.base import Neighbourhood
 CANCELLATION_PASSES = 3
 NEGLIGIBLE_LEAKAGE = 1e-3
 NOISE_ITERATIONS = 4
+MANY_ANTENNAS = 64  # beyond which an operation for each would make an exported graph huge
 
 
 class Combining(nn.Module):
@@ -22,7 +23,11 @@ class Combining(nn.Module):
     def forward(self, state: State) -> State:
         inverse = invert(loaded(channel_gram(state.channel)))
         combiner = multiply(inverse, state.channel.transpose(1, 2).conj())
-        return state.replace(combined=mix(combiner[..., None], state.grid), enhancement=diagonal(inverse)[..., None])
+        if state.grid.shape[1] > MANY_ANTENNAS:
+            combined = torch.einsum("btrk,brkn->btkn", combiner, state.grid)
+        else:
+            combined = mix(combiner[..., None], state.grid)
+        return state.replace(combined=combined, enhancement=diagonal(inverse)[..., None])
 
 
 class Detection(nn.Module):
