@@ -7,6 +7,7 @@ from pathlib import Path
 
 from unfolded.cli.config.keys import GROUPS, PARTS, PATH_KEYS, PRESETS
 from unfolded.cli.config.library import Library
+from unfolded.cli.config.limits import check_overrides
 from unfolded.cli.config.record import SAVED_RUN, read_record
 from unfolded.cli.config.values import COLONS, points, takes_points
 from unfolded.errors import UnfoldedError
@@ -51,6 +52,7 @@ class Command:
         chosen = {word.partition("=")[0] for word in self.overrides}
         words = [_choice(word, library, chosen) for word in self.overrides]
         words = [_steps(word, self.verb) if self.sweeps else word for word in words]
+        check_overrides(words)
         return [*(_quoted(word, self.sweeps) for word in words), *self.flags]
 
 

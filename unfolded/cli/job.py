@@ -20,6 +20,8 @@ from unfolded.cli.config.record import as_asked, read_record, warn_of_changes
 from unfolded.cli.config.request import OPEN_GROUPS, Request
 from unfolded.cli.device import select_device
 from unfolded.errors import UnfoldedError
+from unfolded.evaluation.memory import check_memory as check_memory
+from unfolded.io.configs import Size
 from unfolded.launch import external_rank
 
 FREE_ON_RESUME = ("out", "resume", "overwrite", "progress", "device", "nodes", "objective")
@@ -86,18 +88,6 @@ def choose_device(name: object) -> torch.device:
     return device
 
 
-def check_memory(needed: float, device: torch.device, fix: str) -> None:
-    """Refuse a job that needs more bytes than the device has. `fix` is the advice in the message."""
-    if device.type == "cuda":
-        available = torch.cuda.get_device_properties(device).total_memory
-    elif hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        return
-    if needed > available:
-        raise UnfoldedError(f"this needs about {needed / 1e9:.3g} GB and the device has {available / 1e9:.3g}: {fix}")
-
-
 def claim_output(
     config: Config, results: Sequence[str], free: Collection[str] = (), spared: Collection[str] = ()
 ) -> Path:
@@ -114,6 +104,7 @@ def claim_output(
     if request().library.record is not None:
         warn_of_changes(Path(str(request().library.record)), config)
     path, record, earlier = _record_path(config), request().record(config), _earlier(config, results)
+    Size(f"the config to save as {path}").add(record)  # or the run could not be repeated or resumed
     if earlier and config.get("resume"):
         before = read_record(path)
         changed = _changed_keys(before, record, (*FREE_ON_RESUME, *free)) if before else []

@@ -7,9 +7,10 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from unfolded.atomic import writing
+from unfolded.cli.config.limits import check_sweep
 from unfolded.cli.failures import errors_as_one_line
 from unfolded.errors import UnfoldedError
 
@@ -20,7 +21,11 @@ class Summary(Callback):
     """Hydra calls this around the sweeps of `evaluate` and `train`. It imports nothing heavy until then."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        self.folder = Path(str(config.hydra.sweep.dir))
+        with errors_as_one_line("VERB"):
+            if _tries_all(config.hydra):
+                typed: Any = OmegaConf.to_container(config.hydra.overrides.task)
+                check_sweep([*(f"{key}={value}" for key, value in (config.hydra.sweeper.params or {}).items()), *typed])
+            self.folder = Path(str(config.hydra.sweep.dir))
         numbered = "'${hydra.job.num}'" in repr(config.hydra.sweep)
         self.records = "*/config.yaml" if numbered else "*/**/config.yaml"
         self.earlier = self._jobs()  # an earlier, longer sweep may have left its jobs here
@@ -64,7 +69,11 @@ class Summary(Callback):
 
 def _searches(verb: str, hydra: DictConfig) -> bool:
     """Whether the sweep is a hyperparameter search, whose result is the objective of each trial."""
-    return verb == "train" or not hydra.sweeper._target_.endswith("BasicSweeper")
+    return verb == "train" or not _tries_all(hydra)
+
+
+def _tries_all(hydra: DictConfig) -> bool:
+    return bool(hydra.sweeper._target_.endswith("BasicSweeper"))
 
 
 def _merge(folder: Path, jobs: list[str], config: DictConfig, plots: bool) -> None:

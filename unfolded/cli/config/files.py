@@ -15,6 +15,7 @@ import yaml
 
 from unfolded.cli.config.keys import PATH_KEYS, Config
 from unfolded.errors import UnfoldedError, UnfoldedWarning, find_name
+from unfolded.io.configs import BoundedLoader, config_bytes
 
 GLOBAL = "_global_"
 TAG = "tag:yaml.org,2002:"
@@ -68,7 +69,7 @@ def find_stem(name: object, stems: Collection[str]) -> str | None:
     return find_name(name.removesuffix(".yaml").removesuffix(".yml") if isinstance(name, str) else None, stems)
 
 
-class _Loader(yaml.SafeLoader):
+class _Loader(BoundedLoader):
     """Reads numbers as the command line does. In YAML 1.1, 5:5:30 is 18330, 010 is 8, and 1e4 is text."""
 
 
@@ -82,7 +83,7 @@ _Loader.add_implicit_resolver(f"{TAG}float", re.compile(REAL), list("-+012345678
 
 def read_yaml(path: Path) -> tuple[Config, str | None]:
     """A file's keys, and what its `# @package` header names."""
-    text, guessed = _decode(path.read_bytes())
+    text, guessed = _decode(config_bytes(path))
     content = copy.deepcopy(_parse(text, str(path)))
     if guessed and not str(content).isascii():
         message = f"{path} is not UTF-8, and was read as Windows-1252: if a name looks wrong, save it as UTF-8"
@@ -98,7 +99,7 @@ def _decode(data: bytes) -> tuple[str, bool]:
         text, guessed = data.decode(json.detect_encoding(data)), False  # YAML has the encodings of JSON
     except UnicodeDecodeError:
         text, guessed = "".join(map(_decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines(True))), True
-    return re.sub(r"[ \t]*(\r\n?|\n|\Z)", "\n", text.translate(PASTED)), guessed
+    return re.sub(r"(?<![ \t])[ \t]*(\r\n?|\n|\Z)", "\n", text.translate(PASTED)), guessed
 
 
 def _decode_line(line: bytes) -> str:
@@ -111,7 +112,7 @@ def _decode_line(line: bytes) -> str:
 @lru_cache(maxsize=256)  # Hydra reads each file several times for one job
 def _parse(text: str, path: str) -> Config:
     try:
-        loader = _Loader(text)
+        loader = _Loader(text, path)
         root = loader.get_single_node()
         _prepare(root, path)
         content = None if root is None else loader.construct_document(root)
@@ -122,7 +123,7 @@ def _parse(text: str, path: str) -> Config:
             raise UnfoldedError(f"{path}{line}: YAML allows no tab here: use spaces") from error
         cause = ", ".join(filter(None, (error.context, error.problem)))
         raise UnfoldedError(f"{path}{line} is not valid YAML: {cause}") from error
-    except (yaml.YAMLError, ValueError, RecursionError) as error:
+    except (yaml.YAMLError, ValueError) as error:
         if isinstance(error, UnfoldedError):
             raise
         raise UnfoldedError(f"{path} is not YAML text: {str(error).splitlines()[0]}") from error

@@ -23,9 +23,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from unfolded.cli.config.files import GLOBAL, ConfigFile, config_folder, files_in, find_stem, read_yaml
 from unfolded.cli.config.keys import GROUPS, PRESETS
+from unfolded.cli.config.limits import bounded_expansion
 from unfolded.cli.config.record import as_config
 from unfolded.cli.config.shorthand import expanded, with_choices
 from unfolded.errors import UnfoldedError
+from unfolded.io.configs import Size
 
 
 class Library(ConfigSource):
@@ -41,6 +43,7 @@ class Library(ConfigSource):
         folders, self.record = json.loads(self.path)
         self.folders = [*map(Path, folders), config_folder()]
         self._saved = {} if self.record is None else as_config(Path(self.record))
+        self._parents = Size("the config")  # a user's file is written out with those that it starts from
 
     @classmethod
     def of(cls, folders: Sequence[str] = (), record: str | None = None) -> Library:
@@ -60,7 +63,8 @@ class Library(ConfigSource):
             Plugins.instance().register(plugin)
         _SearchPath.path = self.full_path()
         try:
-            yield
+            with bounded_expansion():
+                yield
         finally:
             _SearchPath.path = None
 
@@ -77,7 +81,8 @@ class Library(ConfigSource):
             saved = ConfigFile(Path(self.record), copy.deepcopy(self._saved[group][stem]))
             return saved if group else with_choices(saved, group, self)
         file = ConfigFile(path, *read_yaml(path))
-        return file if file.packaged else expanded(file, group, self)
+        with self._parents.deeper():
+            return file if file.packaged else expanded(file, group, self)
 
     def file_at(self, config_path: str) -> ConfigFile | None:
         """By Hydra's name for it, as `channel/vehb`."""

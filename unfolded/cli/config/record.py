@@ -16,6 +16,7 @@ from unfolded import __version__
 from unfolded.cli.config.files import find_stem, packaged_files, read_yaml
 from unfolded.cli.config.keys import PARTS, PATH_KEYS, Config, assign, leaves, lookup
 from unfolded.errors import UnfoldedError, UnfoldedWarning
+from unfolded.io.configs import TooLargeError
 
 SAVED_RUN = "saved_run"  # the name under which Hydra finds the record that is run again
 LIBRARIES = ("torch", "numpy", "scipy", "lightning", "hydra-core", "sionna", "sionna-no-rt")
@@ -56,6 +57,8 @@ def read_record(path: Path) -> Config:
     """The record in a file: empty if the file is missing, or is not a record."""
     try:
         content, _ = read_yaml(path)
+    except TooLargeError:
+        raise
     except (OSError, UnfoldedError):
         return {}
     return content if isinstance(content.get("verb"), str) and "defaults" not in content else {}

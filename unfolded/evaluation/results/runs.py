@@ -22,6 +22,7 @@ from unfolded.evaluation.results.description import (
 )
 from unfolded.evaluation.results.settings import Row, added, is_described
 from unfolded.evaluation.results.table import Results
+from unfolded.io.configs import TooLargeError, config_bytes, load_yaml
 from unfolded.io.results import is_measure, read_results
 from unfolded.io.weights import pretrained
 from unfolded.link import Frame
@@ -98,7 +99,7 @@ def _settings(row: Row) -> Columns:
 def _from_config(path: Path, row: Row) -> Columns:
     """Only the package's own classes are built, so that drawing a folder never runs code that it names."""
     try:
-        config = yaml.safe_load(path.read_text("utf-8"))
+        config = load_yaml(config_bytes(path), path)
         link = channel_keys(config) | {"cfo": cell(config["cfo"]), "precision": config["precision"]}
         link |= {"carrier_hz": float(config.get("carrier_hz", 2.5e9))}
         link |= flattened("code", config.get("code", {}))
@@ -109,6 +110,8 @@ def _from_config(path: Path, row: Row) -> Columns:
         keys = config["waveform"] if config["waveform"]["name"] == row["waveform"] else _keys(row["waveform"])
         link |= describe_waveform(frame.waveform, keys) | describe_frame(frame)
         return link | _receiver(config, row["receiver"], frame)
+    except TooLargeError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError):
         return {}
 
