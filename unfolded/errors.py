@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
 
 
 class UnfoldedError(ValueError):
@@ -38,6 +39,11 @@ def known_name(kind: str, name: object, known: Collection[str]) -> str:
     found = find_name(name, known)
     check_name(kind, found or name, known)
     return str(found)
+
+
+def spelt(value: Any, known: Collection[str]) -> Any:
+    """`find_name`, for a value that may also be something else, such as a matrix. That is left as it is."""
+    return find_name(value, known) or value
 
 
 def _folded(name: str) -> str:

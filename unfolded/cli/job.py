@@ -16,6 +16,7 @@ from unfolded.atomic import atomic_path
 from unfolded.cli.config.keys import Config as Config
 from unfolded.cli.config.keys import as_list as as_list
 from unfolded.cli.config.keys import leaves, lookup
+from unfolded.cli.config.names import canonical
 from unfolded.cli.config.record import as_asked, read_record, warn_of_changes
 from unfolded.cli.config.request import OPEN_GROUPS, Request
 from unfolded.cli.device import select_device
@@ -149,17 +150,27 @@ def _keep_earlier_labels(config: Config) -> None:
     for group in OPEN_GROUPS if "ran" not in before else ():
         if (name := lookup(before, f"{group}.name")) and name == lookup(config, f"{group}.preset"):
             config[group]["name"] = name
+    earlier = as_list(before.get("receivers"))  # as lmmse+EP, which its rows then hold
+    if earlier and [request().label("receiver", name) for name in earlier] == config.get("receivers"):
+        config["receivers"] = earlier
 
 
 def _changed_keys(before: Config, now: Config, free: Collection[str]) -> list[str]:
     """The keys, other than `free`, in which two records differ. One that `before` lacks ran at its default."""
     defaults = dict(leaves({key: value for key, value in request().defaults.items() if key not in OPEN_GROUPS}))
-    old, new = (dict(leaves(as_asked(record) | {"file": lookup(record, "ran.files", {})})) for record in (before, now))
+    old, new = map(_asked_keys, (before, now))
     if "ran" not in before:  # such a record omits the keys that a user's file inherits
         asked = [key for key in new if key in typed_keys() or key.rpartition(".")[0] in typed_keys() - {*OPEN_GROUPS}]
         new = {key: value for key, value in new.items() if key in old or key in defaults or key in asked}
     changed = [key for key in new | old if old.get(key, defaults.get(key)) != new.get(key)]
     return [key.removeprefix("file.") for key in changed if key not in free and key.partition(".")[0] not in free]
+
+
+def _asked_keys(record: Config) -> Config:
+    """With the user's files under `file`. An earlier release saved some names as they were typed."""
+    defaults, files = request().defaults, lookup(record, "ran.files", {})
+    files = {path: canonical(content, defaults, path.partition("/")[0]) for path, content in files.items()}
+    return dict(leaves(canonical(as_asked(record), defaults) | {"file": files}))
 
 
 def _resume_if_requeued(config: Config, composed: DictConfig) -> None:

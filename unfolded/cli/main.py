@@ -23,7 +23,7 @@ from unfolded.cli.config.files import config_folder
 from unfolded.cli.config.keys import PATH_KEYS
 from unfolded.cli.config.library import Library
 from unfolded.cli.failures import errors_as_one_line, stopping_on_signals
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.errors import UnfoldedError, check_name, known_name
 
 __all__ = ["HYDRA_FLAGS", "PATH_KEYS", "VERBS", "config_folder", "main", "run_job"]
 
@@ -59,8 +59,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if set(words) & set(completion.FLAGS):
             completion.complete(words, VERBS, _run)
             return
-        check_name("verb", words[0], [*VERBS, "rerun"])
-        command = read_rerun(words[1:]) if words[0] == "rerun" else read_command(words[0], words[1:])
+        verb = known_name("verb", words[0], [*VERBS, "rerun"])
+        command = read_rerun(words[1:]) if verb == "rerun" else read_command(verb, words[1:])
         with errors_as_one_line(command.verb):
             _run(command)
 

@@ -14,7 +14,7 @@ from unfolded.compiled.native import Unavailable, failures_as
 from unfolded.compiled.traced import Traced
 from unfolded.compiled.tunable import Tunable
 from unfolded.compiled.watch import Watch, has_hooks
-from unfolded.errors import UnfoldedError, UnfoldedWarning
+from unfolded.errors import UnfoldedError, UnfoldedWarning, spelt
 from unfolded.layers import Factorisation, Remodulation
 from unfolded.layers.network import PilotFit
 from unfolded.quality.estimate import Estimate, Solver
@@ -72,6 +72,7 @@ class TunedPath:
 
 def check_compiled(receiver: Tunable, name: str = UNNAMED) -> None:
     """Refuse an unknown value of `compiled`, and "triton" for a receiver that the kernel cannot stand in for."""
+    receiver.compiled = spelt(receiver.compiled, [TRITON])
     if receiver.compiled not in (True, False, TRITON):
         raise UnfoldedError(f"compiled must be true or false, or triton, not {receiver.compiled!r}")
     if receiver.compiled == TRITON:

@@ -20,7 +20,7 @@ from unfolded.decoding.causes import best_candidate, describe_failures, failed_c
 from unfolded.decoding.cutting import Cut, Cutter, levelled
 from unfolded.decoding.results import Decoded, Preview, tabulate
 from unfolded.decoding.truth import read_truth
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number, check_switch
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number, check_switch, spelt
 from unfolded.io.recordings import Recording, open_recording
 from unfolded.io.recordings.companions import find_companions, is_raw, read_companions, read_sequence
 from unfolded.io.recordings.conversion import Conversion
@@ -194,6 +194,7 @@ def companions_of(recording: Recording) -> Path | None:
 
 
 def _prepared(receiver: str | nn.Module, frame: Frame, track_cfo: bool, track_iq: bool) -> nn.Module:
+    receiver = spelt(receiver, (*BOUNDS, *LEARNED))
     if isinstance(receiver, Bound) or (isinstance(receiver, str) and receiver in BOUNDS):
         name = receiver if isinstance(receiver, str) else type(receiver).__name__.lower()
         raise UnfoldedError(f"{name} needs the true channel, so only evaluate runs it: use receiver=informed")

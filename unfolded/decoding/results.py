@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded.decoding.truth import Truth, count_errors
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.errors import UnfoldedError, known_name
 from unfolded.evaluation.plots.report import Table, format_table, plot_report, summarise
 from unfolded.io.recordings.annotations import SUFFIXES, write_annotations
 from unfolded.io.recordings.conversion import Stream
@@ -109,7 +109,7 @@ class Decoded(Mapping[str, np.ndarray]):
 
     def save(self, out: PathLike, format: str = "npz", *, overwrite: bool = False, picture: bool = True) -> Path:
         """Write the estimate, the report and the SigMF annotations into a folder, and return the estimate's path."""
-        check_name("format", format, FORMATS)
+        format = known_name("format", format, FORMATS)
         out, recording = Path(out).expanduser(), self._streams[0].recording
         spare_input(out, recording)
         earlier = [out / name for name in RESULTS if (out / name).is_symlink() or (out / name).exists()]

@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from unfolded.detectors.base import Detector, matched_filter
 from unfolded.detectors.classical import GROWTH, unbiased_lmmse
-from unfolded.errors import UnfoldedError, check_count
+from unfolded.errors import UnfoldedError, check_count, spelt
 from unfolded.layers.algebra import channel_gram, diagonal
 from unfolded.layers.parameters import Bounded
 from unfolded.link import Constellation
@@ -42,6 +42,7 @@ class OAMPNet(Detector):
 
     def __init__(self, constellation: str | Constellation, iterations: int = 10, weights: str | Path = SHIPPED) -> None:
         check_count("detector.iterations", iterations, 2)
+        weights = weights if Path(str(weights)).is_file() else spelt(weights, (SHIPPED, UNTRAINED))
         super().__init__(constellation, iterations=iterations, weights=str(weights))
         each, between = (iterations,), (iterations - 1,)
         self.gamma, self.theta = (Bounded(name, 1.0, 0.25, 4, True, each) for name in ("gamma", "theta"))

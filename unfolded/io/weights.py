@@ -21,7 +21,7 @@ from unfolded.receivers.banded import Banded
 from unfolded.receivers.custom import OwnReceiver
 from unfolded.receivers.detecting import ESTIMATORS, detectors_in
 from unfolded.receivers.network import Network
-from unfolded.receivers.presets import LEARNED, make_receiver, refuse_command_line_name
+from unfolded.receivers.presets import LEARNED, make_receiver, refuse_command_line_name, spelt_options
 from unfolded.receivers.sharing import SHIPPED, matched, retire, spread_over, stored_name, stored_tensors, waveform_kind
 from unfolded.waveforms import FilterBank
 from unfolded.waveforms.base import Neighbourhood
@@ -159,7 +159,7 @@ def pretrained(name: str, frame: Frame, weights: str | Path | None = None, **opt
     if options.get("detector") is not None and find_name(name, ESTIMATORS):
         made = cast(Receiver, make_receiver(name, frame, **options))
         return _frozen(made if weights is None else load_weights(made, weights))
-    name = known_name("learned receiver", name, LEARNED)
+    name, options = known_name("learned receiver", name, LEARNED), spelt_options(options)
     path = shipped_weights(name, frame) if weights is None else Path(weights)
     config = read_config(path)
     trained = config["options"]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.errors import UnfoldedError, check_name, find_name
 from unfolded.link.pairing import pair_points
 from unfolded.tensors import as_complex, constant, power
 from unfolded.waveforms import Waveform
@@ -236,9 +236,9 @@ def for_file(precoder: Precoder) -> np.ndarray:
 
 
 def from_file(given: Any) -> Any:
-    """The name that `for_file` wrote. Anything else is left as it is."""
-    spelt = isinstance(given, np.ndarray) and given.dtype == np.uint8 and given.tobytes().decode("latin-1")
-    return spelt if spelt in NAMES else given
+    """The name that `for_file` wrote, or that was typed in any letter case. Anything else is left as it is."""
+    text = isinstance(given, np.ndarray) and given.dtype == np.uint8 and given.tobytes().decode("latin-1")
+    return find_name(text or given, NAMES) or given
 
 
 def antennas_of(precoder: Any) -> int:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_count, check_number, known_name
 from unfolded.link.channels import Channel, check_fades, make_channel
 from unfolded.link.clustered import Clustered
 from unfolded.link.coding import LDPC, check_code
@@ -24,7 +24,7 @@ from unfolded.link.propagation import frequency_response, shift_frequency
 from unfolded.link.radio import Impairments, Radio
 from unfolded.link.ranges import Range, between, limits
 from unfolded.link.replay import Replay, given_multipath
-from unfolded.link.streams import RADIO_LANE, UNKNOWN_LANE, USER_LANE, CountedStream, Lanes, Stream, white_noise
+from unfolded.link.streams import RADIO_LANE, SPLITS, UNKNOWN_LANE, USER_LANE, CountedStream, Lanes, Stream, white_noise
 from unfolded.link.taps import gains_held
 from unfolded.link.transmission import Transmission
 from unfolded.link.users import Neighbour, User, Users, checked_users
@@ -180,6 +180,7 @@ class Simulator(nn.Module):
         """
         check_count("frames", frames)
         check_count("start", start, 0)
+        split = known_name("split", split, SPLITS)
         snr_limits = limits("snr_db", snr_db, 300)
         frame, waveform = self.frame, self.frame.waveform
         if taps is not None and self.users is not None:

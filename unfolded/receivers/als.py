@@ -7,7 +7,7 @@ from typing import Any, cast
 from torch import Tensor, nn
 
 from unfolded.compiled.path import check_compiled
-from unfolded.errors import UnfoldedError, check_count, check_name, check_switch
+from unfolded.errors import UnfoldedError, check_count, check_switch, known_name, spelt
 from unfolded.layers import (
     ChannelFit,
     ChannelPrior,
@@ -35,6 +35,7 @@ from unfolded.receivers.turbo import Decoder
 from unfolded.waveforms.base import Neighbourhood
 
 MODELS, NETWORK_MODELS = ("one_tap", "prior", "exact"), ("adaptive", "net")
+ALL_MODELS = (*MODELS, *NETWORK_MODELS)
 CLASSICAL: dict[str, Any] = {"iterations": 20, "tolerance": 1e-4}
 MAX_LAYERS = 10_000
 
@@ -91,7 +92,7 @@ class ALS(Receiver):
         without: Sequence[str] = (),
         **steps: Own,
     ) -> None:
-        check_name("model", model, (*MODELS, *NETWORK_MODELS))
+        model = known_name("model", model, ALL_MODELS)
         shared: dict[str, Any] = {"tied": tied, "track_cfo": track_cfo, "track_iq": track_iq, "tolerance": tolerance}
         shared |= {"compiled": compiled, "decoder": decoder, "turbo": turbo, "neighbourhood": neighbourhood}
         plugins = {"denoiser": denoiser, "without": without or None}
@@ -153,7 +154,9 @@ class ALS(Receiver):
             "soft": soft,
             "model": model,
             "span": span,
-            "neighbourhood": list(neighbourhood) if isinstance(neighbourhood, tuple) else neighbourhood,
+            "neighbourhood": list(neighbourhood)
+            if isinstance(neighbourhood, tuple)
+            else spelt(neighbourhood, ["exact"]),
         }
         self.retired: dict[str, Tensor] = {}
         self._given, self._built = set(assembly.own), self._step_kinds()

@@ -13,7 +13,7 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.errors import UnfoldedError, known_name
 from unfolded.layers import ChannelFit, State
 from unfolded.layers.one_tap.symbols import combine, detect
 from unfolded.link import Frame
@@ -83,7 +83,7 @@ class OwnReceiver(Receiver):
         if not isinstance(module, nn.Module):
             raise UnfoldedError(f"a receiver must be a torch.nn.Module, not {type(module).__name__}")
         if takes is not None:
-            check_name("receiver input", takes, INPUTS)
+            takes = known_name("receiver input", takes, INPUTS)
         super().__init__(frame, nn.Identity(), [], nn.Identity())
         argument = next(iter(inspect.signature(module.forward).parameters), None)
         self.module, self.takes = module, takes or (argument if argument in INPUTS else None)

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from torch import nn
 
-from unfolded.errors import UnfoldedError, check_name, check_switch, known_name
+from unfolded.errors import UnfoldedError, check_switch, known_name
 from unfolded.layers import Layer, Projection, Remodulation
 from unfolded.layers.detection.precoded import projection_for, symbol_update_for
 from unfolded.layers.detection.projection import INITIAL_DAMPING
@@ -76,7 +76,7 @@ class Network(ALS):
         **steps: Own,
     ) -> None:
         check_frame("a receiver", frame)
-        check_name(f"model of {type(self).__name__}", steps.pop("model", self._model), [self._model])  # as in options
+        known_name(f"model of {type(self).__name__}", steps.pop("model", self._model), [self._model])  # as in options
         check_step_names(steps)
         check_switch("learnable", learnable)
         if soft is not None and not soft:

@@ -9,7 +9,7 @@ from torch import nn
 
 from unfolded import layers
 from unfolded.compiled.path import check_compiled
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, find_name, known_name
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, find_name, known_name, spelt
 from unfolded.layers.detection.enumeration import SURVIVORS
 from unfolded.layers.one_tap.pilots import PilotEstimate
 from unfolded.layers.one_tap.symbols import NEGLIGIBLE_LEAKAGE
@@ -17,7 +17,7 @@ from unfolded.layers.one_tap.weighted import STEPS
 from unfolded.link import Frame
 from unfolded.link.frame import check_frame
 from unfolded.receivers.adaptive.receiver import TOLERANCE, Adaptive
-from unfolded.receivers.als import ALS, CLASSICAL, NETWORK_MODELS
+from unfolded.receivers.als import ALL_MODELS, ALS, CLASSICAL, NETWORK_MODELS
 from unfolded.receivers.ambiguity import describe_ambiguity
 from unfolded.receivers.banded import Banded
 from unfolded.receivers.baselines import Bound, Genie, MatchedFilter, Perfect
@@ -169,6 +169,12 @@ def refuse_command_line_name(name: str) -> None:
         )
 
 
+def spelt_options(options: dict[str, Any]) -> dict[str, Any]:
+    """With the names that are compared before a receiver is built in their canonical spelling."""
+    names = {"model": ALL_MODELS, "neighbourhood": ["exact"]}
+    return {key: spelt(value, names.get(key, ())) for key, value in options.items()}
+
+
 def takes_detector(name: str, options: dict[str, Any]) -> bool:
     return name in WITH_DETECTOR or options.get("model") in NETWORK_MODELS
 
@@ -180,7 +186,7 @@ def make_receiver(name: str, frame: Frame, **options: Any) -> Receiver | Bound:
     is given by name has its shipped weights.
     """
     refuse_command_line_name(name)
-    name = known_name("receiver", name, PRESETS)
+    name, options = known_name("receiver", name, PRESETS), spelt_options(options)
     check_frame("a receiver", frame)
     if frame.precoder is not None and name not in PRECODED:
         raise UnfoldedError(f"{name} takes no precoder: use informed, lmmse, unfolded_net or unfolded_adaptive")

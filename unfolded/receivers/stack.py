@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unfolded.compiled import Tunable, TunedPath
 from unfolded.compiled.tunable import Run, rehearse
-from unfolded.errors import UnfoldedError, check_count, check_number
+from unfolded.errors import UnfoldedError, check_count, check_number, spelt
 from unfolded.layers import State
 from unfolded.layers.parameters import scalars_read_together
 from unfolded.layers.static.fit import exceeds_span
@@ -63,7 +63,7 @@ class Receiver(Tunable):
     ) -> None:
         super().__init__()
         check_number("receiver.tolerance", tolerance, 0)
-        self.frame, self.tolerance, self.compiled = frame, tolerance, compiled
+        self.frame, self.tolerance, self.compiled = frame, tolerance, spelt(compiled, ["triton"])
         self.acquisition: nn.Module = nn.Identity()
         self.initialiser = initialiser
         self.layers = nn.ModuleList(layers)

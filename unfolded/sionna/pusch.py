@@ -8,7 +8,7 @@ from sionna.phy import nr
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from unfolded.errors import UnfoldedError, check_name
+from unfolded.errors import UnfoldedError, known_name
 from unfolded.link.coding import CHANNEL_CLIP, propagate, soft_decoder
 from unfolded.sionna.grid import GridDetector
 
@@ -51,7 +51,7 @@ class PUSCHReceiver(nn.Module):
         for name in REPLACED:
             if options.pop(name, None) is not None:
                 raise UnfoldedError(f"this receiver estimates and detects all streams by itself: leave {name} out")
-        check_name("input_domain", input_domain or "freq", DIMENSIONS)
+        input_domain = input_domain and known_name("input_domain", input_domain, DIMENSIONS)
         self.input_domain, self.return_tb_crc_status = input_domain, return_tb_crc_status
         # Sionna's own receiver reads the same private attributes.
         encoder, bits = pusch_transmitter._tb_encoder, pusch_transmitter._num_bits_per_symbol

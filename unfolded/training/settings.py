@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from unfolded.errors import UnfoldedError, check_count, check_name, check_number
+from unfolded.errors import UnfoldedError, check_count, check_number, known_name
 from unfolded.layers.resolution import net_depth
 from unfolded.link import Constellation
 from unfolded.link.ranges import limits
@@ -55,9 +55,9 @@ class Settings:
         check_count("seed", self.seed, 0)
         check_number("training.learning_rate", self.learning_rate, 0)
         check_number("training.network_learning_rate", self.network_learning_rate, 0)
-        check_name("loss", self.loss, LOSSES)
+        object.__setattr__(self, "loss", known_name("loss", self.loss, LOSSES))
         if self.only is not None:
-            check_name("training.only", self.only, PLUGINS)
+            object.__setattr__(self, "only", known_name("training.only", self.only, PLUGINS))
         if isinstance(self.constellations, str) or not isinstance(self.constellations, Sequence):
             raise UnfoldedError(f"training.constellations must be a list, as [qpsk,16qam], not {self.constellations!r}")
         for name in self.constellations:

@@ -12,7 +12,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, check_count, check_number
+from unfolded.errors import UnfoldedError, check_count, check_number, find_name
 from unfolded.tensors import as_complex, constant, power
 from unfolded.waveforms.learnable import Learnable, derived, number
 
@@ -141,7 +141,7 @@ class Waveform(nn.Module, ABC):
 
     def interference_terms(self, neighbourhood: Neighbourhood = None) -> int:
         """How many gains `virtual_symbols` takes."""
-        if neighbourhood not in (None, "exact"):
+        if neighbourhood is not None and not find_name(neighbourhood, ["exact"]):
             raise UnfoldedError(f"{type(self).__name__} rebuilds its interference exactly: use neighbourhood=exact")
         return int(self.learnable or self.leakage > 1e-20)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError, check_count, check_name, check_number, known_name
+from unfolded.errors import UnfoldedError, check_count, check_number, known_name
 from unfolded.tensors import power
 from unfolded.waveforms.base import Waveform
 from unfolded.waveforms.learnable import derived, number, present
@@ -38,7 +38,7 @@ class GFDM(Waveform):
     ) -> None:
         super().__init__(subcarriers, fft_size, spacing)
         check_count("waveform.subsymbols", subsymbols)
-        check_name("demodulation", demodulation, ("zf", "mf"))
+        demodulation = known_name("demodulation", demodulation, ("zf", "mf"))
         size = self.fft_size * subsymbols
         check_count("waveform.prefix", prefix, 0)
         check_number("waveform.prefix", prefix, 0, size)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded.errors import UnfoldedError
+from unfolded.errors import UnfoldedError, find_name
 from unfolded.tensors import as_complex, as_tensor, constant
 from unfolded.waveforms.base import Neighbourhood
 from unfolded.waveforms.learnable import derived
@@ -31,7 +31,7 @@ class Bank(Protocol):
 
 def reach_of(neighbourhood: Neighbourhood) -> tuple[int, int] | None:
     """How many subcarriers and symbols a neighbourhood reaches to each side; None if it is exact."""
-    if neighbourhood == "exact":
+    if find_name(neighbourhood, ["exact"]):
         return None
     sizes = list(neighbourhood) if isinstance(neighbourhood, Sequence) else [neighbourhood] * 2
     odd = [size for size in sizes if isinstance(size, int) and size > 0 and size % 2]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -15,9 +15,10 @@ from omegaconf import DictConfig, OmegaConf
 from unfolded.cli.config.files import GLOBAL, ConfigFile, packaged_files
 from unfolded.cli.config.keys import GROUPS, PARTS, PRESETS, Config, as_list, leaves
 from unfolded.cli.config.library import Library
+from unfolded.cli.config.names import DETECTORS, canonical, known
 from unfolded.cli.config.record import as_record
 from unfolded.cli.config.values import tidied
-from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name
+from unfolded.errors import UnfoldedError, UnfoldedWarning, check_name, spelt
 
 OPEN_GROUPS = ("waveform", "channel", "receiver")  # their keys are checked by what they build
 TYPED = "the command line"
@@ -49,9 +50,12 @@ class Request:
         self.defaults = (_composed if self.library.replaces_packaged() else _packaged_defaults)(composed.verb)
         config = cast(Config, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
         self._check_keys(config, self.defaults)
-        self.config = tidied(config, self.defaults)
+        self.config = canonical(tidied(config, self.defaults), self.defaults)
         for group in (group for group in PARTS if group in config):
             self._settle_names(group)
+        for entry in as_list(self.config.get("pilots")):
+            if isinstance(entry, dict) and entry.get("receivers") is not None:
+                entry["receivers"] = _each(partial(self.label, "receiver"), entry["receivers"])
         self._check_standard()
 
     def option(self, group: str, name: object) -> Config:
@@ -66,10 +70,17 @@ class Request:
         if "${" in str(content):
             whole = OmegaConf.create(cast(Config, OmegaConf.to_container(self._composed)) | {group: content})
             content = cast(Config, OmegaConf.to_container(whole[group], resolve=True))
-        content = tidied(content, self.defaults, f"{group}.")
+        content = canonical(tidied(content, self.defaults, f"{group}."), self.defaults, group)
         if file is None or not file.packaged:
             self._own_files[config_path] = content
         return dict(content)
+
+    def label(self, group: str, name: object) -> str:
+        """A name spelt as its file is. A receiver's may end in +DETECTOR."""
+        (base, plus, detector), chosen = str(name).rpartition("+"), self.config[group]["name"]
+        if (own := self.library.option(group, name)) or group != "receiver" or not plus or name == chosen:
+            return own or str(name)
+        return f"{self.library.option(group, base) or base}+{spelt(detector, known(DETECTORS))}"
 
     def is_users(self, group: str, name: object) -> bool:
         file = self.library.file(group, name)
@@ -145,7 +156,7 @@ class Request:
             keys["name"] = self.library.option(group, keys["name"]) or str(keys["name"])
             self._check_label(group, keys, choice)
         if self.config.get(f"{group}s") is not None:
-            names = [self.library.option(group, name) or str(name) for name in as_list(self.config[f"{group}s"])]
+            names = [self.label(group, name) for name in as_list(self.config[f"{group}s"])]
             names = [keys["name"] if name == choice else name for name in names]
             self.config[f"{group}s"] = names if isinstance(self.config[f"{group}s"], list) else names[0]
 
@@ -176,6 +187,10 @@ class Request:
                 f"standard={self.choices['standard']} is an {own.upper()} frame: "
                 "for another waveform, set the sizes by their keys"
             )
+
+
+def _each(change: Callable[[Any], Any], value: Any) -> Any:
+    return [*map(change, value)] if isinstance(value, list) else change(value)
 
 
 def _composed(config_path: str) -> Config:

@@ -19,6 +19,7 @@ SIZES = tuple(f"waveform.{key}" for key in ("subcarriers", "fft_size", "hop", "o
 WORDS = (
     *("precision", "format", "device", "compiled", "loss", "objective", "frame.pilots", "receiver.neighbourhood"),
     *("receiver.model", "waveform.prototype", "waveform.demodulation"),
+    *("formats", "domain", "width", "datatype"),
 )
 
 

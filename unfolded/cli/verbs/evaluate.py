@@ -204,7 +204,7 @@ def _pilots(config: Config) -> list[tuple[Config, list[str]]]:
         pattern = known_name("pilot pattern", own.get("pattern"), PATTERNS)
         for share in as_list(own.get("share")) or [frame["pilot_share"]]:
             check_number("the share of pilots", 0 if share is None else share)
-            names = (request().library.option("receiver", name) or str(name) for name in as_list(own.get("receivers")))
+            names = as_list(own.get("receivers"))
             found.setdefault((pattern, SHARES.get(pattern) if share is None else share), []).extend(names)
     if not found:
         raise UnfoldedError("pilots is empty: give a list such as [dmrs,sparse]")

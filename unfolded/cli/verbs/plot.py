@@ -26,7 +26,7 @@ def run(hydra_config: DictConfig) -> None:
     config = resolved(hydra_config)
     if not as_list(config["input"]):
         raise UnfoldedError("plot needs results: set input to the out folder of a run or a sweep, or to [a,b]")
-    formats = [str(name).lower() for name in as_list(config["formats"])]
+    formats = as_list(config["formats"])
     for name in formats or [""]:
         check_name("format", name, FIGURE_FORMATS)
     check_switch("mathtext", config["mathtext"])

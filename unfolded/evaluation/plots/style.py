@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from unfolded.errors import check_name, check_number
+from unfolded.errors import check_number, known_name
 from unfolded.evaluation.results.curves import Curve
 from unfolded.evaluation.results.settings import is_number
 from unfolded.io.figure_text import as_typed, escaped, full_legend
@@ -102,8 +102,7 @@ def small_print(axes: Axes) -> None:
 
 def to_inches(width: str | float) -> float:
     if isinstance(width, str):
-        check_name("width", width, WIDTHS)
-        return WIDTHS[width]
+        return WIDTHS[known_name("width", width, WIDTHS)]
     check_number("width", width, 2, 30)
     return width
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from unfolded.errors import UnfoldedError, find_name
+from unfolded.errors import UnfoldedError, find_name, spelt
 from unfolded.evaluation.results.names import QUANTITIES, SETTINGS, own_label, receiver_name, setting_name, short_paths
 from unfolded.evaluation.results.settings import (
     EQUIVALENTS,
@@ -212,6 +212,7 @@ def select(rows: Sequence[Row], where: Mapping[str, Any]) -> list[Row]:
     for name, wanted in where.items():
         key, wanted = setting_key(rows, name), wanted if isinstance(wanted, list | tuple) else [wanted]
         values = [own.get(key) for own in settings_of(rows)]
+        wanted = [spelt(value, {own for own in values if isinstance(own, str)}) for value in wanted]
         for value in wanted:
             if value not in values:
                 known = ", ".join(str(value) for value in dict.fromkeys(values) if value is not None)

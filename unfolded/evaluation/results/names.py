@@ -132,7 +132,7 @@ def setting_name(key: str, value: Any, labels: Mapping[str, str]) -> str:
 
 def own_label(key: str, value: Any, labels: Mapping[str, str]) -> str | None:
     """The user's words for `key=value` or, if the value is a name, for that alone."""
-    return labels.get(f"{key}={_plain(value)}") or (labels.get(value) if isinstance(value, str) else None)
+    return labels.get(f"{key}={_plain(value)}") or labels.get(find_name(value, labels) or "")
 
 
 def short_paths(paths: Iterable[str]) -> dict[str, str]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from scipy.special import ndtri
 
-from unfolded.errors import UnfoldedError, check_name, check_number
+from unfolded.errors import UnfoldedError, check_number, known_name
 from unfolded.evaluation.results.curves import LEVELS, Points, find_curves
 from unfolded.evaluation.results.settings import Row, is_number
 
@@ -24,7 +24,7 @@ class Required(NamedTuple):
 def required_snr(rows: Sequence[Row], bler: float = TARGET, level: str = "snr_db") -> dict[str, Required]:
     """By each curve's label, the `snr_db` or `ebno_db` from which on it loses at most this share of the blocks."""
     check_number("bler", bler, 1e-12, 0.99)
-    check_name("level", level, LEVELS)
+    level = known_name("level", level, LEVELS)
     if not (coded := [row for row in rows if is_number(row.get("bler")) and is_number(row.get(level))]):
         raise UnfoldedError("none of the results has a block error rate: evaluate a link with a code")
     return {

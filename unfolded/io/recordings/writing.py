@@ -11,7 +11,7 @@ import scipy.io
 import sigmf
 
 from unfolded.atomic import atomic_path
-from unfolded.errors import UnfoldedError, check_name, check_number
+from unfolded.errors import UnfoldedError, check_number, known_name
 from unfolded.io.recordings.datatypes import component_type, quantise
 from unfolded.io.recordings.guards import MIB, TEXT_LIMIT, check_size
 from unfolded.io.recordings.sigmf_files import DATA, META
@@ -30,7 +30,7 @@ def write_recording(
     SigMF, raw and CSV put the frames end to end and the antennas side by side. Only npz and mat have room for
     `extras`; with the other formats they go to `<stem>.truth.npz`.
     """
-    check_name("format", format, FORMATS)
+    format = known_name("format", format, FORMATS)
     check_number("sample_rate", sample_rate, 1e-9, 1e12)
     samples = np.asarray(samples)
     if samples.ndim != 3 or samples.size == 0:
