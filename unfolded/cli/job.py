@@ -20,9 +20,9 @@ from unfolded.cli.config.names import canonical
 from unfolded.cli.config.record import as_asked, read_record, warn_of_changes
 from unfolded.cli.config.request import OPEN_GROUPS, Request
 from unfolded.cli.device import select_device
+from unfolded.config_size import Size
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.memory import check_memory as check_memory
-from unfolded.io.configs import Size
 from unfolded.launch import external_rank
 
 FREE_ON_RESUME = ("out", "resume", "overwrite", "progress", "device", "nodes", "objective")

@@ -8,24 +8,24 @@ import yaml
 
 from tests.cli.building import HEADER, build, write
 from tests.cli.decoding import refusal, run
+from unfolded import config_size
 from unfolded.cli.config import limits
 from unfolded.cli.config.files import read_yaml
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation import load_results
-from unfolded.io import configs
 
 pytestmark = pytest.mark.usefixtures("folder")
 
 DEEP, REPEATS, VALUES = "more than 32 levels", "repeats more than 2,000 values", "has more than 10,000 values"
 EXPERIMENT = "simulate --config-dir mine experiment=a"
 
-STATED = configs.MOST_LEVELS, configs.MOST_VALUES, configs.MOST_REPEATED, limits.MOST_JOBS
+STATED = config_size.MOST_LEVELS, config_size.MOST_VALUES, config_size.MOST_REPEATED, limits.MOST_JOBS
 
 
 @pytest.fixture(autouse=True)
 def tenfold_lower_limits(monkeypatch):
-    monkeypatch.setattr(configs, "MOST_VALUES", 10_000)
-    monkeypatch.setattr(configs, "MOST_REPEATED", 2_000)
+    monkeypatch.setattr(config_size, "MOST_VALUES", 10_000)
+    monkeypatch.setattr(config_size, "MOST_REPEATED", 2_000)
 
 
 def test_the_docs_state_the_limits():
@@ -159,7 +159,7 @@ def test_each_limit_is_where_it_is_stated(text, most, limit):
 
 def test_a_run_whose_saved_config_could_not_be_read_does_not_start(capsys, monkeypatch):
     write("channel/a", {"delays_ns": [*range(500)], "powers_db": [0] * 500})  # saved as keys, and as the user's file
-    monkeypatch.setattr(configs, "MOST_VALUES", 2000)
+    monkeypatch.setattr(config_size, "MOST_VALUES", 2000)
     assert "config to save" in refusal("simulate --config-dir mine channel=a out=out", capsys)
 
 
@@ -174,6 +174,6 @@ def test_anchors_merges_interpolations_and_long_lists_work():
 
 
 def test_each_job_of_a_sweep_has_the_whole_allowance(monkeypatch):
-    monkeypatch.setattr(configs, "MOST_REPEATED", 1000)
+    monkeypatch.setattr(config_size, "MOST_REPEATED", 1000)
     run("simulate -m seed=1:1:4 frames=1 frame.symbols=6 out=out")
     assert len([*Path("out").glob("*/frames.npz")]) == 4

@@ -14,8 +14,8 @@ from typing import Any
 import yaml
 
 from unfolded.cli.config.keys import PATH_KEYS, Config
+from unfolded.config_size import BoundedLoader, config_bytes
 from unfolded.errors import UnfoldedError, UnfoldedWarning, find_name
-from unfolded.io.configs import BoundedLoader, config_bytes
 
 GLOBAL = "_global_"
 TAG = "tag:yaml.org,2002:"

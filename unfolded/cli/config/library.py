@@ -26,8 +26,8 @@ from unfolded.cli.config.keys import GROUPS, PRESETS
 from unfolded.cli.config.limits import bounded_expansion
 from unfolded.cli.config.record import as_config
 from unfolded.cli.config.shorthand import expanded, with_choices
+from unfolded.config_size import Size
 from unfolded.errors import UnfoldedError
-from unfolded.io.configs import Size
 
 
 class Library(ConfigSource):

@@ -1,4 +1,4 @@
-"""The limits of `unfolded.io.configs` on what Hydra expands: typed values, sweeps, defaults lists and interpolations.
+"""The limits of `unfolded.config_size` on what Hydra expands: typed values, sweeps, defaults lists and interpolations.
 
 Hydra and OmegaConf have no limit and no hook for one. So their recursive functions are wrapped while a command runs,
 which also covers what they expand before a job starts, or for `--cfg job --resolve`.
@@ -18,7 +18,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import Container, Node, OmegaConf, _utils
 from omegaconf.errors import InterpolationResolutionError
 
-from unfolded.io.configs import BoundedLoader, Size, TooLargeError, bracket_depth
+from unfolded.config_size import BoundedLoader, Size, TooLargeError, bracket_depth
 
 MOST_JOBS = 10_000
 INCLUSION = 100  # values that a file counts as at least, when it is included once more

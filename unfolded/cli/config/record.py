@@ -15,8 +15,8 @@ from typing import Any
 from unfolded import __version__
 from unfolded.cli.config.files import find_stem, packaged_files, read_yaml
 from unfolded.cli.config.keys import PARTS, PATH_KEYS, Config, assign, leaves, lookup
+from unfolded.config_size import TooLargeError
 from unfolded.errors import UnfoldedError, UnfoldedWarning
-from unfolded.io.configs import TooLargeError
 
 SAVED_RUN = "saved_run"  # the name under which Hydra finds the record that is run again
 LIBRARIES = ("torch", "numpy", "scipy", "lightning", "hydra-core", "sionna", "sionna-no-rt")

@@ -6,8 +6,8 @@ from decimal import Decimal
 from typing import Any
 
 from unfolded.cli.config.keys import PATH_KEYS, Config, as_list, lookup
+from unfolded.config_size import Size
 from unfolded.errors import UnfoldedError
-from unfolded.io.configs import Size
 
 NUMBER = r"\s*[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?\s*"
 COLONS = re.compile(rf"{NUMBER}(:{NUMBER}){{1,2}}")
@@ -51,7 +51,8 @@ def points(key: str, text: str) -> list[float]:
 
 def _tidied_value(key: str, value: Any, defaults: Config) -> Any:
     if takes_points(key, defaults["verb"]) and any(map(_has_colons, as_list(value))):
-        found, size = [], Size(key)
+        found: list[Any] = []
+        size = Size(key)
         for item in as_list(value):
             found += (own := points(key, item) if _has_colons(item) else [item])
             size.count(len(own))

@@ -9,6 +9,7 @@ from typing import Any
 
 import yaml
 
+from unfolded.config_size import TooLargeError, config_bytes, load_yaml
 from unfolded.errors import UnfoldedError
 from unfolded.evaluation.results.description import (
     CHECKSUM_DIGITS,
@@ -22,7 +23,6 @@ from unfolded.evaluation.results.description import (
 )
 from unfolded.evaluation.results.settings import Row, added, is_described
 from unfolded.evaluation.results.table import Results
-from unfolded.io.configs import TooLargeError, config_bytes, load_yaml
 from unfolded.io.results import is_measure, read_results
 from unfolded.io.weights import pretrained
 from unfolded.link import Frame
