@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -87,6 +87,8 @@ class BoundedLoader(yaml.SafeLoader):
     def __init__(self, stream: Any, name: object = None) -> None:
         super().__init__(stream)
         self.size = Size(name or getattr(stream, "name", "a config"))
+        if isinstance(stream, str | bytes) and len(stream) > MOST_VALUES and hasattr(yaml, "CSafeLoader"):
+            _count_quickly(stream, Size(self.size.name))
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         alias = self.check_event(yaml.AliasEvent)
@@ -99,6 +101,15 @@ class BoundedLoader(yaml.SafeLoader):
             else:
                 self.size.count(1)
         return node
+
+
+def _count_quickly(text: str | bytes, size: Size) -> None:
+    """By libyaml, since Python's parser takes seconds to reach the limit. Only that one reports faults of syntax."""
+    with suppress(yaml.YAMLError):
+        for event in yaml.parse(text, yaml.CSafeLoader):
+            size.check_depth(0 if isinstance(event, yaml.NodeEvent) else -1)
+            size.level += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            size.count(isinstance(event, yaml.NodeEvent))
 
 
 def config_bytes(path: Path) -> bytes:

@@ -62,6 +62,7 @@ FILES = {
     "many interpolations": ("users: " + "${rx}" * 50_000, REPEATS),
     "created": ("users: ${oc.create:'&a [*a]'}", DEEP),
     "before the job": (TEXTS + "hydra: {run: {dir: '${users.a11}'}}", REPEATS),
+    "long list": (f"users: [{'0.5, ' * 500_000}]", VALUES),
     "long file": ("#" * 4_000_000, "larger than the 4 MB"),
     "ranges": (f"channel: custom\nchannel.powers_db: [0]\nchannel.delays_ns: [{'0:9999, ' * 1000}]", VALUES),
 }
