@@ -106,6 +106,11 @@ def test_delays_broadcast(shape):
     torch.testing.assert_close(taps_of(Paths(gains, given), 2), taps_of(Paths(gains[..., 0], delays), 2))
 
 
+def test_a_delay_for_each_user_is_not_taken_for_one_for_each_path():
+    taps = taps_of(Paths(np.ones((1, 2, 2, 2)), np.array([0, 5]).reshape(1, 1, 2, 1) / RATE), 1, two())
+    assert (taps[0, 0].abs() > 0.01).nonzero().tolist() == [[0, 4], [1, 9]]
+
+
 @pytest.mark.parametrize("waveform", [uf.OFDM(64, 24), uf.FBMC(64), uf.GFDM(64, prefix=24)], ids=type)
 @pytest.mark.parametrize("step", ["symbol", 1, 23.7, 150], ids=str)
 def test_moving_paths_follow_their_doppler_shifts(waveform, step):

@@ -91,6 +91,24 @@ def test_the_simulators_own_taps_are_not_flagged():
     assert not said
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda gains, **keys: Replay(gains[..., None], normalize=True, **keys),
+        lambda gains, **keys: Paths(gains[..., None, :], 0.0, **keys),
+        lambda gains, **keys: Responses(gains[..., None] * np.ones(52), TONES, **keys),
+    ],
+    ids=list(KINDS),
+)
+def test_times_after_the_frame_do_not_count(build):
+    rate_hz = 20 * FRAME.waveform.sample_rate / FRAME.length
+    rising = 1 + np.arange(-21, 3000).clip(0)[None, None, None] ** 3 / 1e6
+    sent = uf.Simulator(FRAME, build(rising, rate_hz=rate_hz), 1)(1, 20)
+    assert sent.channel[..., TONES].abs().square().mean() == pytest.approx(1, rel=1e-3)
+    with pytest.warns(uf.UnfoldedWarning, match="higher rate"):
+        uf.Simulator(FRAME, build(np.exp(2.5j * np.arange(3000))[None, None, None], rate_hz=rate_hz), 1)
+
+
 def test_normalised_taps_keep_their_shape():
     taps = np.array([3e-5, 4e-5j]) * np.array([1, 100])[:, None, None, None]
     found = uf.Simulator(FRAME, Replay(taps, normalize=True), 1)(2, 20).taps

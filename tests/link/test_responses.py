@@ -60,9 +60,20 @@ def test_the_taps_give_the_response_from_zero_delay(frame, tones, snr_db, most):
     measured = Measurement(frame.waveform.fft_size)
     sent = uf.Simulator(frame, Responses(measured.at(tones, snr_db), tones))(12, 30)
     error, arrivals = measured.compare(sent, frame)
-    assert error < most and abs(np.median(arrivals) - 4) < 1.3 and abs(arrivals - 4).max() < 2.6
+    assert error < most and abs(np.median(arrivals) - 4) < 0.5 and abs(arrivals - 4).max() < 1.5
     assert sent.channel[..., frame.active].abs().square().mean((1, 2, 3)) == pytest.approx([1] * 12, rel=1e-4)
     assert (uf.make_receiver("genie", frame)(sent).bits != sent.bits).float().mean() < 1e-3
+
+
+@pytest.mark.parametrize(
+    "frame", [WIFI, uf.Frame(uf.OFDM(), 6), standard_frame("lte_1_4")], ids=["wifi", "full", "lte"]
+)
+def test_one_path_comes_to_zero_delay_from_any_offset(frame):
+    size = frame.waveform.fft_size
+    tones, offsets = np.arange(-size, size), np.linspace(-9, 9, 37 * 2)[:, None, None, None]  # a wider band is cut
+    sent = uf.Simulator(frame, Responses(np.exp(2j * np.pi * offsets * tones / size), tones), 1)(74, 30)
+    steps = (sent.channel[:, 0, 0, 2:12] * sent.channel[:, 0, 0, 1:11].conj()).sum(1)
+    assert (-steps.angle() * size / (2 * np.pi) - 4).abs().max() < 0.15
 
 
 def test_a_fractional_offset_is_found_without_guards():

@@ -232,7 +232,9 @@ def correlation_root(correlation: np.ndarray, antennas: int) -> np.ndarray:
 
 def check_fades(channel: Channel, keys: str) -> None:
     if not channel.fades:
-        raise UnfoldedError(f"awgn and your own taps are applied as they are: {keys} need a channel such as rayleigh")
+        raise UnfoldedError(
+            f"awgn and your own channels are applied as they are: {keys} need a channel such as rayleigh"
+        )
 
 
 MODELS = {

@@ -11,7 +11,7 @@ from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.link.frame import Frame
 from unfolded.link.model import sinc_taps, taps_for
 from unfolded.link.replay import Split, Stored
-from unfolded.link.taps import check_antennas, check_finite, frame_power
+from unfolded.link.taps import check_antennas, check_finite
 from unfolded.tensors import as_complex, as_tensor, chunk_frames
 
 UNUSED = -1  # the delay with which Sionna marks a path that is not there
@@ -29,7 +29,7 @@ class Paths(Stored):
     Args:
         gains: complex baseband, [frame, rx, tx, path] or [frame, rx, tx, path, time].
         delays: in seconds, broadcast against [frame, rx, tx, path].
-        normalize: bring each frame to unit power, and its first arrival to zero delay. Users keep their differences.
+        normalize: bring each frame's taps to unit power, and its first arrival to zero delay. Users keep their ratios.
         rate_hz: of the axis of times, which then starts at the frame's first sample. Without it, that axis has a gain
             for the centre of each symbol, or for each sample. A cubic spline joins the gains.
         split: the shares of the entries that training, validation and test take, in that order. True is
@@ -55,7 +55,7 @@ class Paths(Stored):
     ) -> None:
         super().__init__(source, rate_hz, normalize, split)
         gains, delays = as_complex(gains).detach().cpu(), as_tensor(delays).detach().cpu()
-        self._normalize, self._deals_users = normalize, gains.ndim > 5
+        self._deals_users = gains.ndim > 5
         gains, delays = _by_user(gains, delays, source)
         absent = (delays == UNUSED) | (gains == 0).all(-1) | (delays.isnan() & gains.isnan().all(-1))
         self._gains, self._delays = gains.masked_fill(absent[..., None], 0), delays.masked_fill(absent, math.inf)
@@ -72,7 +72,7 @@ class Paths(Stored):
             message = f"{self.blocked} of {self._heard.numel()} users in {source} are blocked and left out{frames}"
             warnings.warn(f"{message}: they have no path", UnfoldedWarning, stacklevel=2)
 
-    def _taps(self, frame: Frame, rx: int) -> Tensor:
+    def _taps(self, frame: Frame, rx: int, times: int | None) -> Tensor:
         row, user = self._entries(frame, rx)
         delays = self._delays[row, user].transpose(1, 2).flatten(2, 3).double() * frame.waveform.sample_rate
         if self._normalize:
@@ -86,10 +86,8 @@ class Paths(Stored):
         length, parts = taps_for(longest), []
         size = chunk_frames(delays[0].numel() * length, delays.device)
         for rows, users, late in zip(row.split(size), user.split(size), delays.split(size), strict=True):
-            gains = self._gains[rows, users].transpose(1, 2).flatten(2, 3)
-            taps = (sinc_taps(late, length).to(torch.complex128) @ gains.to(torch.complex128)).mT
-            scale = frame_power(taps).rsqrt()[:, None, None, None, None] if self._normalize else 1
-            parts.append((taps * scale).to(gains.dtype))
+            gains = self._gains[..., :times][rows, users].transpose(1, 2).flatten(2, 3)
+            parts.append((sinc_taps(late, length).to(gains.dtype) @ gains).mT)
         return torch.cat(parts)
 
     def _entries(self, frame: Frame, rx: int) -> tuple[Tensor, Tensor]:
@@ -110,7 +108,8 @@ def _by_user(gains: Tensor, delays: Tensor, source: str) -> tuple[Tensor, Tensor
     shapes = f"not {list(gains.shape)} and {list(delays.shape)}"
     if gains.ndim in (4, 5):
         rule = "gains [frame, rx, tx, path] and real delays that broadcast against them, as [frame, 1, 1, path]"
-        if delays.shape[-2:] == (gains.shape[3], 1) and (gains.shape[3] > 1 or delays.ndim > 4):
+        column = delays.shape[-2:] == (gains.shape[3], 1) and gains.shape[3] > 1
+        if (column and (gains.ndim == 5 or delays.ndim == 2)) or delays.shape[4:] == (1,):
             delays = delays[..., 0]  # an axis for the times, or a column of MATLAB's
         delays = torch.atleast_2d(delays).unsqueeze(-2)
         delays = delays[:, None] if delays.ndim == 5 else delays

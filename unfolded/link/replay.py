@@ -16,7 +16,7 @@ from unfolded.link.frame import Frame
 from unfolded.link.model import LEAD, Channel
 from unfolded.link.multipath import Multipath
 from unfolded.link.streams import SPLITS, Stream
-from unfolded.link.taps import as_multipath, check_finite, check_shape, frame_power, warn_of_misfits
+from unfolded.link.taps import as_multipath, check_finite, check_shape, times_within, unit_power, warn_of_misfits
 from unfolded.tensors import as_complex
 
 Split = bool | Sequence[float] | None
@@ -33,25 +33,42 @@ class Stored(Channel):
     """Channels that become taps once the link is known. Frame i gets entry i of its split's part, cyclically."""
 
     fades = False
-    _normalize = False  # whether `_taps` does that
+    _normalize = False
 
     def __init__(self, source: str, rate_hz: float | None, normalize: bool, split: Split) -> None:
         check_switch("channel.normalize", normalize)
         if rate_hz is not None:
             check_number("channel.rate_hz", rate_hz, 1e-6, 1e15)
         self.source, self.rate_hz, self.split = source, rate_hz, checked_split(split)
+        if normalize:  # results name a channel by the numbers that it holds, and plain taps keep their name
+            self._normalize = True
 
     @abstractmethod
-    def _taps(self, frame: Frame, rx: int) -> Tensor:
-        """[entry, rx, tx, tap] or [entry, rx, tx, time, tap] at the frame's sample rate."""
+    def _taps(self, frame: Frame, rx: int, times: int | None) -> Tensor:
+        """[entry, rx, tx, tap] or [entry, rx, tx, time, tap] at the frame's sample rate, for the first `times`."""
 
     def on_link(self, frame: Frame, rx: int) -> "Replay":
-        replay = Replay(self._taps(frame, rx), self.source, rate_hz=self.rate_hz, split=self.split)
-        check_shape(replay.taps, len(replay.taps), rx, frame, self.source, self.rate_hz)
-        advice = f"counted with the {LEAD} taps before the first path, " * self._normalize + "that part causes ISI"
-        advice += "" if self._normalize else ", and channel.normalize=true takes out a delay that all paths share"
-        warn_of_misfits(replay.taps, frame, self.source, advice, self._normalize)
-        return replay
+        taps = self._taps(frame, rx, self._times_needed(frame))
+        check_shape(taps, len(taps), rx, frame, self.source, self.rate_hz)
+        if self._normalize:
+            during = taps if taps.ndim == 4 else taps[..., : times_within(frame.length, frame, self.rate_hz), :]
+            taps = unit_power(taps, self._measured(during, frame))
+        warn_of_misfits(taps, frame, self.source, self._delay_advice(), self.rate_hz, self._normalize)
+        return Replay(taps, self.source, rate_hz=self.rate_hz, split=self.split)
+
+    def _times_needed(self, frame: Frame) -> int | None:
+        """Those of the frame, of the channel's tail, and a few more for the spline."""
+        times = times_within(frame.length + frame.waveform.fft_size, frame, self.rate_hz)
+        return times and times + 3
+
+    def _measured(self, taps: Tensor, frame: Frame) -> Tensor:
+        """What `normalize` brings to unit energy along its last axis."""
+        return taps
+
+    def _delay_advice(self) -> str:
+        if self._normalize:
+            return f"counted with the {LEAD} taps before the first path, that part causes ISI"
+        return "that part causes ISI, and channel.normalize=true takes out a delay that all paths share"
 
     def length(self, sample_rate: float) -> int:
         raise UnfoldedError(f"the taps of {self.source} depend on the frame: take them from on_link(frame, rx)")
@@ -91,21 +108,22 @@ class Replay(Stored):
             raise UnfoldedError(f"{source} has a frame whose taps are all zero: remove it")
         if self.taps.ndim == 5 and self.taps.shape[3] == 1:
             self.taps = self.taps[:, :, :, 0]
-        if normalize:
-            self.taps = (self.taps.movedim(0, -1) / frame_power(self.taps).sqrt().to(self.taps.real)).movedim(-1, 0)
         self.moves = self.taps.ndim == 5
         self._parts, self._served = _parts(len(self.taps), self.split, source), set[str]()
 
-    def _taps(self, frame: Frame, rx: int) -> Tensor:
-        return self.taps
+    def _taps(self, frame: Frame, rx: int, times: int | None) -> Tensor:
+        return self.taps[..., :times, :] if self.moves else self.taps
+
+    def _delay_advice(self) -> str:
+        return WRAPPED
 
     def check_link(self, frame: Frame, rx: int) -> None:
         check_shape(self.taps, len(self.taps), rx, frame, self.source, self.rate_hz)
 
     def on_link(self, frame: Frame, rx: int) -> "Replay":
         self.check_link(frame, rx)
-        warn_of_misfits(self.taps, frame, self.source, WRAPPED)
-        return self
+        fitted = super().on_link(frame, rx)
+        return fitted if self._normalize or self.rate_hz else self
 
     def frames(self, start: int, count: int) -> Tensor:
         return self.taps[torch.arange(start, start + count, device=self.taps.device) % len(self.taps)]

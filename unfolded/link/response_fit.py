@@ -43,6 +43,9 @@ class ResponseFit:
         self.noise_shares = power(self.forwards).mT @ self.taper.square()  # what each takes of white noise
         self.delays = torch.linspace(0, self.period, math.ceil(self.period) + 1, dtype=torch.float64)[:-1]
         self.matched = self.taper[:, None] * _steering(tones, self.delays).conj()
+        self.resolution = 1 / band
+        self.edge_delays = torch.arange(-math.ceil(2 / band * FRACTIONS), 3 * FRACTIONS).double() / FRACTIONS
+        self.edge = self.taper[:, None] * _steering(tones, self.edge_delays).conj()
         self._factors: dict[int, tuple[Tensor, ...]] = {}
 
     def __call__(self, values: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
@@ -52,18 +55,16 @@ class ResponseFit:
         first, last = self._arrivals(self._shifted(values, start))
         start = start + first - ((self.width - last + first) / 4).floor()  # weak echoes come late, so look again there
         first, last = self._arrivals(self._shifted(values, start))
+        first = first + self._leading_edge(self._shifted(values, start + first))
         shift = start + first - LEAD
         if not self.recentres:  # the tones tell a delay only up to their period
             shift = (start + first + LEAD) % self.period - 2 * LEAD
-        length = last - first + 2 * LEAD + 1 + (0 if self.recentres else shift.ceil())
+        length = (last - first).clamp_min(0) + 2 * LEAD + 1 + (0 if self.recentres else shift)
         # Lengths come in steps of 10%, so that frames share their factors.
         length = (1.1 ** (length.clamp_min(1).log() / math.log(1.1)).ceil()).clamp_max(self.period).floor()
         aligned = self._shifted(values, shift) if self.recentres else values
         taps, errors, unknown = zip(*map(self._ridge, aligned, length.long().tolist()), strict=True)
         return list(taps), torch.stack(errors), torch.stack(unknown)
-
-    def active_power(self, taps: Tensor) -> Tensor:
-        return power(taps @ self._factored(taps.shape[-1])[3].T).mean()
 
     def _shifted(self, values: Tensor, advance: Tensor) -> Tensor:
         return values * phasor(2 * math.pi * advance[:, None, None] * self.tones)
@@ -91,6 +92,15 @@ class ResponseFit:
         first = end - _furthest(early - chance - EARLY_LOSS / self.width, end - peak)
         return first, _furthest(late - chance - LATE_LOSS / self.width, peak)
 
+    def _leading_edge(self, values: Tensor) -> Tensor:
+        """[frame]: the first arrival, of responses whose first significant delay is zero and may be its sidelobe.
+
+        It lies 4/3 of the resolution after the tapered PDP comes within 11.5 dB of its peak there, as one path's does.
+        """
+        profile = power(values @ self.edge).mean(1)
+        rise = (profile > 0.07 * profile.amax(1, keepdim=True)).int().argmax(1)
+        return (self.edge_delays[rise] + round(4 / 3 * self.resolution * FRACTIONS) / FRACTIONS).clamp(-0.5, 2.5)
+
     def _ridge(self, values: Tensor, length: int) -> tuple[Tensor, Tensor, Tensor]:
         """h = (AᴴA + σ²·L·I)⁻¹·Aᴴ·H for one frame [link, tone], with σ² from the residual of least squares."""
         left, singular, right, onto_active = self._factored(length)
@@ -99,7 +109,7 @@ class ResponseFit:
         candidates = self._shifted(values, fractions)
         kept = singular**2 / (singular**2 + EXACT * length)
         residuals = 1 - (power(candidates @ left.conj()) * kept).sum(2).mean(1) / len(self.tones)
-        best = (residuals + EXACT * fractions.abs()).argmin()
+        best = ((residuals + EXACT) * 16 ** fractions.abs()).argmin()  # half a sample must gain 6 dB
         noise = residuals[best].clamp_min(0) / (1 - kept.sum() / len(self.tones)).clamp_min(0.1)
         loading = (noise + EXACT / 10) * length
         weights = candidates[best] @ left.conj() * (singular / (singular**2 + loading))

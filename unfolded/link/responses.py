@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded.errors import UnfoldedError, UnfoldedWarning
 from unfolded.link.frame import Frame
+from unfolded.link.propagation import frequency_response
 from unfolded.link.replay import Split, Stored
 from unfolded.link.response_fit import ResponseFit
 from unfolded.link.taps import check_antennas, check_finite
@@ -59,17 +60,17 @@ class Responses(Stored):
         # A recorder fills the guard bands and gaps with zeros or NaN.
         measured = ((values != 0) & ~values.isnan()).flatten(0, -2).any(0).nonzero()[:, 0]
         order = measured[tones[measured].argsort()]
-        self._values, self._tones, self._normalize = values[..., order], tones[order].double(), normalize
+        self._values, self._tones = values[..., order], tones[order].double()
         check_finite(self._values, source)
         if not self._values.flatten(1).any(1).all():
             raise UnfoldedError(f"{source} have a frame whose values are all zero: remove it")
-        self._fitted: dict[tuple[int, bytes], tuple[Tensor, Tensor, int]] = {}
+        self._fitted: dict[tuple[int, bytes, int | None], tuple[Tensor, Tensor, int]] = {}
 
     def fit_error_db(self, frame: Frame) -> Tensor:
         """[frame]: the NMSE of the taps on the tones within this frame's band. Noise in the values is part of it."""
         return 10 * self._fit(frame)[1].log10()
 
-    def _taps(self, frame: Frame, rx: int) -> Tensor:
+    def _taps(self, frame: Frame, rx: int, times: int | None) -> Tensor:
         check_antennas(self._values.shape[1:3], rx, frame, self.source)
         taps, error, unknown = self._fit(frame)
         if unknown:
@@ -87,32 +88,35 @@ class Responses(Stored):
             warnings.warn(f"{message}: the rest is {causes}", UnfoldedWarning, stacklevel=2)
         return taps
 
+    def _measured(self, taps: Tensor, frame: Frame) -> Tensor:
+        """In the guard bands the fit is arbitrary."""
+        return frequency_response(taps, frame.waveform)[..., frame.active.nonzero()[0]] / frame.active.sum() ** 0.5
+
     def _fit(self, frame: Frame) -> tuple[Tensor, Tensor, int]:
         """The taps, their NMSE in each frame, and the active subcarriers that the tones leave open."""
-        size = frame.waveform.fft_size
-        key = size, frame.active.tobytes()
+        size, times = frame.waveform.fft_size, self._times_needed(frame)
+        key = size, frame.active.tobytes(), times
         if key in self._fitted:
             return self._fitted[key]
-        if self._tones.abs().max() > size / 2:
-            raise UnfoldedError(
-                f"the tones of {self.source} run from {self._tones[0]:g} to {self._tones[-1]:g}, and the link's from "
-                f"{-(size // 2)} to {(size - 1) // 2}: count them from the carrier, or raise waveform.subcarriers"
-            )
+        tones = self._tones
         active = torch.from_numpy((frame.active.nonzero()[0] + size // 2) % size - size // 2).double()
-        step = self._tones.diff().median() if len(self._tones) > 1 else 0
-        inside = (self._tones > active.min() - step) & (self._tones < active.max() + step) | (len(active) == size)
-        if inside.sum() < FEWEST_TONES:
-            raise UnfoldedError(f"{self.source} need {FEWEST_TONES} tones or more within the frame's active band")
+        step = tones.diff().median() if len(tones) > 1 else 0
+        inside = (tones > active.min() - step) & (tones < active.max() + step) & (tones.abs() <= size / 2)
+        if inside.sum() < FEWEST_TONES or 0 <= tones[0] <= size / 2 < tones[-1]:
+            raise UnfoldedError(
+                f"the tones of {self.source} run from {tones[0]:g} to {tones[-1]:g}, and the active subcarriers from "
+                f"{active.min():g} to {active.max():g}: give {FEWEST_TONES} tones or more there, counted in "
+                "subcarriers from the carrier"
+            )
         fit = ResponseFit(self._tones[inside], active, size, self._normalize)
-        values, parts = self._values[..., inside], []
+        values, parts = (self._values[..., :times, :] if self._values.ndim == 5 else self._values)[..., inside], []
         for chunk in values.split(max(16, chunk_frames(values[0].numel(), values.device))):
             chunk = chunk.flatten(1, -2).to(torch.complex128)
             level = power(chunk).mean((1, 2), keepdim=True).sqrt()
             if not level.all():
                 raise UnfoldedError(f"{self.source} have a frame that is zero in the active band: remove it")
             for taps, error, unknown, scale in zip(*fit(chunk / level), level, strict=True):
-                gain = (frame.tx * fit.active_power(taps)) ** -0.5 if self._normalize else scale
-                parts.append(((taps * gain).to(values.dtype).T, error, unknown))
+                parts.append(((taps * scale).to(values.dtype).T, error, unknown))
         each, errors, counts = zip(*parts, strict=True)
         taps = torch.nn.utils.rnn.pad_sequence(list(each), batch_first=True).mT.unflatten(1, values.shape[1:-1])
         self._fitted[key] = taps.contiguous(), torch.stack(errors), int(torch.stack(counts).median())

@@ -25,7 +25,6 @@ def as_multipath(taps: Tensor, frame: Frame, rate_hz: float | None, like: Tensor
     if instants is None:
         gains = taps.mT.index_select(-1, torch.arange(length, device=like.device).clamp_max(time - 1))
     else:
-        taps = taps[..., : len(instants), :]
         if len(instants) <= span or like.is_meta:  # h(t) = Σₖ wₖ(t)·h(tₖ) has fewer terms than there are taps
             weights = torch.from_numpy(spline(np.eye(len(instants)), instants, length)).to(taps)
             return Multipath(taps, weights.expand(len(taps), 1, 1, -1, -1))
@@ -41,12 +40,16 @@ def gains_held(taps: Tensor, frame: Frame, rate_hz: float | None) -> int:
 
 
 def _instants(taps: Tensor, frame: Frame, rate_hz: float | None) -> np.ndarray | None:
-    """The sample at which each row holds, for those that bear on the frame. None if each sample has a row."""
-    times, span = taps.shape[-2:]
+    """The sample at which each row holds. None if each sample has a row."""
+    times = taps.shape[-2]
     if rate_hz is not None:
-        instants = np.arange(times) * (frame.waveform.sample_rate / rate_hz)
-        return instants[: np.searchsorted(instants, frame.length + span) + 4]
+        return np.arange(times) * (frame.waveform.sample_rate / rate_hz)
     return frame.waveform.symbol_times(times) if times == frame.symbols < frame.length else None
+
+
+def times_within(samples: int, frame: Frame, rate_hz: float | None) -> int | None:
+    """How many times at this rate it takes to reach past so many samples. Without a rate, all times count."""
+    return None if rate_hz is None else math.ceil(samples / frame.waveform.sample_rate * rate_hz - 1e-6) + 1
 
 
 def check_shape(taps: Tensor, frames: int, rx: int, frame: Frame, source: str, rate_hz: float | None) -> None:
@@ -66,8 +69,7 @@ def check_shape(taps: Tensor, frames: int, rx: int, frame: Frame, source: str, r
         return
     if times == 1:
         raise UnfoldedError(f"channel.rate_hz is for an axis of several times, and {source} have one: leave it out")
-    needed = math.ceil(frame.length / frame.waveform.sample_rate * rate_hz - 1e-6)
-    if times < needed:
+    if times < (needed := (times_within(frame.length, frame, rate_hz) or 0) - 1):
         raise UnfoldedError(f"at channel.rate_hz={rate_hz:g} a frame takes {needed} times, and {source} have {times}")
 
 
@@ -84,9 +86,9 @@ def check_finite(values: Tensor, source: str) -> None:
         raise UnfoldedError(f"there is NaN or infinity in {source}: every value must be finite")
 
 
-def frame_power(taps: Tensor) -> Tensor:
-    """[entry]: what one receive antenna gets of unit signals from all transmit antennas."""
-    return _profile(taps).sum(1)
+def unit_power(values: Tensor, measured: Tensor) -> Tensor:
+    """Each entry of `values` over the root of what one receive antenna gets through that entry of `measured`."""
+    return (values.movedim(0, -1) / _profile(measured).sum(1).sqrt()).movedim(-1, 0).to(values.dtype)
 
 
 def _profile(taps: Tensor) -> Tensor:
@@ -96,7 +98,9 @@ def _profile(taps: Tensor) -> Tensor:
     return torch.cat(list(norms)).square() * (taps.shape[2] / rows.shape[1])
 
 
-def warn_of_misfits(taps: Tensor, frame: Frame, source: str, delay_advice: str, normalised: bool = False) -> None:
+def warn_of_misfits(
+    taps: Tensor, frame: Frame, source: str, delay_advice: str, rate_hz: float | None = None, normalised: bool = False
+) -> None:
     """Explain a power, a delay or a change over time that would spoil a curve, though the taps are valid."""
     if taps.is_meta or not (profile := _profile(taps)).any():
         return
@@ -115,7 +119,8 @@ def warn_of_misfits(taps: Tensor, frame: Frame, source: str, delay_advice: str, 
             f"{source} have {float(late.mean()):.1%} of their power, and in one frame {float(late.max()):.0%}, "
             f"at a delay beyond {limit}: {delay_advice}"
         )
-    if taps.ndim == 5 and 1 < taps.shape[3] < frame.length and frame_power(taps.diff(dim=3)).mean() > level:
+    joined = taps.ndim == 5 and taps.shape[3] > 1 and _instants(taps, frame, rate_hz) is not None
+    if joined and _profile(taps.diff(dim=3)).sum(1).mean() > level:
         _warn(f"{source} change too much from one time to the next to be interpolated: sample them at a higher rate")
 
 

@@ -115,7 +115,7 @@ class Users:
             own = channel if user.channel is None else user.channel
             own = own if isinstance(own, Channel) else make_channel(own)
             if isinstance(own, Stored):
-                raise UnfoldedError("your own taps cannot serve users or interferers: name a channel such as veha")
+                raise UnfoldedError("your own channels cannot serve users or interferers: name a channel such as veha")
             if isinstance(own, Fading) and "tx" in own.correlations:
                 raise UnfoldedError("users fade independently of each other: leave out tx_correlation")
             if isinstance(own, Clustered):

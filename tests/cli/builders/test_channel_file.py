@@ -64,6 +64,16 @@ def test_bad_files(arrays, keys, words, capsys):
     assert words in refusal(f"simulate {LINK} channel.file=a.npz {keys} out=sent", capsys)
 
 
+def test_static_files_may_hold_a_rate_and_matlab_may_drop_the_axis_of_times():
+    taps = uf.Simulator(FRAME, Paths(GAINS, DELAYS))(10, 10).taps.numpy()
+    np.savez("a.npz", taps=taps, sampling_frequency=20e6)
+    arrays = FILES["sionna"][0]
+    scipy.io.savemat("a.mat", {"a": arrays["a"][..., 0], "tau": arrays["tau"], "sampling_frequency": 1.0})
+    for name in ("a.npz", "a.mat"):
+        run(f"simulate {LINK} channel.file={name} frames=10 overwrite=true out=sent")
+        np.testing.assert_allclose(np.load("sent/frames.npz")["taps"], taps, atol=1e-6)
+
+
 def test_gains_without_their_delays_are_taps_with_a_warning(capsys):
     np.savez("a.npz", gains=GAINS * 4e3)
     run(f"simulate {LINK} channel.file=a.npz frames=1 out=sent")
@@ -91,6 +101,10 @@ def test_a_test_on_the_training_entries_is_flagged(trained, tests, capsys):
         assert ("unfair" in capsys.readouterr().err) == unfair
     run(f"{score} channel.file=other.npz")
     assert "unfair" not in capsys.readouterr().err
+    run(f"train {LINK} channel.file=other.npz channel.split=true {short} weights=w/receiver.safetensors out=tuned")
+    shutil.copy("tuned/receiver.safetensors", "w")
+    run(f"{score} channel.file=a.npz channel.split=true")
+    assert ("unfair" in capsys.readouterr().err) == (trained == "null")
 
 
 @pytest.mark.parametrize(

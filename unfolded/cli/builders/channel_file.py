@@ -2,11 +2,13 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from unfolded.cli.job import Config
 from unfolded.errors import UnfoldedError, UnfoldedWarning
+from unfolded.io.weights import read_config
 from unfolded.launch import external_rank
 from unfolded.link import Paths, Replay, Responses, Simulator
 from unfolded.link.replay import Stored, checked_split
@@ -18,7 +20,8 @@ KINDS: dict[tuple[str, ...], tuple[Any, str]] = {
     ("a", "tau"): (Paths, "paths"),
     ("values", "tones"): (Responses, "responses"),
 }
-RATES = ("rate_hz", "sampling_frequency")  # the second is Sionna's name
+RATES = ("rate_hz", "sampling_frequency")  # the second is Sionna's name, for paths
+UNSEEN = "unseen_shares"
 NAMES = "taps [frame, rx, tx, tap], gains and delays, a and tau, or values and tones"
 
 
@@ -37,13 +40,16 @@ def read_channel(file: object, **keys: Any) -> Stored:
             partner = paired[paired.index(name) ^ 1]
             message = f"{name} is the only array of {file}, and so is read as taps: if it is not, save {partner} too"
             warnings.warn(message, UnfoldedWarning, stacklevel=1)
-    options = {key: value for key, value in keys.items() if value is not None}
-    for name in arrays.keys() & RATES:
+    options, (kind, word) = {key: value for key, value in keys.items() if value is not None}, KINDS[found[0]]
+    values, *others = (arrays[name] for name in found[0])
+    if found[0] == ("a", "tau") and path.suffix.lower() == ".mat" and (values.ndim, others[0].ndim) in ((5, 3), (6, 4)):
+        values = values[..., None]  # MATLAB drops a last axis of one time
+    moves = values.ndim > 4 and values.shape[-1 if kind is Paths else 3] > 1
+    for name in arrays.keys() & RATES[: 1 + (kind is Paths)] if moves else ():
         rate = arrays[name].item() if arrays[name].size == 1 else arrays[name].tolist()
         if options.setdefault("rate_hz", rate) != rate:
             raise UnfoldedError(f"{file} says that its {name} is {rate}: leave channel.rate_hz out")
-    kind, word = KINDS[found[0]]
-    return kind(*(arrays[name] for name in found[0]), source=f"the {word} in {file}", **options)
+    return kind(values, *others, source=f"the {word} in {file}", **options)
 
 
 def report_fit(simulator: Simulator) -> None:
@@ -55,17 +61,35 @@ def report_fit(simulator: Simulator) -> None:
         print(line, file=sys.stderr)
 
 
-def warn_if_trained_on(config: Config, weights: str, training: Config) -> None:
-    """`training` is what the file `weights` says of its run. One that has no checksum is told by the file's name."""
-    ours, theirs = config["channel"], training.get("channel")
-    if not ours.get("file") or not isinstance(theirs, dict) or not theirs.get("file"):
-        return
-    checksum = config["checksums"]["channel.file"]
-    named_alike = Path(theirs["file"]).name == Path(ours["file"]).name
-    if training.get("channel_sha256", checksum if named_alike else None) != checksum:
-        return
-    trained, tested = (checked_split(keys.get("split")) for keys in (theirs, ours))
-    if trained is None or tested is None or tested[2] > trained[2]:
-        fix = "train and test with channel.split=true" if trained is None else f"set channel.split={list(trained)}"
-        message = f"{weights} was trained on channels of {ours['file']} that this test takes too, which is unfair: "
-        warnings.warn(message + fix.replace(", ", ","), UnfoldedWarning, stacklevel=1)
+def unseen_shares(config: Config, weights: Sequence[str]) -> dict[str, float]:
+    """For the checksum of each channel file that these weights were trained on, the share at its end that they spared.
+
+    Weights of an earlier release hold only the file's name.
+    """
+    shares: dict[str, float] = {}
+    for path in weights:
+        training = read_config(path).get("training") or {}
+        own, channel = training.get(UNSEEN), training.get("channel")
+        if own is None and isinstance(channel, dict) and channel.get("file") and config["channel"].get("file"):
+            alike = Path(channel["file"]).name == Path(config["channel"]["file"]).name
+            own = {config["checksums"]["channel.file"]: 0.0} if alike else None
+        shares |= {key: min(share, shares.get(key, 1)) for key, share in (own or {}).items()}
+    return shares
+
+
+def training_notes(config: Config, start: Sequence[str]) -> Config:
+    """What new weights say of the channel files that they saw, in this run or in those that made `start`."""
+    shares = unseen_shares(config, start)
+    if checksum := config["checksums"].get("channel.file"):
+        split = checked_split(config["channel"].get("split"))
+        shares[checksum] = min(shares.get(checksum, 1), split[2] if split else 0.0)
+    return {UNSEEN: shares} if shares else {}
+
+
+def warn_if_trained_on(config: Config, weights: str) -> None:
+    unseen = unseen_shares(config, [weights]).get(config["checksums"].get("channel.file"))
+    tested = checked_split(config["channel"].get("split"))
+    if unseen is not None and (tested is None or tested[2] > unseen):
+        fix = f"test on its last {unseen:.0%} with channel.split" if unseen else "train anew with channel.split=true"
+        message = f"{weights} was trained on channels of {config['channel']['file']} that this test takes too"
+        warnings.warn(f"{message}, which is unfair: {fix}", UnfoldedWarning, stacklevel=1)

@@ -45,7 +45,7 @@ from unfolded.evaluation.results.description import Columns, describe_frame, des
 from unfolded.evaluation.results.runs import SHARED_WAVEFORM_KEYS, TABLE, load_results
 from unfolded.evaluation.results.settings import Row
 from unfolded.io.results import FIGURE_FORMATS, read_results, save_figure, write_csv, write_table
-from unfolded.io.weights import fits, read_config
+from unfolded.io.weights import fits
 from unfolded.launch import cluster, external_rank, hardware, ignore_lightning_warnings, plain_lightning, start_method
 from unfolded.link import Frame, Simulator
 from unfolded.link.pilots import PATTERNS, SHARES
@@ -231,7 +231,7 @@ def build_links(config: Config, device: torch.device) -> Links:
         note("receivers", shared or None)
     config["checksums"] = checksums({"weights": weight_files(config)} | link_files(config))
     for path in weight_files(config):
-        warn_if_trained_on(config, path, read_config(path).get("training") or {})
+        warn_if_trained_on(config, path)
     return links
 
 

@@ -12,6 +12,7 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from omegaconf import DictConfig
 from torch import Tensor
 
+from unfolded.cli.builders.channel_file import training_notes
 from unfolded.cli.builders.link import FADING, MOTION, build_frame, build_simulator, frame_bytes, link_files
 from unfolded.cli.builders.receivers import SHIPPED, UNTRAINED, build_receivers, checkpoint_span, span_for, weight_files
 from unfolded.cli.builders.recording import describe_frame, open_input
@@ -76,8 +77,7 @@ def run(hydra_config: DictConfig) -> float:
     if settings.constellations or start == SHIPPED or any(general):
         notes["constellation"] = ANY_CONSTELLATION
     config["checksums"] = checksums(link_files(config))
-    if checksum := config["checksums"].get("channel.file"):
-        notes["training"]["channel_sha256"] = checksum
+    notes["training"] |= training_notes(config, weight_files(config))
     out = claim_output(config, [WEIGHTS, CHECKPOINT, PICTURE], free=["logger"], spared=[WEIGHTS])
     save = partial(save_weights, path=out / WEIGHTS, receiver_name=name, **notes)
     machines = {key: config[key] for key in ("devices", "nodes", "progress", "resume")}
