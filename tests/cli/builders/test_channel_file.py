@@ -1,10 +1,12 @@
 """`channel=file` by the names of its arrays, its parts, and 3GPP's channels by name."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
+import yaml
 
 import unfolded as uf
 from tests.cli.decoding import refusal, run
@@ -72,6 +74,17 @@ def test_static_files_may_hold_a_rate_and_matlab_may_drop_the_axis_of_times():
     for name in ("a.npz", "a.mat"):
         run(f"simulate {LINK} channel.file={name} frames=10 overwrite=true out=sent")
         np.testing.assert_allclose(np.load("sent/frames.npz")["taps"], taps, atol=1e-6)
+
+
+def test_a_run_from_before_the_split_can_be_repeated_with_it():
+    np.savez("a.npz", gains=GAINS, delays=DELAYS)
+    run(f"simulate {LINK} channel.file=a.npz frames=1 snr_db=10 out=old")
+    record = yaml.safe_load(Path("old/config.yaml").read_text())
+    record["channel"] = {key: record["channel"][key] for key in ("name", "file")}
+    Path("old/config.yaml").write_text(yaml.safe_dump(record))
+    run("rerun old channel.split=true out=new")
+    expected = uf.Simulator(FRAME, Paths(GAINS[9:], DELAYS))(1, 10).taps
+    np.testing.assert_allclose(np.load("new/frames.npz")["taps"], expected, atol=1e-6)
 
 
 def test_gains_without_their_delays_are_taps_with_a_warning(capsys):

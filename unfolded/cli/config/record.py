@@ -81,7 +81,8 @@ def as_config(path: Path) -> dict[str, dict[str, Config]]:
             name = ran.get("groups", {}).get(group, keys["name"])
             packaged = packaged_files(group)
             base = files[group].get(name) or packaged.get(find_stem(name, packaged) or "", {})
-            if not base or base.get("_target_") != keys.get("_target_") or not base.keys() <= keys.keys():
+            added = any(value is not None and key not in keys for key, value in base.items())  # by a later release
+            if not base or base.get("_target_") != keys.get("_target_") or added:
                 name = keys["name"]
                 base = files[group][str(name)] = keys
             choices.append({f"override /{group}": name})
