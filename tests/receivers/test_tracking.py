@@ -54,6 +54,22 @@ def test_phase_noise_is_not_taken_for_a_time_varying_channel():
     assert ber(uf.pretrained(NAME, frame, track_cfo=True)(sent.samples), sent.bits) < 2e-4
 
 
+@pytest.mark.parametrize(
+    ("name", "waveform", "seed", "row"),
+    [(NAME, uf.OFDM, 19, 259), ("unfolded_net", uf.OFDM, 19, 259), (NAME, uf.FBMC, 19, 259), (NAME, uf.FBMC, 5, 40)],
+)
+def test_a_linewidth_of_10_hz_at_most_doubles_the_errors_of_a_faded_frame(name, waveform, seed, row):
+    """Such frames, 10 dB down at both antennas, hold most of a link's errors."""
+    frame = uf.Frame(waveform(), None, "64qam")
+    sent = uf.Simulator(frame, "veha")(row + 1, 30, seed=seed)
+    samples, bits = sent.samples[row:], sent.bits[row:]
+    steps = np.random.default_rng(0).normal(size=(4, 1, samples.shape[-1]))
+    noisy = samples.numpy() * np.exp(1j * steps.cumsum(-1) * (2 * np.pi * 10 / frame.waveform.sample_rate) ** 0.5)
+    plain, tracking = uf.pretrained(name, frame), uf.pretrained(name, frame, track_cfo=True)
+    clean = [ber(receiver(samples), bits) for receiver in (plain, tracking)]
+    assert max(ber(tracking(noisy), bits), *clean) < 2 * min(clean)
+
+
 def test_a_false_phase_lock_of_one_symbol_is_undone_and_the_frame_stops_early():
     frame = uf.Frame(uf.OFDM(), None, "64qam")
     sent = uf.Simulator(frame, "veha", radio=uf.Radio(linewidth_hz=10))(141, 30, seed=5)

@@ -35,6 +35,9 @@ BESIDE = 0.175  # of a symbol's leakage goes to each of the next subcarriers, as
 TRACKED = 5.0  # scales the blind Doppler prior under phase tracking: only the power tells Doppler from phase noise
 SPILL = 2.0  # scales the payload's interference on pilots where it loads the covariance, so that it is not nulled
 MOST_HIDDEN = 3.0  # bounds H·V·Hᴴ over the noise. Its true mean is under one, and an excess would null the signal.
+# Scales H·V·Hᴴ under phase tracking. The layers overrate V, and the phase's error lies along the signal too. In a fade
+# the two would make the whitening null the signal, which raises V again.
+TRACKED_HIDDEN = 0.5
 UNMODELLED = 0.06  # of the power: the signal that a fit to a preamble, or phase noise, may leave in the residual
 
 
@@ -190,6 +193,7 @@ class DecisionFit(nn.Module):
         counts, own = model.reliability * (share / share.amax(-1, keepdim=True)), leaked + model.uncertainty()
         spread, most = cast(Tensor, weights.hidden), disturbance * (frame.load * self._most_hidden)
         received = model.chains.mean((spread * model.gain.conj()).real).sum(1, keepdim=True) * model.chains.count
+        spread = spread if state.phase is None else spread * TRACKED_HIDDEN
         hidden = spread / (received / most).clamp_min(1).unsqueeze(1), model.gain
         remaining = Residual(cast(Tensor, later.fit_residual), counts, share, own, slope * frame.load, hidden, dof)
         return self.noise_estimate(state.replace(model=later.prepared(state)), remaining)

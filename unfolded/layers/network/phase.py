@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from unfolded.layers.bins import sampled_rows
 from unfolded.layers.detection.cancellation import finest_cancellation
@@ -16,10 +17,13 @@ from unfolded.link import Frame
 from unfolded.link.propagation import mix
 from unfolded.tensors import median, phasor, power
 
-WANDER = 0.1  # radians: the search's prior on the deviation of the phase over one FFT length
+# The walks that are tried. For each FFT length: the phase's deviation in radians, and the nats by which the walk must
+# beat a steady phase, since it fits the channel's error too.
+WALKS = ((0.065, 0.15), (0.12, 0.35), (0.25, 0.6))
+TEMPERING = 0.5  # scales the log-likelihood, since all symbols share the channel's error and are not independent
+UNDERFLOW = 1e-15  # the least probability of a step, so that its square stays within single precision
 LEAST_VARIANCE = 0.05  # in squared half-distances; the phase also moves within a symbol
 LEAST_NOISE = 0.1  # of the noise that the pilots show
-WORTH = 0.25  # nats a symbol by which a varying phase must beat a steady one
 MOST_STEP = 0.6  # radians. Near 45°, as into and out of a BPSK header, QAM fits a step either way.
 SLIPS, SLIP_RANGE = 3, 0.5  # symbols that each layer tries at other phases, and how far, in radians
 MOST_FOLLOWING = 0.6  # the layers overrate their variance on purpose, and the full slope would make steps overshoot
@@ -27,11 +31,12 @@ SLIP_GAIN = 0.6  # another phase is taken if it leaves less than this share of t
 
 
 class PhaseSearch(nn.Module):
-    """Find each symbol's common phase before any decision is made, by Viterbi's algorithm on a grid of angles.
+    """Find each symbol's common phase before any decision is made, by the BCJR algorithm on a grid of angles.
 
     A free-running oscillator can rotate a dense constellation further in one symbol than decisions could correct.
-    The path θ maximises Σₙ log p(yₙ | θₙ) − (θₙ − θₙ₋₁)²/(2·variance of a step). Such a path also fits noise, so it is
-    cross-validated: the even subcarriers' path is scored on the odd ones, and the other way round.
+    The phase θ is a random walk, so p(θ | y) ∝ Πₙ p(yₙ | θₙ)·exp(−(θₙ − θₙ₋₁)²/(2·variance of a step)). The forward
+    pass also gives p(y), which chooses among those variances and a steady phase. The estimate is the posterior mean:
+    in a deep fade no single path is likely.
     """
 
     def __init__(self, frame: Frame, carrier: Carrier) -> None:
@@ -40,21 +45,26 @@ class PhaseSearch(nn.Module):
 
     def forward(self, state: State) -> State:
         with torch.no_grad():
-            count = max(72, 4 * math.ceil(4 / state.frame.constellation.step))
-            angles = torch.arange(count, dtype=state.noise.dtype, device=state.noise.device) * (2 * math.pi / count)
-            even, odd = self._scores(state, angles)
-            steps = (angles[:, None] - angles + math.pi) % (2 * math.pi) - math.pi
-            scores = even + odd
-            path, *trials = self._likeliest_path(state.frame, torch.cat([scores, odd, even]), steps).chunk(3)
-            held_out = even.gather(2, trials[0][..., None]) + odd.gather(2, trials[1][..., None])
-            steady = scores.mean(1).amax(1, keepdim=True).relu()  # noise scores 0
-            taken = torch.cat([steps[path[:, :1], 0], steps[path[:, 1:], path[:, :-1]]], 1)
-            unambiguous = taken[:, 1:].abs().amax(1, keepdim=True) < MOST_STEP
-            phase = taken.cumsum(1) * (unambiguous & (held_out.mean(1) > steady + WORTH))
+            phase = self._phase(state)
         return self.carrier.remove(state, torch.zeros_like(state.noise), phase)
 
+    def _phase(self, state: State) -> Tensor:
+        """[batch, symbol], unwrapped. It is zero where a steady phase is likelier."""
+        frame = state.frame
+        count, periods = max(72, 4 * math.ceil(4 / frame.constellation.step)), frame.length / frame.waveform.fft_size
+        angles = torch.arange(count, dtype=state.noise.dtype, device=state.noise.device) * (2 * math.pi / count)
+        scores = TEMPERING * self._scores(state, angles)
+        costs = _wrapped(angles[:, None] - angles).square() * (frame.symbols / periods / 2)
+        posteriors, evidences = _forward_backward(scores, torch.stack([(-costs / s**2).softmax(-1) for s, _ in WALKS]))
+        evidence, likeliest = torch.stack([evidences[i] - worth * periods for i, (_, worth) in enumerate(WALKS)]).max(0)
+        means = torch.atan2(posteriors @ angles.sin(), posteriors @ angles.cos())
+        mean = means.gather(0, likeliest[None, :, None].expand(1, -1, frame.symbols))[0]
+        steps = _wrapped(mean - pad(mean[:, :-1], (1, 0)))
+        steady = scores.sum(1).logsumexp(-1) - math.log(count)
+        return steps.cumsum(1) * ((evidence > steady) & (steps[:, 1:].abs().amax(1) < MOST_STEP))[:, None]
+
     def _scores(self, state: State, angles: Tensor) -> Tensor:
-        """Each half's log-likelihood, [2, batch, symbol, angle]. The payload's density is a lattice's first cosine."""
+        """The log-likelihood, [batch, symbol, angle]. The payload's density is a lattice's first cosine."""
         frame, constellation = state.frame, state.frame.constellation
         # The noise that the pilots show holds the payload's leakage, which the filter counts by itself.
         noise = torch.maximum(state.noise - state.link.leakage(state).sum(1), LEAST_NOISE * state.noise)
@@ -70,22 +80,30 @@ class PhaseSearch(nn.Module):
             turned = values * turn
             error = power((turned.real if frame.waveform.real else turned) - pilots)
             score = depth * (math.pi * constellation.to_axes(turned)).cos().sum(-1) - precision * error
-            scores.append(torch.stack([score[:, :, half::2].sum((1, 2)) for half in (0, 1)]))
+            scores.append(score.sum((1, 2)))
         return torch.stack(scores, -1)
 
-    def _likeliest_path(self, frame: Frame, scores: Tensor, steps: Tensor) -> Tensor:
-        """[batch, symbol]: the numbers of its angles, between which lie these `steps`."""
-        periods = frame.length / frame.symbols / frame.waveform.fft_size
-        costs = steps.square() / (2 * WANDER**2 * periods)
-        best, origins = scores[:, 0], []
-        for score in scores.unbind(1)[1:]:
-            best, origin = (best[:, None] - costs).max(-1)
-            best = best + score
-            origins.append(origin)
-        places = [best.argmax(-1, keepdim=True)]
-        for origin in reversed(origins):
-            places.append(origin.gather(1, places[-1]))
-        return torch.cat(places[::-1], 1)
+
+def _forward_backward(scores: Tensor, walks: Tensor) -> tuple[Tensor, Tensor]:
+    """From log-likelihoods [batch, symbol, angle] and symmetric transition matrices [walk, angle, angle].
+
+    Returns the posteriors [walk, batch, symbol, angle], each up to a factor, and log p(y) [walk, batch].
+    """
+    peaks, walks = scores.amax(-1, keepdim=True), walks + UNDERFLOW
+    likelihoods = (scores - peaks).exp()
+    both = torch.cat([likelihoods, likelihoods.flip(1)])  # the backward pass is the forward one, reversed in time
+    priors, totals = [torch.full_like(both[:, 0], 1 / scores.shape[-1]).expand(len(walks), -1, -1)], []
+    for likelihood in both.unbind(1):
+        joint = priors[-1] * likelihood
+        totals.append(joint.sum(-1, keepdim=True))
+        priors.append((joint / totals[-1]) @ walks)
+    earlier, later = torch.stack(priors[:-1], 2).chunk(2, 1)
+    evidence = torch.cat(totals, -1).chunk(2, 1)[0].log().sum(-1) + peaks.sum((1, 2))
+    return earlier * likelihoods * later.flip(2), evidence
+
+
+def _wrapped(angles: Tensor) -> Tensor:
+    return (angles + math.pi) % (2 * math.pi) - math.pi
 
 
 class WeightedPhaseTracking(PhaseTracking):
