@@ -83,11 +83,19 @@ def test_a_frame_with_more_unknowns_than_samples_stays_finite_and_is_not_trusted
     assert not estimate.trusted[((estimate.bits != sent.bits).float().mean(1) > 0.2).numpy()].any()
 
 
-def test_a_frequency_response_that_is_not_smooth_falls_back_to_the_one_tap_model_on_a_grid():
-    frame, generator = uf.Frame(uf.OFDM(96, 8), 14, "64qam"), torch.Generator().manual_seed(0)
-    steps = torch.randn(4, 2, 32, 1, dtype=torch.complex64, generator=generator).sgn().repeat_interleave(3, 2)
-    bits = torch.randint(2, (4, frame.bits), generator=generator)
-    grid = steps * frame.map(bits) + 0.05 * torch.randn(4, 2, 96, 14, dtype=torch.complex64, generator=generator)
+@pytest.mark.parametrize(
+    ("constellation", "width", "deviation"),
+    [("64qam", 3, 0.05), ("64qam", 48, 0.05), ("qpsk", 4, 0.42)],
+    ids=["many steps", "two, which the verdict passes", "subcarriers that lock to a rotation"],
+)
+def test_a_frequency_response_that_is_not_smooth_falls_back_to_the_one_tap_model_on_a_grid(
+    constellation, width, deviation
+):
+    frame, generator = uf.Frame(uf.OFDM(96, 8), 14, constellation), torch.Generator().manual_seed(0)
+    steps = torch.randn(16, 2, 96 // width, 1, dtype=torch.complex64, generator=generator).sgn()
+    bits = torch.randint(2, (16, frame.bits), generator=generator)
+    noise = deviation * torch.randn(16, 2, 96, 14, dtype=torch.complex64, generator=generator)
+    grid = steps.repeat_interleave(width, 2) * frame.map(bits) + noise
     ours, plain = uf.pretrained(ADAPTIVE, frame).from_grid(grid), uf.make_receiver("training", frame).from_grid(grid)
     assert (ours.bits != bits).sum() <= (plain.bits != bits).sum()
 

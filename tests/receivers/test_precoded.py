@@ -134,3 +134,9 @@ def test_a_decoder_in_the_loop_loses_no_more_blocks(precoder):
     plain, looped = (decoded("unfolded_adaptive", frame, sent, **more) for more in ({}, {"decoder": code, "turbo": 2}))
     lost = [int((code.decode(one.llr) != sent.message).any(1).sum()) for one in (plain, looped)]
     assert lost[1] <= lost[0] <= 12
+
+
+@pytest.mark.filterwarnings("ignore:scattered pilots")
+def test_alamouti_on_a_narrow_fbmc_band_decodes_from_one_burst_of_scattered_pilots():
+    frame = uf.Frame(uf.FBMC(16), 24, precoder="alamouti", pilots="scattered")
+    assert ber("unfolded_net", frame, uf.Simulator(frame, "peda")(16, 30, seed=1)) < 1e-3

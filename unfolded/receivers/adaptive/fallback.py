@@ -1,5 +1,6 @@
 """The fallback receiver: one tap per subcarrier, for frames that no linear convolution seems to explain."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from unfolded.tensors import indices, map_tensors, median, power, tiny
 MATTERS = 0.05  # of the noise: two models that differ by less decode alike
 CONFIRMED = 0.8  # of the interference that the convolution predicts must be there
 UNEVEN = 2.0  # times the noise, on one subcarrier
+CHANCE = 7.0  # nats against noise alone making one pilot stand out
 SIGNAL_DB = 10.0  # below it, noise explains a poor frame better than any fault of the model
 MARGIN = 0.1  # by which the one-tap model's decisions must fit better
 OVERFIT = 4.0  # and more in a short frame, whose noise a tap for each subcarrier fits too
@@ -35,7 +37,7 @@ def convolution_fails(state: State) -> Tensor | None:
     if not isinstance(model, AdaptiveTaps):
         return None
     if state.samples is None:  # a grid has no convolution to test, but its response may be one that no taps make
-        return torch.zeros_like(state.scale, dtype=torch.bool)
+        return _is_not_smooth(state, model)
     weight = state.frame.active_weight(like=state.noise)[:, None]
     plain = state.grid - mix(model.gain, model.virtual)
     exact = model.residual_grid(state)
@@ -54,6 +56,20 @@ def convolution_fails(state: State) -> Tensor | None:
         profile, late = model.chains.mean(model.powers).sum(1), model.operator.lead + state.frame.waveform.fft_size // 2
         absent = absent | (2 * profile[:, late:].sum(1) > profile.sum(1))
     return absent | (uneven & (energy.amax(1) > state.noise))
+
+
+def _is_not_smooth(state: State, model: AdaptiveTaps) -> Tensor:
+    """bool [batch]: whether the response has steps, as behind a beamformer, near which the taps miss it.
+
+    That shows on those subcarriers or, where their decisions have locked to the wrong gain, on the pilots.
+    """
+    frame, left = state.frame, model.chains.mean(power(model.residual_grid(state)))
+    independent = state.grid.shape[1] / (2 if frame.waveform.real else 1)
+    levels = left.mean(2)[:, frame.active.nonzero()[0]]
+    usual, pilots = median(levels, 1), frame.pilot_weight(like=left)
+    uneven = levels.amax(1) > (UNEVEN + 8 / (independent * frame.symbols) ** 0.5) * usual
+    peak = 1 + (math.log1p(frame.pilot_mask.sum()) + CHANCE) / independent**0.5  # about the most that noise reaches
+    return uneven | ((left * pilots).amax((1, 2)) > peak * usual)
 
 
 def with_fallback(estimate: Estimate, acquired: State, receivers: Sequence[Receiver]) -> Estimate:
@@ -103,12 +119,21 @@ def _on_grid(receiver: Receiver, state: State, channel: Tensor, cheapest: bool) 
 def _is_better(theirs: Estimate, ours: Estimate, unproven: Tensor) -> Tensor:
     """bool [batch]. A convolution that is `unproven` has no head start over the same taps on the grid."""
     margin = ~(unproven & (theirs.moving_channel is not None)) * (MARGIN + OVERFIT / ours.frame.symbols)
-    fits = boundary_evm(theirs) + margin < boundary_evm(ours)
+    gain = boundary_evm(ours) - boundary_evm(theirs)
+    fits = gain > margin
     # Scatter is what the fits compare, and one that follows the noise passes the verdict sooner.
     scattered = torch.from_numpy(ours.verdict.scattered).to(fits.device)
     better = torch.where((theirs.trusted == ours.trusted) | scattered, fits, theirs.trusted)
+    # A few subcarriers that have locked to a wrong rotation pass the verdict and fit well, but not their pilots.
+    better |= unproven & (gain > 0) & (UNEVEN * margin.exp() * _pilot_error(theirs) < _pilot_error(ours))
     # Joint decisions are far better than their linear estimates look.
     return better if ours.joint_llr is None else better & (expected_errors(theirs) < expected_errors(ours))
+
+
+def _pilot_error(estimate: Estimate) -> Tensor:
+    """[batch]: the squared error of the equalised pilots."""
+    frame, equalized = estimate.frame, estimate.equalized.detach()
+    return (power(equalized - frame.known_symbols(like=equalized)) * frame.pilot_weight(like=equalized)).sum((1, 2, 3))
 
 
 def _put(rows: Tensor, values: Tensor, others: Tensor | None) -> Tensor:
