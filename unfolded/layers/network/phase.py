@@ -35,8 +35,8 @@ class PhaseSearch(nn.Module):
 
     A free-running oscillator can rotate a dense constellation further in one symbol than decisions could correct.
     The phase θ is a random walk, so p(θ | y) ∝ Πₙ p(yₙ | θₙ)·exp(−(θₙ − θₙ₋₁)²/(2·variance of a step)). The forward
-    pass also gives p(y), which chooses among those variances and a steady phase. The estimate is the posterior mean:
-    in a deep fade no single path is likely.
+    pass also gives p(y), which chooses among those variances and a steady phase. The estimate is the posterior's
+    mean about its mode, since in a deep fade no single path is likely.
     """
 
     def __init__(self, frame: Frame, carrier: Carrier) -> None:
@@ -57,8 +57,10 @@ class PhaseSearch(nn.Module):
         costs = _wrapped(angles[:, None] - angles).square() * (frame.symbols / periods / 2)
         posteriors, evidences = _forward_backward(scores, torch.stack([(-costs / s**2).softmax(-1) for s, _ in WALKS]))
         evidence, likeliest = torch.stack([evidences[i] - worth * periods for i, (_, worth) in enumerate(WALKS)]).max(0)
-        means = torch.atan2(posteriors @ angles.sin(), posteriors @ angles.cos())
-        mean = means.gather(0, likeliest[None, :, None].expand(1, -1, frame.symbols))[0]
+        posterior = posteriors.gather(0, likeliest[None, :, None, None].expand_as(posteriors[:1]))[0]
+        # The constellation's symmetry may give it several modes, and the mean of two fits neither.
+        posterior = posterior * (_wrapped(angles - angles[posterior.argmax(-1, keepdim=True)]).abs() < math.pi / 8)
+        mean = torch.atan2(posterior @ angles.sin(), posterior @ angles.cos())
         steps = _wrapped(mean - pad(mean[:, :-1], (1, 0)))
         steady = scores.sum(1).logsumexp(-1) - math.log(count)
         return steps.cumsum(1) * ((evidence > steady) & (steps[:, 1:].abs().amax(1) < MOST_STEP))[:, None]
