@@ -109,6 +109,12 @@ def test_times_after_the_frame_do_not_count(build):
         uf.Simulator(FRAME, build(np.exp(2.5j * np.arange(3000))[None, None, None], rate_hz=rate_hz), 1)
 
 
+@pytest.mark.parametrize("kind", ["paths", "responses"])
+def test_the_default_device_does_not_matter(kind):
+    with torch.device("meta"):
+        assert uf.Simulator(FRAME, KINDS[kind](), 1)(2, 20).samples.is_meta
+
+
 def test_normalised_taps_keep_their_shape():
     taps = np.array([3e-5, 4e-5j]) * np.array([1, 100])[:, None, None, None]
     found = uf.Simulator(FRAME, Replay(taps, normalize=True), 1)(2, 20).taps

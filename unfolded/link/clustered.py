@@ -67,7 +67,7 @@ class Clustered(Channel):
         if like.is_meta:
             return like.new_empty(frames, self.length(rate), 1), stream.complex_normal(frames, rx, 1, 1, length)
         seed, (heading, bearing) = stream.uniform(2).tolist(), stream.dice(2, frames).float().cpu()
-        pace = torch.zeros(frames) if motion is None else motion.pace.flatten().float().cpu()
+        pace = 0 * heading if motion is None else motion.pace.flatten().float().cpu()
         angle, speed = 2 * math.pi * heading, pace * (rate * LIGHT_KMH / 3.6 / carrier_hz)
         velocity = speed[:, None] * torch.stack([angle.cos(), angle.sin(), 0 * angle], 1)
         knots = 1 if motion is None else math.ceil(KNOTS * float(pace.max()) * length) + 4
@@ -148,7 +148,7 @@ def _seeded(seed: int) -> Iterator[None]:
     """Sionna's generator starts from this seed, and is put back afterwards."""
     from sionna.phy import config
 
-    with _generator_lock:
+    with _generator_lock, torch.device("cpu"):
         generator = config.torch_rng("cpu")
         state = generator.get_state()
         try:

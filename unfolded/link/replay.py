@@ -48,7 +48,8 @@ class Stored(Channel):
         """[entry, rx, tx, tap] or [entry, rx, tx, time, tap] at the frame's sample rate, for the first `times`."""
 
     def on_link(self, frame: Frame, rx: int) -> "Replay":
-        taps = self._taps(frame, rx, self._times_needed(frame))
+        with torch.device("cpu"):  # whatever the default device is
+            taps = self._taps(frame, rx, self._times_needed(frame))
         check_shape(taps, len(taps), rx, frame, self.source, self.rate_hz)
         if self._normalize:
             during = taps if taps.ndim == 4 else taps[..., : times_within(frame.length, frame, self.rate_hz), :]

@@ -68,7 +68,8 @@ class Responses(Stored):
 
     def fit_error_db(self, frame: Frame) -> Tensor:
         """[frame]: the NMSE of the taps on the tones within this frame's band. Noise in the values is part of it."""
-        return 10 * self._fit(frame)[1].log10()
+        with torch.device("cpu"):
+            return 10 * self._fit(frame)[1].log10()
 
     def _taps(self, frame: Frame, rx: int, times: int | None) -> Tensor:
         check_antennas(self._values.shape[1:3], rx, frame, self.source)
