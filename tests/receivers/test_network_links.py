@@ -83,6 +83,12 @@ def test_a_frame_with_more_unknowns_than_samples_stays_finite_and_is_not_trusted
     assert not estimate.trusted[((estimate.bits != sent.bits).float().mean(1) > 0.2).numpy()].any()
 
 
+def test_a_tone_on_the_pilots_of_a_grid_is_not_taken_for_a_step():
+    frame = uf.Frame(uf.OFDM(64, 16), 14, "16qam", pilots="dmrs", guards=(8, 8))
+    sent = uf.Simulator(frame, "veha", interferer=uf.Tone(sir_db=0))(128, 25, seed=5)
+    assert uf.pretrained(ADAPTIVE, frame).from_grid(frame.waveform.demodulate(sent.samples, 14)).one_tap.sum() <= 1
+
+
 @pytest.mark.parametrize(
     ("constellation", "width", "deviation"),
     [("64qam", 3, 0.05), ("64qam", 48, 0.05), ("qpsk", 4, 0.42)],

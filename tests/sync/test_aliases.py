@@ -10,6 +10,7 @@ import unfolded as uf
 
 FULL = uf.Frame(uf.FBMC(), 24)
 PATHS = {0: 1, 0.4: 0.7, 1.3: 0.4}  # delays in samples, and amplitudes
+OFFSETS = [-4, -2.7, -2, -1.3, -0.7, 0, 0.4, 1.3, 1.7, 2.2, 3.3]
 FLAT, WHOLE_TAPS = {0: 1}, {0: 1, 1: 0.5, 2: 0.3}
 
 
@@ -35,14 +36,33 @@ def decoded(frame, paths, offsets, receiver="informed", **keys):
         (FULL, "informed"),
         (FULL, "unfolded_net"),
         (uf.Frame(uf.FBMC(64, prototype="hermite"), 24), "unfolded_adaptive"),
-        (uf.Frame(uf.FBMC(), 24, guards=(1, 0)), "informed"),
     ],
 )
 def test_the_bands_edge_shows_the_offset(frame, receiver):
-    offsets = [-4, -2.7, -2, -1.3, -0.7, 0, 0.4, 1.3, 1.7, 2.2, 3.3]
-    result, right, said = decoded(frame, PATHS, offsets, receiver)
-    assert result.cfo == pytest.approx(offsets, abs=0.02)
+    result, right, said = decoded(frame, PATHS, OFFSETS, receiver)
+    assert right.tolist() == result.trusted.tolist() == (np.abs(OFFSETS) < 1).tolist() and "taken to be" not in said
+
+
+def test_an_empty_subcarrier_gives_the_whole_range():
+    result, right, said = decoded(uf.Frame(uf.FBMC(), 24, guards=(1, 0)), PATHS, OFFSETS)
+    assert result.cfo == pytest.approx(OFFSETS, abs=0.02)
     assert right.all() and result.trusted.all() and not said
+
+
+@pytest.mark.filterwarnings("ignore::unfolded.UnfoldedWarning")
+@pytest.mark.parametrize(
+    ("frame", "link"),
+    [
+        (FULL, {"rx": 4, "radio": uf.Radio(filter_db=6)}),
+        (FULL, {"rx": 4, "radio": uf.Radio(filter_db=3)}),
+        (uf.Frame(uf.FBMC(64), 24, guards=(8, 8)), {"rx": 4, "neighbour": uf.Neighbour(power_db=-6)}),
+    ],
+)
+def test_a_filter_or_a_neighbour_is_not_taken_for_an_offset(frame, link):
+    sent = uf.Simulator(frame, "peda", **link)(16, 200, seed=3)
+    air = np.hstack(np.pad(sent.samples.numpy(), ((0, 0), (0, 0), (300, 100))))
+    result = uf.decode(air + 0.03 * np.random.default_rng(0).normal(size=(*air.shape, 2)) @ [1, 1j], frame, sync=True)
+    assert result.trusted.all() and (result.bits != sent.bits.numpy()).mean(1).max() < 0.05
 
 
 @pytest.mark.parametrize("paths", [FLAT, WHOLE_TAPS])

@@ -115,8 +115,7 @@ class Finder:
             if kept:
                 cfo, cuts = self._align(scaled, found[:kept])
                 if self.aliases is not None:
-                    cfo, aliased = self.aliases(self._steadied(scaled, found[:kept], cfo, cuts), cfo)
-                    ambiguous[:kept] |= aliased
+                    ambiguous[:kept] |= self.aliases(self._steadied(scaled, found[:kept], cfo, cuts), cfo)
                 cut = windows_at(samples, cuts, self.size) * self._own_samples(cuts, peaks, last - origin)[:, None]
                 last = int(peaks[kept - 1]) + origin
                 positions = torch.from_numpy(cuts + origin)

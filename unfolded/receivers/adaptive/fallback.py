@@ -125,15 +125,17 @@ def _is_better(theirs: Estimate, ours: Estimate, unproven: Tensor) -> Tensor:
     scattered = torch.from_numpy(ours.verdict.scattered).to(fits.device)
     better = torch.where((theirs.trusted == ours.trusted) | scattered, fits, theirs.trusted)
     # A few subcarriers that have locked to a wrong rotation pass the verdict and fit well, but not their pilots.
-    better |= unproven & (gain > 0) & (UNEVEN * margin.exp() * _pilot_error(theirs) < _pilot_error(ours))
+    their_error, our_error = (_pilot_error(one, ours.variance) for one in (theirs, ours))
+    better |= unproven & (gain > 0) & (UNEVEN * margin.exp() * their_error < our_error)
     # Joint decisions are far better than their linear estimates look.
     return better if ours.joint_llr is None else better & (expected_errors(theirs) < expected_errors(ours))
 
 
-def _pilot_error(estimate: Estimate) -> Tensor:
-    """[batch]: the squared error of the equalised pilots."""
+def _pilot_error(estimate: Estimate, variance: Tensor) -> Tensor:
+    """[batch]: the squared error of the equalised pilots over `variance`, which discounts those that a tone hits."""
     frame, equalized = estimate.frame, estimate.equalized.detach()
-    return (power(equalized - frame.known_symbols(like=equalized)) * frame.pilot_weight(like=equalized)).sum((1, 2, 3))
+    weight = frame.pilot_weight(like=equalized) / (variance.detach() + tiny(variance))
+    return (power(equalized - frame.known_symbols(like=equalized)) * weight).sum((1, 2, 3))
 
 
 def _put(rows: Tensor, values: Tensor, others: Tensor | None) -> Tensor:
