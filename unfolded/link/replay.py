@@ -123,8 +123,10 @@ class Replay(Stored):
 
     def on_link(self, frame: Frame, rx: int) -> "Replay":
         self.check_link(frame, rx)
-        fitted = super().on_link(frame, rx)
-        return fitted if self._normalize or self.rate_hz else self
+        if self._normalize or self.rate_hz:
+            return super().on_link(frame, rx)
+        warn_of_misfits(self.taps, frame, self.source, WRAPPED)
+        return self
 
     def frames(self, start: int, count: int) -> Tensor:
         return self.taps[torch.arange(start, start + count, device=self.taps.device) % len(self.taps)]

@@ -24,10 +24,10 @@ def as_multipath(taps: Tensor, frame: Frame, rate_hz: float | None, like: Tensor
     instants = _instants(taps, frame, rate_hz)
     if instants is None:
         gains = taps.mT.index_select(-1, torch.arange(length, device=like.device).clamp_max(time - 1))
+    elif time <= span or like.is_meta:  # h(t) = Σₖ wₖ(t)·h(tₖ) has fewer terms than there are taps
+        weights = torch.from_numpy(spline(np.eye(time), instants, length)).to(taps)
+        return Multipath(taps, weights.expand(len(taps), 1, 1, -1, -1))
     else:
-        if len(instants) <= span or like.is_meta:  # h(t) = Σₖ wₖ(t)·h(tₖ) has fewer terms than there are taps
-            weights = torch.from_numpy(spline(np.eye(len(instants)), instants, length)).to(taps)
-            return Multipath(taps, weights.expand(len(taps), 1, 1, -1, -1))
         gains = torch.from_numpy(spline(taps.mT.numpy(force=True), instants, length)).to(taps).contiguous()
     delays = torch.eye(span, device=like.device, dtype=like.dtype).expand(len(taps), 1, 1, -1, -1)
     return Multipath(delays, gains)

@@ -35,8 +35,8 @@ def read_channel(file: object, **keys: Any) -> Stored:
     found = [names for names in KINDS if arrays.keys() >= set(names)]
     if not found or (len(found) > 1 and "taps" not in arrays):
         raise UnfoldedError(f"{file} has {'several' if found else 'none'} of these: save it with one of {NAMES}")
-    if len(arrays) == 1 and path.suffix.lower() != ".npy":
-        for name in read_companions(path, paired) if path.suffix.lower() in (".npz", ".mat") else ():
+    if len(arrays) == 1 and path.suffix.lower() in (".npz", ".mat"):
+        for name in read_companions(path, paired):
             partner = paired[paired.index(name) ^ 1]
             message = f"{name} is the only array of {file}, and so is read as taps: if it is not, save {partner} too"
             warnings.warn(message, UnfoldedWarning, stacklevel=1)
